@@ -1,0 +1,1 @@
+"""Topology verification for power distribution grids, in JAX."""

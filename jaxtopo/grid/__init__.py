@@ -1,0 +1,7 @@
+"""Buses, candidate lines and their graph, in NumPy."""
+
+from jaxtopo.grid.elements import Bus, Line
+from jaxtopo.grid.feeders import FEEDERS, feeder
+from jaxtopo.grid.model import BASE_KW, Grid
+
+__all__ = ["BASE_KW", "FEEDERS", "Bus", "Grid", "Line", "feeder"]

@@ -1,0 +1,85 @@
+"""A grid as a reference tree plus a few loops, with all sources merged into one root."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, depth_first_order
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The structure that all topologies of a grid share.
+
+    `nodes` are the buses other than sources, in depth-first order along the reference tree, so that
+    the subtree of node i is the range from i to `subtree_end[i]`.
+
+    Attributes:
+        bus: Each node's index among the buses.
+        node: Each bus's index among the nodes; the sources share the last index, `len(bus)`.
+        tree_line: The line from each node towards the root.
+        subtree_end: One past the last node of each node's subtree.
+        tail: The bus that each line leaves; a line of the tree points towards the root.
+        head: The bus that it enters.
+        loops: The fundamental loops C, with entries 0 and ±1. Each is a circulation: AᵀC = 0.
+    """
+
+    bus: Int[np.ndarray, " nodes"]
+    node: Int[np.ndarray, " buses"]
+    tree_line: Int[np.ndarray, " nodes"]
+    subtree_end: Int[np.ndarray, " nodes"]
+    tail: Int[np.ndarray, " lines"]
+    head: Int[np.ndarray, " lines"]
+    loops: Float[np.ndarray, "lines loops"]
+
+    @property
+    def parent(self) -> Int[np.ndarray, " nodes"]:
+        """Each node's parent on the reference tree."""
+        return self.node[self.head[self.tree_line]]
+
+
+def energized(
+    source: Bool[np.ndarray, " buses"], ends: Int[np.ndarray, "lines 2"]
+) -> Bool[np.ndarray, " buses"]:
+    """Which buses the lines with these ends join to a source."""
+    links = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(source), len(source)))
+    _, island = connected_components(links, directed=False)
+    return np.isin(island, island[source])
+
+
+def build_graph(
+    source: Bool[np.ndarray, " buses"], ends: Int[np.ndarray, "lines 2"], prefer: Bool[np.ndarray, " lines"]
+) -> Graph:
+    """The graph of a connected grid, on a reference tree that uses preferred lines where it can."""
+    root = len(source)
+    merged = np.where(source[ends], root, ends)
+    joined = DisjointSet(range(root + 1))
+    tree = np.array([i for i in np.argsort(~prefer, kind="stable") if joined.merge(*merged[i])], dtype=int)
+
+    links = coo_array((np.ones(len(tree)), tuple(merged[tree].T)), shape=(root + 1, root + 1))
+    order, above = depth_first_order(links.tocsr(), root, directed=False)
+    bus = order[1:].astype(int)
+    nodes = len(bus)
+    node = np.full(root, nodes)
+    node[bus] = np.arange(nodes)
+
+    tail, head = ends.T.copy()
+    backwards = tree[above[merged[tree, 0]] != merged[tree, 1]]
+    tail[backwards], head[backwards] = head[backwards], tail[backwards]
+    tree_line = tree[np.argsort(node[tail[tree]])]
+
+    size = np.ones(nodes + 1, dtype=int)
+    for child, parent in reversed(list(enumerate(node[head[tree_line]]))):
+        size[parent] += size[child]
+    subtree_end = np.arange(nodes) + size[:nodes]
+
+    def below(end: Int[np.ndarray, " loops"]) -> Float[np.ndarray, "nodes loops"]:
+        return 1.0 * ((np.arange(nodes)[:, None] <= node[end]) & (node[end] < subtree_end[:, None]))
+
+    chords = np.setdiff1d(np.arange(len(ends)), tree)
+    loops = np.zeros((len(ends), len(chords)))
+    loops[chords, np.arange(len(chords))] = 1
+    loops[tree_line] = below(head[chords]) - below(tail[chords])
+    return Graph(bus, node, tree_line, subtree_end, tail, head, loops)
