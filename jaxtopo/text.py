@@ -1,0 +1,14 @@
+"""Names from a user's files, made safe to show."""
+
+import unicodedata
+
+# Control and format characters (bidi overrides among them), lone surrogates, and line separators.
+_UNSEEN = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
+
+
+def printable(text: str) -> str:
+    r"""`text` with every character that could steer a terminal or reorder a line spelled out, as `\x1b`."""
+    return "".join(
+        char.encode("unicode_escape").decode() if unicodedata.category(char) in _UNSEEN else char
+        for char in text
+    )
