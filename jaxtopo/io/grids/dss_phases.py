@@ -1,0 +1,120 @@
+"""From conductors to the single-phase equivalent.
+
+The equivalent carries the total power S of all phases, and drops by Z S / kV² per unit, with kV line to
+line. An element with n phases of impedance z each carries S / n on each, at kV / √3, and so drops by
+(3 / n) z S / kV². Its equivalent is therefore Z = 3 z / n.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxtopo.io.grids.imported import Notes
+
+PHASES = (1, 2, 3)
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A series element of the equivalent, before voltage bases are known.
+
+    Attributes:
+        ends: Its buses.
+        phases: What it occupies: phases, or for a winding between two phases that pair.
+        ohms: Its equivalent impedance at the voltage of the first bus.
+        siemens: Its shunt susceptance, summed over the phases.
+        ratio: The rated voltage of the second bus over that of the first; None unless it is a transformer.
+    """
+
+    name: str
+    ends: tuple[str, str]
+    phases: frozenset[int | tuple[int, ...]]
+    ohms: complex
+    closed: bool = True
+    switch: bool = False
+    siemens: float = 0.0
+    ratio: float | None = None
+    regulator: bool = False
+    prior: float | None = None
+
+
+def terminal(text: str, conductors: int, phases: int) -> tuple[str, list[int]]:
+    """The bus and the node of each conductor in `bus.1.2`. Unstated phases count up; neutrals are 0."""
+    bus, *stated = text.lower().split(".")
+    nodes = [int(node) if node.isdigit() else 0 for node in stated]
+    defaults = [i + 1 if i < phases else 0 for i in range(conductors)]
+    return bus, (nodes + defaults[len(nodes) :])[:conductors]
+
+
+def phase_conductors(nodes: Sequence[int]) -> list[int]:
+    """Which conductors are phases, as opposed to neutrals."""
+    return [nodes.index(phase) for phase in PHASES if phase in nodes]
+
+
+def self_less_mutual(matrix: Complex[np.ndarray, "phases phases"]) -> complex:
+    """The mean of the diagonal less the mean of the rest."""
+    n, diagonal = len(matrix), np.trace(matrix)
+    return complex(diagonal / n - (matrix.sum() - diagonal) / max(n * (n - 1), 1))
+
+
+def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nodes: Sequence[int]) -> complex:
+    """Z for a matrix of series impedances, with any neutrals taken as earthed at both ends."""
+    live = phase_conductors(nodes)
+    reduced = impedance[np.ix_(live, live)]
+    if neutral := [i for i, node in enumerate(nodes) if node not in PHASES]:
+        through = np.linalg.pinv(impedance[np.ix_(neutral, neutral)]) @ impedance[np.ix_(neutral, live)]
+        reduced = reduced - impedance[np.ix_(live, neutral)] @ through
+    return 3 * self_less_mutual(reduced) / len(live)
+
+
+def merge_banks(branches: Iterable[Branch], notes: Notes) -> list[Branch]:
+    """Make one candidate of elements that join the same two buses on different phases."""
+    branches = list(branches)
+    banks: dict[frozenset[str], list[list[Branch]]] = defaultdict(list)
+    # Closed ones go first, so that an open bypass does not take a regulator's place in its bank.
+    for branch in sorted(branches, key=lambda branch: not branch.closed):
+        between = banks[frozenset(branch.ends)]
+        bank = next((bank for bank in between if all(_beside(branch, other) for other in bank)), None)
+        if bank is None:
+            between.append([branch])
+        else:
+            bank.append(branch)
+    merged = {
+        branch.name: branch for between in banks.values() for b in between for branch in [_merge(b, notes)]
+    }
+    return [merged[branch.name] for branch in branches if branch.name in merged]
+
+
+def _beside(one: Branch, other: Branch) -> bool:
+    return max(len(one.phases), len(other.phases)) < len(PHASES) and one.phases.isdisjoint(other.phases)
+
+
+def _merge(bank: list[Branch], notes: Notes) -> Branch:
+    if len(bank) == 1:
+        return bank[0]
+    first = next((branch for branch in bank if branch.ratio), bank[0])
+    notes.add(
+        "Elements that join two buses on different phases are one candidate, named after one", first.name
+    )
+    if len({branch.closed for branch in bank}) > 1:
+        notes.add("Candidates that are open on some phases only count as closed", first.name)
+    total = sum(len(branch.phases) for branch in bank)
+    across = [branch for branch in bank if isinstance(next(iter(branch.phases)), tuple)]
+    ohms = 0j
+    for branch in bank:
+        # Each unit of an open delta carries a full line current at the line-to-line voltage.
+        share = 1 / math.sqrt(3) if len(across) == 2 and branch in across else len(branch.phases) / total
+        referred = 1 if branch.ends == first.ends else (first.ratio or 1) ** -2
+        ohms += share**2 * referred * branch.ohms
+    return replace(
+        first,
+        ohms=ohms,
+        closed=any(branch.closed for branch in bank),
+        switch=any(branch.switch for branch in bank),
+        siemens=sum(branch.siemens for branch in bank),
+        regulator=any(branch.regulator for branch in bank),
+    )

@@ -1,0 +1,118 @@
+"""An OpenDSS script as a grid."""
+
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Bus, Line
+from jaxtopo.io.grids.dss_circuit import Circuit
+from jaxtopo.io.grids.dss_engine import private_engine
+from jaxtopo.io.grids.dss_phases import Branch, merge_banks
+from jaxtopo.io.grids.dss_script import Script
+from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble, passive
+
+_BASE_TOLERANCE = 0.1
+
+
+def from_opendss(path: Path) -> ImportedGrid:
+    """The single-phase equivalent of the circuit that a script leaves behind."""
+    notes = Notes()
+    notes.add(
+        "The three-phase model is reduced to its single-phase equivalent, "
+        "which takes the load as shared equally among the phases of each line"
+    )
+    with private_engine() as engine:
+        script = Script(engine, notes)
+        script.run(path)
+        circuit = Circuit(engine, notes)
+    if not circuit.sources:
+        raise InputError("the circuit has no source: enable a Vsource")
+
+    occupied = dict.fromkeys([*circuit.sources, *circuit.powers, *circuit.shunts])
+    branches = merge_banks(_rejoin_open_points(circuit.branches, occupied, notes), notes)
+    names = [*dict.fromkeys([*circuit.sources, *(bus for b in branches for bus in b.ends), *occupied])]
+    kv = _voltage_bases(names, circuit.sources, branches, script)
+    if not script.bases:
+        notes.add("The script sets no voltage bases, so they follow from the source and the transformers")
+
+    def kvar(siemens: float, bus: str) -> float:
+        return siemens * kv[bus] ** 2 / 3 * 1000
+
+    buses = [
+        Bus(
+            name,
+            kv[name],
+            source=name in circuit.sources,
+            capacitor_kvar=kvar(circuit.shunts.get(name, 0), name),
+            position=script.positions.get(name),
+            **circuit.powers[name],
+        )
+        for name in names
+    ]
+    lines = [
+        Line(
+            branch.name,
+            *branch.ends,
+            *passive(branch.name, branch.ohms, notes),
+            switch=branch.switch,
+            closed=branch.closed,
+            prior=branch.prior,
+            charging_kvar=kvar(branch.siemens, branch.ends[0]),
+            transformer=branch.ratio is not None,
+            regulator=branch.regulator,
+        )
+        for branch in branches
+    ]
+    imported = assemble(buses, lines, notes)
+    volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
+    return replace(imported, three_phase=True, volts=volts)
+
+
+def _rejoin_open_points(
+    branches: Sequence[Branch], occupied: Collection[str], notes: Notes
+) -> Iterator[Branch]:
+    """Read a line to an otherwise unused bus `300_open` as an open switch to bus `300`."""
+    neighbours = Counter(bus for pair in {frozenset(branch.ends) for branch in branches} for bus in pair)
+
+    def meant(bus: str) -> str:
+        real = bus.removesuffix("_open")
+        return real if neighbours[bus] == 1 and bus not in occupied and real in neighbours else bus
+
+    for branch in branches:
+        ends = meant(branch.ends[0]), meant(branch.ends[1])
+        if ends == branch.ends or ends[0] == ends[1]:
+            yield branch
+        else:
+            notes.add('Lines to a dummy bus "X_open" are taken as open switches to bus "X"', branch.name)
+            yield replace(branch, ends=ends, closed=False, switch=True)
+
+
+def _voltage_bases(
+    names: Sequence[str], sources: dict[str, float], branches: Sequence[Branch], script: Script
+) -> dict[str, float]:
+    """Each bus's line-to-line kV, carried out from the sources.
+
+    OpenDSS finds its bases from a power flow, and so has none for a bus behind an open switch.
+    """
+    links = defaultdict(list)
+    for branch in branches:
+        links[branch.ends[0]].append((branch.ends[1], branch.ratio or 1))
+        links[branch.ends[1]].append((branch.ends[0], 1 / (branch.ratio or 1)))
+
+    def listed(kv: float) -> float:
+        nearest = min(script.bases, key=lambda base: abs(base / kv - 1), default=kv)
+        return nearest if abs(nearest / kv - 1) <= _BASE_TOLERANCE else kv
+
+    bases = {bus: listed(kv) for bus, kv in sources.items()}
+    queue = deque(bases)
+    while queue:
+        bus = queue.popleft()
+        for other, ratio in links[bus]:
+            if other not in bases:
+                bases[other] = listed(bases[bus] * ratio)
+                queue.append(other)
+    unreached = bases[next(iter(sources))]
+    return {bus: script.fixed_bases.get(bus) or bases.get(bus, unreached) for bus in names}

@@ -1,0 +1,112 @@
+"""A pandapower JSON file, cut down to plain tables before pandapower reads it.
+
+pandapower's reader imports whatever module a file names under `_module`, builds objects from it, and
+follows a table's text as a path. So it is handed a document made here, which names only its net and pandas.
+"""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxtopo.errors import InputError
+from jaxtopo.io.grids.extras import require
+from jaxtopo.io.grids.imported import ImportedGrid
+from jaxtopo.io.grids.pandapower_net import TABLES, from_net, tap_controlled
+
+_SCALARS = ("version", "format_version", "f_hz", "sn_mva")
+_CURE = "save the net with pandapower.to_json, without encryption"
+
+
+def from_pandapower_json(path: Path) -> ImportedGrid:
+    """The grid in a file written by `pandapower.to_json`."""
+    pandapower = require("pandapower", extra="pandapower", package="pandapower")
+    entries = _entries(path.read_bytes())
+    plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
+    plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}
+    if _is_frame(entries.get("bus_geodata")):
+        plain["bus_geodata"] = _plain_table("bus_geodata", entries["bus_geodata"])
+    document = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": plain}
+    try:
+        with warnings.catch_warnings():
+            # Its warnings on old formats concern power flows, which are not run.
+            warnings.simplefilter("ignore")
+            net = pandapower.from_json_string(json.dumps(document), convert=True)
+    except Exception as error:  # pandapower has no error class of its own for this
+        raise InputError(f"pandapower cannot read it ({error}); {_CURE}") from None
+    return from_net(net, tap_controlled(_controllers(entries.get("controller"))))
+
+
+def _entries(content: bytes) -> dict[str, Any]:
+    try:
+        entries = _unwrapped(json.loads(content))
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}); {_CURE}") from None
+    except (UnicodeDecodeError, RecursionError):
+        raise InputError(f"this is not JSON text; {_CURE}") from None
+    if not isinstance(entries, dict) or "bus" not in entries:
+        raise InputError(f"this is not a pandapower net, as it has no bus table; {_CURE}")
+    return entries
+
+
+def _unwrapped(value: Any) -> Any:
+    """The data of a serialized object, which pandapower stores either as it is or as JSON text."""
+    if not isinstance(value, dict) or "_object" not in value:
+        return value
+    try:
+        return json.loads(value["_object"])
+    except (TypeError, ValueError, RecursionError):
+        return value["_object"]
+
+
+def _scalar(value: Any) -> Any:
+    value = _unwrapped(value)
+    return None if isinstance(value, dict | list) else value
+
+
+def _is_frame(entry: Any) -> bool:
+    return isinstance(entry, dict) and entry.get("_class") == "DataFrame"
+
+
+def _records(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
+    """The index and rows of a serialized DataFrame."""
+    table: Any = _unwrapped(entry) if _is_frame(entry) else None
+    try:
+        if entry.get("orient") == "columns":
+            index = list(next(iter(table.values()), ()))
+            return [int(i) for i in index], [{key: table[key][i] for key in table} for i in index]
+        return list(table["index"]), [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f'"{name}" is not a table of plain data; {_CURE}') from None
+
+
+def _plain_table(name: str, entry: Any) -> dict[str, Any]:
+    index, rows = _records(name, entry)
+    stated = entry["dtype"] if isinstance(entry.get("dtype"), dict) else {}
+    columns = list(rows[0] if rows else stated)
+    data = [[_cell(column, row[column]) for column in columns] for row in rows]
+    return {
+        "_module": "pandas.core.frame",
+        "_class": "DataFrame",
+        "_object": json.dumps({"columns": columns, "index": [_scalar(i) for i in index], "data": data}),
+        "orient": "split",
+        "dtype": {key: kind for key, kind in stated.items() if isinstance(kind, str) and key[:1] != "_"},
+    }
+
+
+def _cell(column: str, value: Any) -> Any:
+    return json.dumps(value) if column == "geo" and isinstance(value, dict) else _scalar(value)
+
+
+def _controllers(entry: Any) -> list[dict[str, Any]]:
+    """The attributes of each controller in service, read as data."""
+    rows = _records("controller", entry)[1] if _is_frame(entry) else []
+    states = [_unwrapped(row.get("object")) for row in rows if row.get("in_service", True)]
+    return [
+        {key: _deep(value) for key, value in state.items()} for state in states if isinstance(state, dict)
+    ]
+
+
+def _deep(value: Any) -> Any:
+    value = _unwrapped(value)
+    return [_scalar(item) for item in value] if isinstance(value, list) else value
