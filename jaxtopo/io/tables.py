@@ -74,8 +74,9 @@ class Table:
 
     def categories(self, column: int) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         """`text` for long columns: each row's position in a list of the distinct texts, and that list."""
-        distinct = pc.unique(self._cells[column])
-        codes = np.asarray(pc.index_in(self._cells[column], distinct))
+        cells = self._cells[column]
+        distinct = pc.unique(cells)
+        codes = np.asarray(pc.index_in(cells, distinct))
         if pa.types.is_timestamp(distinct.type):
             texts = ["" if stamp is pd.NaT else str(stamp) for stamp in distinct.to_pandas()]
         else:
@@ -98,6 +99,17 @@ class Table:
         if np.isinf(numbers).any():
             raise self.error(int(np.isinf(numbers).argmax()), column, "is not finite; leave it blank")
         return numbers
+
+    def iso_seconds(self, column: int) -> Float[np.ndarray, " rows"] | None:
+        """Seconds since 1970, if the column holds only typed or ISO 8601 stamps without a zone."""
+        cells = self._cells[column]
+        if not is_text(cells) and not (pa.types.is_timestamp(cells.type) and cells.type.tz is None):
+            return None
+        try:
+            micro = cells.cast(pa.timestamp("us")).cast(pa.int64())
+        except pa.ArrowInvalid:
+            return None
+        return np.array(micro.cast(pa.float64(), safe=False)) / 1e6
 
     def error(self, row: int, column: int, cause: str) -> InputError:
         """The error for one cell: its place and its value, followed by `cause`, such as "is negative"."""

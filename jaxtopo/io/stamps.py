@@ -1,0 +1,164 @@
+"""The time of each row of a table, from stamps, serial numbers or steps."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float
+
+from jaxtopo.errors import InputError
+from jaxtopo.io.dates import DAY, parse_dates
+from jaxtopo.io.headers import spellings
+from jaxtopo.io.tables import Table
+
+_STAMP = (
+    r"^(?:(?P<date>.*?)(?:[\s,_]+|[t:-]))??(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>[a-z]{0,4}\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)$"
+)
+_COMPACT = r"^(\d{8})[t_ ]?(\d\d)(\d\d)(\d\d)?(z|[+-][\d:]+)?$"
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
+_ZONE_HOURS |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
+_ZONE_HOURS |= {"mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_ELAPSED_MINUTES = {
+    "(time|t)?(s|sec|seconds?)": 1 / 60,
+    "(time|t)?(min|minutes?)": 1,
+    "(time|t)?(h|hours?)": 60,
+}
+_EXCEL_1970 = 25569
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The time of each row; NaN where it is blank.
+
+    Attributes:
+        clock: Seconds since 1970 on the clock that the stamp shows, or the number of the step.
+        offset: Seconds by which that clock is ahead of UTC; NaN where the stamp does not say.
+        dated: Whether these are times and not steps.
+        unit_minutes: The length of one unit of `clock`, if it is known.
+    """
+
+    clock: Float[np.ndarray, " rows"]
+    offset: Float[np.ndarray, " rows"]
+    dated: bool = True
+    unit_minutes: float | None = 1 / 60
+
+
+def steps(numbers: Float[np.ndarray, " rows"], unit_minutes: float | None = None) -> Stamps:
+    """Stamps that only count."""
+    return Stamps(numbers, np.full(len(numbers), np.nan), False, unit_minutes)
+
+
+def read_stamps(table: Table, columns: tuple[int, ...], date_order: str | None, notes: list[str]) -> Stamps:
+    """Stamps from one column, or from a column of dates and one of times of day."""
+    clock = table.iso_seconds(columns[0]) if len(columns) == 1 else None
+    if clock is not None:
+        return Stamps(clock, _header_offset(table, columns))
+    codes, texts = table.categories(columns[0])
+    if len(columns) == 2:
+        time_codes, times = table.categories(columns[1])
+        codes, pairs = pd.factorize(codes.astype(np.int64) * len(times) + time_codes)
+        dates = [text.removesuffix(" 00:00:00") for text in texts]
+        texts = [f"{dates[pair // len(times)]} {times[pair % len(times)]}".strip() for pair in pairs]
+    elif (numbered := _numbered(table, columns[0], texts, notes)) is not None:
+        return numbered
+
+    def blame(position: int, cause: str) -> InputError:
+        return table.error(int(np.argmax(codes == position)), columns[0], cause)
+
+    clock, offset = (seconds[codes] for seconds in parse_stamps(texts, date_order, blame, notes))
+    if np.isnan(offset).all():
+        offset = _header_offset(table, columns)
+    if not (np.abs(clock) > DAY).any():
+        # Times of day alone: a fall of more than half a day is midnight.
+        falls = np.diff(clock, prepend=np.nan) < -DAY / 2
+        if falls.any() and (np.diff(clock) < 0).sum() == falls.sum():
+            notes.append("The stamps have no date, so each pass through midnight was taken as the next day.")
+            clock = clock + DAY * falls.cumsum()
+    return Stamps(clock, offset)
+
+
+def parse_stamps(
+    texts: list[str], date_order: str | None, blame: Callable[[int, str], InputError], notes: list[str]
+) -> tuple[Float[np.ndarray, " stamps"], Float[np.ndarray, " stamps"]]:
+    """The `clock` and `offset` of each text. `blame` makes the error for a position and a cause."""
+    text = pc.utf8_lower(pa.array(texts, pa.large_string()))
+    text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
+    text = pc.replace_substring_regex(text, _COMPACT, r"\1 \2:\3:\4\5")
+    text = pc.replace_substring_regex(text, r"( \d\d:\d\d):($|[z+-])", r"\1\2")
+    text = pc.replace_substring_regex(text, r" (\d{1,2})\.(\d\d)\.(\d\d)$", r" \1:\2:\3")
+    blank = np.asarray(pc.is_in(text, pa.array(["", "nat", "nan", "na", "n/a", "null"], text.type)))
+    parts = pc.extract_regex(text, _STAMP)
+
+    def part(name: str) -> pa.Array:
+        return pc.fill_null(pc.struct_field(parts, name), "")
+
+    def number(name: str) -> np.ndarray:
+        digits = pc.utf8_lpad(pc.replace_substring(part(name), ",", "."), 1, "0")
+        return np.asarray(digits.cast(pa.float64()))
+
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    morning, afternoon = (np.asarray(pc.starts_with(part("half"), half)) for half in "ap")
+    hour = np.where(morning | afternoon, hour % 12 + 12 * afternoon, hour)
+    if (impossible := (hour > 24) | (minute > 59) | (second >= 61)).any():
+        raise blame(int(impossible.argmax()), "is not a time of day; correct it")
+
+    dates = pc.if_else(blank, "", pc.if_else(parts.is_valid(), part("date"), text)).dictionary_encode()
+    date_codes, names = np.asarray(dates.indices), dates.dictionary.to_pylist()
+    given = [i for i, name in enumerate(names) if name]
+    midnights = np.zeros(len(names))
+    if given:
+        midnights[given] = parse_dates(
+            [names[i] for i in given],
+            date_order,
+            lambda i, cause: blame(int(np.argmax(date_codes == given[i])), cause),
+            notes,
+        )
+    zones = part("zone").dictionary_encode()
+    zone_codes, offsets = np.asarray(zones.indices), [_offset(zone) for zone in zones.dictionary.to_pylist()]
+    if None in offsets:
+        position = int(np.argmax(zone_codes == offsets.index(None)))
+        raise blame(position, "has an unknown zone; write it as +02:00, or remove it and give --timezone")
+    clock = midnights[date_codes] + 3600 * hour + 60 * minute + second
+    return np.where(blank, np.nan, clock), np.array(offsets, float)[zone_codes]
+
+
+def _header_offset(table: Table, columns: tuple[int, ...]) -> Float[np.ndarray, " rows"]:
+    zone = re.search(r"(utc|gmt)([+-][\d:]+)?", table.columns[columns[-1]].lower())
+    return np.full(len(table), _offset(zone[0]) if zone else np.nan, float)
+
+
+def _offset(zone: str) -> float | None:
+    if not zone.strip():
+        return np.nan
+    if shift := re.search(r"([+-])(\d{1,2}):?(\d\d)?$", zone):
+        sign, hours, minutes = shift.groups("0")
+        return int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes))
+    return 3600 * _ZONE_HOURS[zone.strip()] if zone.strip() in _ZONE_HOURS else None
+
+
+def _numbered(table: Table, column: int, texts: list[str], notes: list[str]) -> Stamps | None:
+    sample = [text for text in texts[:100] if text]
+    if not all(
+        re.fullmatch(r"[+-]?\d[\d,' ]*(\.\d*|(\.\d{3})*,\d+)?([eE][+-]?\d+)?", text) for text in sample
+    ):
+        return None
+    if sample and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d( ?\d{4}(\d\d)?)?", text) for text in sample):
+        return None
+    numbers = table.numbers(column)
+    known = numbers[~np.isnan(numbers)]
+    middle = np.median(known) if len(known) else 0
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 5e8 < middle / per_second < 5e9:
+            notes.append("Read the times as Unix time.")
+            return Stamps(numbers / per_second, np.zeros(len(numbers)))
+    if 30000 < middle < 70000 and (known % 1).any():
+        notes.append("Read the times as a spreadsheet's serial dates.")
+        return Stamps(np.round((numbers - _EXCEL_1970) * DAY), np.full(len(numbers), np.nan))
+    forms = spellings(table.columns[column])
+    units = [unit for words, unit in _ELAPSED_MINUTES.items() for form in forms if re.fullmatch(words, form)]
+    return steps(numbers, units[0] if units else None)
