@@ -1,0 +1,149 @@
+"""Readings that a meter got wrong, told from real events by what the nearest meters saw."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.ndimage import median_filter
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from jaxtopo.grid import Grid
+
+SMALLEST_SPIKE_PU = 0.02
+SHORTEST_STUCK_RUN = 6
+
+_PEERS = 8
+
+
+class Faults:
+    """Judges meters against their peers. `voltages` are per unit, with a row for each meter."""
+
+    def __init__(self, grid: Grid, buses: Int[np.ndarray, " meters"], voltages: list[np.ndarray]) -> None:
+        self._grid, self._buses, self._voltages = grid, buses, voltages
+        self._excursion = lru_cache(maxsize=256)(lambda meter: _excursion(voltages[meter]))
+
+    def spikes(self, meter: int) -> Int[np.ndarray, " spikes"]:
+        """The times of large, rare excursions of one or two readings that no peer shared."""
+        moves = np.abs(np.diff(_present(self._voltages[meter])))
+        if len(moves) < 4 or moves.max() <= SMALLEST_SPIKE_PU:
+            return np.zeros(0, int)
+        excursion = self._excursion(meter)
+        # Twelve median moves are eleven standard deviations of white noise.
+        bar = max(SMALLEST_SPIKE_PU, 12 * np.quantile(moves, 0.4), 3.5 * self._usual_resolution)
+        times = np.flatnonzero(np.abs(excursion) > bar)
+        peers = self._peers(meter) if len(times) else times
+        if not len(peers):
+            return times[:0]
+        shares = np.array([self._excursion(peer)[times] for peer in peers]) / excursion[times]
+        times = times[np.fmax.reduce(shares) < 0.25]
+        if len(times) > max(3, len(moves) / 50):
+            # So many are the habit of a large load on a weak service; only what dwarfs them is a fault.
+            sizes = np.abs(excursion[times])
+            return times[sizes > 3 * np.median(sizes)]
+        return times
+
+    def stuck(self, meter: int) -> Int[np.ndarray, " stuck"]:
+        """The times at which the meter repeated a value although its voltage must have moved visibly."""
+        times = np.flatnonzero(~np.isnan(self._voltages[meter]))
+        repeats = np.diff(self._voltages[meter][times]) == 0
+        starts = np.flatnonzero(np.concatenate([[True], ~repeats]))
+        lengths = np.diff(starts, append=len(times))
+        long = lengths >= SHORTEST_STUCK_RUN
+        if not long.any():
+            return times[:0]
+        others = lengths[~long].sum()
+        has_record = others >= SHORTEST_STUCK_RUN
+        if has_record:
+            repeat_chance = (others - (~long).sum() + 1) / (others + 2)
+            long &= (lengths - 1) * np.log(repeat_chance) + np.log(len(times)) < np.log(1e-3)
+        elif self._depth[meter] <= 1e-3 * np.median(self._depth):
+            return times[:0]
+        peers = self._peers(meter) if long.any() else times[:0]
+        if not len(peers):
+            return times[:0]
+        bounds = np.stack([times[starts[long]], times[starts[long] + lengths[long] - 1] + 1], axis=1).ravel()
+        ranges = np.array([_ranges(self._voltages[peer], bounds) for peer in peers])
+        expected = _at_depth(ranges, self._depth[peers] - self._depth[meter])
+        resolution = self._usual_resolution
+        if has_record:
+            resolution = max(resolution, _resolution(self._voltages[meter]))
+        long[long] = expected > np.maximum(3.5 * resolution, np.fmin.reduce(ranges) / 2)
+        frozen = np.repeat(long, lengths)
+        # The first value of a run is the last sound one.
+        frozen[starts[1:]] = False
+        return times[frozen]
+
+    @cached_property
+    def _usual_resolution(self) -> float:
+        sample = self._voltages[:: len(self._voltages) // 100 + 1]
+        steps = [step for values in sample if (step := _resolution(values))]
+        return float(np.median(steps)) if steps else 0.0
+
+    @cached_property
+    def _graph(self) -> csr_array:
+        """Impedances with every line closed, since the topology is yet to be found."""
+        lengths = np.hypot(*self._grid.impedance_pu)
+        order = np.argsort(lengths)
+        ends, shortest = np.unique(self._grid.ends[order].astype(np.int32), axis=0, return_index=True)
+        return csr_array((lengths[order][shortest], tuple(ends.T)), shape=(self._grid.n_buses,) * 2)
+
+    @cached_property
+    def _depth(self) -> Float[np.ndarray, " meters"]:
+        """The impedance from each meter to the nearest bus whose voltage something holds."""
+        held = self._grid.source.copy()
+        held[self._grid.ends[[line.regulator for line in self._grid.lines], 1]] = True
+        return dijkstra(self._graph, directed=False, indices=np.flatnonzero(held), min_only=True)[self._buses]
+
+    def _peers(self, meter: int) -> Int[np.ndarray, " peers"]:
+        distance = dijkstra(self._graph, directed=False, indices=self._buses[meter])[self._buses]
+        distance[meter] = np.inf
+        nearest = np.argsort(distance, kind="stable")[:_PEERS]
+        return nearest[np.isfinite(distance[nearest])]
+
+
+def implausible(voltage: Float[np.ndarray, " times"], level: float) -> Bool[np.ndarray, " times"]:
+    """Readings that differ by more than half from the meter's usual `level`: outages, and codes like 9999."""
+    return np.abs(voltage - level) > level / 2
+
+
+def _present(values: Float[np.ndarray, " times"]) -> Float[np.ndarray, " present"]:
+    return values[~np.isnan(values)]
+
+
+def _resolution(values: Float[np.ndarray, " times"]) -> float:
+    steps = np.diff(np.unique(_present(values)))
+    return float(steps.min()) if len(steps) else 0.0
+
+
+def _excursion(values: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+    """The departure from a running median, which follows steps but not spikes."""
+    excursion, present = values.copy(), _present(values)
+    if len(present) < 5:
+        return np.full(len(values), np.nan)
+    excursion[~np.isnan(values)] -= median_filter(present, 5, mode="mirror")
+    return excursion
+
+
+def _ranges(
+    values: Float[np.ndarray, " times"], bounds: Int[np.ndarray, " bounds"]
+) -> Float[np.ndarray, " runs"]:
+    padded = np.append(values, np.nan)
+    return (np.fmax.reduceat(padded, bounds) - np.fmin.reduceat(padded, bounds))[::2]
+
+
+def _at_depth(
+    ranges: Float[np.ndarray, "peers runs"], deeper: Float[np.ndarray, " peers"]
+) -> Float[np.ndarray, " runs"]:
+    """The peers' ranges, carried to the meter's depth along a Theil-Sen line, as sources are calmer."""
+    upper, lower = np.nonzero(deeper[:, None] - deeper > 1e-3 * np.abs(deeper).max())
+    slopes = (ranges[upper] - ranges[lower]) / (deeper[upper] - deeper[lower])[:, None]
+    return _median(ranges - np.maximum(_median(slopes), 0) * np.maximum(deeper, 0)[:, None])
+
+
+def _median(values: Float[np.ndarray, "rows runs"]) -> Float[np.ndarray, " runs"]:
+    """The lower median of each column's numbers; zero where it has none."""
+    if not len(values):
+        return np.zeros(values.shape[1])
+    middle = np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0) // 2
+    return np.nan_to_num(np.sort(values, axis=0)[middle, np.arange(values.shape[1])])
