@@ -20,6 +20,7 @@ class Graph:
         bus: Each node's index among the buses.
         node: Each bus's index among the nodes; the sources share the last index, `len(bus)`.
         tree_line: The line from each node towards the root.
+        chords: The lines off the tree, one for each loop.
         subtree_end: One past the last node of each node's subtree.
         tail: The bus that each line leaves; a line of the tree points towards the root.
         head: The bus that it enters.
@@ -29,6 +30,7 @@ class Graph:
     bus: Int[np.ndarray, " nodes"]
     node: Int[np.ndarray, " buses"]
     tree_line: Int[np.ndarray, " nodes"]
+    chords: Int[np.ndarray, " loops"]
     subtree_end: Int[np.ndarray, " nodes"]
     tail: Int[np.ndarray, " lines"]
     head: Int[np.ndarray, " lines"]
@@ -82,4 +84,4 @@ def build_graph(
     loops = np.zeros((len(ends), len(chords)))
     loops[chords, np.arange(len(chords))] = 1
     loops[tree_line] = below(head[chords]) - below(tail[chords])
-    return Graph(bus, node, tree_line, subtree_end, tail, head, loops)
+    return Graph(bus, node, tree_line, chords, subtree_end, tail, head, loops)

@@ -79,6 +79,14 @@ class Grid:
         """The number of open lines in a radial topology."""
         return self.n_lines - self.n_radial
 
+    def closed_count(self, extra_lines: int = 0) -> int:
+        """The paper's L: the number of closed lines when `extra_lines` loops are closed."""
+        if not 0 <= extra_lines <= self.n_loops:
+            raise InputError(
+                f"extra lines must number from 0 to {self.n_loops} on this grid, not {extra_lines}"
+            )
+        return self.n_radial + extra_lines
+
     @cached_property
     def bus_names(self) -> tuple[str, ...]:
         """The names along the `buses` axis."""

@@ -1,0 +1,55 @@
+"""Checks on the arrays that callers hand in.
+
+Shapes and precision are known while tracing, so they always raise. Values are checked when they are
+concrete; under `jit` or `vmap` a bad value becomes a status of the run that it belongs to.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtopo.errors import InputError
+
+Shape = tuple[int | None, ...]
+
+
+def require_float64() -> None:
+    """Raise unless JAX is in 64-bit mode. A library should not flip that global flag itself."""
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError(
+            "jaxtopo needs float64, but JAX is in float32 mode: call "
+            'jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
+        )
+
+
+def checked(name: str, value: ArrayLike, *shapes: Shape, allow_nan: bool = False) -> Float[Array, "..."]:
+    """`value` as a finite float64 array of one of `shapes`, in which None stands for any length."""
+    require_float64()
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    array = jnp.asarray(value) if traced else np.asarray(value)
+    if array.dtype.kind not in "biu" and array.dtype != np.float64:
+        raise InputError(f"{name} must be float64, not {array.dtype}")
+    if shapes and not any(_fits(array.shape, shape) for shape in shapes):
+        expected = " or ".join(str(shape).replace("None", "any") for shape in shapes)
+        raise InputError(f"{name} must have shape {expected}, not {array.shape}; use jax.vmap for a batch")
+    require(array, lambda a: np.isfinite(a) | (allow_nan & np.isnan(a)), f"{name} holds NaN or infinity")
+    # Staying concrete inside a trace lets later checks see the values.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype=float)
+
+
+def require(value: ArrayLike, holds: Callable[[np.ndarray], ArrayLike], message: str) -> None:
+    """Raise `message`, with the first place where `holds` fails, if `value` is concrete."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    good = np.asarray(holds(np.asarray(value)))
+    if not good.all():
+        place = f" (first at index {', '.join(map(str, np.argwhere(~good)[0]))})" if good.ndim else ""
+        raise InputError(message + place)
+
+
+def _fits(actual: tuple[int, ...], wanted: Shape) -> bool:
+    return len(actual) == len(wanted) and all(w in (a, None) for a, w in zip(actual, wanted, strict=True))

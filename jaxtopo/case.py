@@ -1,0 +1,57 @@
+"""One run of an experiment, and an estimator's answer to it."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxtopo.grid import Grid
+from jaxtopo.loads import LoadStatistics
+from jaxtopo.readings import Readings
+
+
+class Case(eqx.Module):
+    """What an estimator is told about one run. `simulate` stacks many along a leading `runs` axis.
+
+    Attributes:
+        grid: The candidate lines.
+        extra_lines: How many more lines are closed than in a tree.
+        readings: What the meters reported.
+        load_statistics: Diagonal covariances of the load steps, for the paper's likelihoods.
+        noise_variance: What the meters' data sheet implies for a step of squared voltage.
+        key: Randomness for the estimator's own use.
+        truth: The true topology, for scoring. A sweep hands its estimators None.
+        converged: Whether the power flow behind the readings converged.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    extra_lines: int = eqx.field(static=True)
+    readings: Readings
+    load_statistics: LoadStatistics
+    noise_variance: Float[Array, " buses"]
+    key: PRNGKeyArray
+    truth: Float[Array, " lines"] | None
+    converged: Bool[Array, ""]
+
+
+class Estimate(eqx.Module):
+    """A topology, with whatever else its method knows.
+
+    Attributes:
+        b: Zeros and ones.
+        ok: False if the method met numbers that are not finite, so that `b` means nothing.
+        relaxed: The solution before rounding.
+        probability: Each line's probability of being closed.
+        suboptimality: The most by which the cost of `b` can exceed that of the best topology.
+    """
+
+    b: Float[Array, " lines"]
+    ok: Bool[Array, ""] | bool = True
+    relaxed: Float[Array, " lines"] | None = None
+    probability: Float[Array, " lines"] | None = None
+    suboptimality: Float[Array, ""] | None = None
+
+
+Estimator: TypeAlias = Callable[[Case], Estimate | Float[Array, " lines"]]
+"""Any JAX function from one case to a topology."""

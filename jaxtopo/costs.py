@@ -1,0 +1,50 @@
+"""Costs: functions of `b` on one scale, negative log-probability, so that adding them is always right."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
+"""Any JAX function from `b` to a scalar: a plain function, a closure or an equinox module."""
+
+
+class Cost(eqx.Module):
+    """An objective that supports `+` with any other, as in `likelihood + prior`.
+
+    Nothing requires this base class. A sum is a pytree, so that `jit` sees new readings or parameters
+    as new data and does not compile again, as it would for a new closure.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        """The negative log-probability at `b`."""
+
+    def __add__(self, other: Objective) -> "Cost":
+        return _Sum(self, other) if callable(other) else NotImplemented
+
+    def __radd__(self, other: Objective) -> "Cost":
+        return _Sum(other, self) if callable(other) else NotImplemented
+
+
+class _Sum(Cost):
+    first: Objective
+    second: Objective
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.first(b) + self.second(b)
+
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        lowers, uppers = zip(pinned_by(self.first), pinned_by(self.second), strict=True)
+        with jax.ensure_compile_time_eval():
+            return jnp.maximum(*lowers), jnp.minimum(*uppers)
+
+
+def pinned_by(cost: Objective | None) -> tuple[ArrayLike, ArrayLike]:
+    """The bounds on `b` that a cost supplies through a method `bounds()`, or else 0 and 1."""
+    bounds = getattr(cost, "bounds", None)
+    return (0.0, 1.0) if bounds is None else bounds()

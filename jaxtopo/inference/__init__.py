@@ -1,0 +1,1 @@
+"""From costs to topologies: rounding, search, probabilities, baselines and the named methods."""

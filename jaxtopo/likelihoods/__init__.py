@@ -1,0 +1,6 @@
+"""Negative log-likelihoods of the readings, each a pure function of `b`."""
+
+from jaxtopo.likelihoods.detailed import DetailedLikelihood, MeshedLikelihood
+from jaxtopo.likelihoods.simplified import SimplifiedLikelihood
+
+__all__ = ["DetailedLikelihood", "MeshedLikelihood", "SimplifiedLikelihood"]

@@ -1,0 +1,38 @@
+"""Random topologies."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtopo.arrays import require_float64
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+
+
+def random_topology(
+    key: PRNGKeyArray, grid: Grid, *, extra_lines: int = 0, switches_only: bool = False
+) -> Float[Array, " lines"]:
+    """A uniformly random radial topology, with `extra_lines` of its open lines then closed at random.
+
+    With `switches_only`, only lines that have a switch or are recorded as open may be open.
+    """
+    require_float64()
+    opened = grid.n_lines - grid.closed_count(extra_lines)
+    if not opened:
+        return jnp.ones(grid.n_lines)
+    movable = grid.switch | ~grid.recorded if switches_only else np.ones(grid.n_lines, dtype=bool)
+    loops = grid.graph.loops * movable[:, None]
+    if np.linalg.matrix_rank(loops) < grid.n_loops:
+        raise InputError("a loop of this grid has no switch, so switches alone cannot make it radial")
+
+    # The open lines of a uniform spanning tree are a determinantal process whose kernel projects onto the
+    # loop space: draw a line by the length of its row, project that row out, and repeat.
+    def draw(basis: Float[Array, "lines loops"], key: PRNGKeyArray) -> tuple[Array, Int[Array, ""]]:
+        length = jnp.sum(basis**2, axis=1)
+        line = jax.random.categorical(key, jnp.where(length > 1e-12, jnp.log(length), -jnp.inf))
+        return basis - jnp.outer(basis @ basis[line], basis[line]) / length[line], line
+
+    # The lines come in random order, so stopping early is the same as closing some at random.
+    _, lines = jax.lax.scan(draw, jnp.asarray(np.linalg.qr(loops)[0]), jax.random.split(key, opened))
+    return jnp.ones(grid.n_lines).at[lines].set(0.0)

@@ -1,0 +1,114 @@
+"""Priors on the topology. Any JAX function of `b` is one; these are the common cases.
+
+A prior returns a finite negative log-probability, up to a constant. Certainty belongs in the bounds of the
+constraint, not in the cost.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxtopo.arrays import checked, require
+from jaxtopo.costs import Cost
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+
+
+class BernoulliPrior(Cost):
+    """Independent lines, line l closed with probability π_l: the cost is Σ b_l log((1 - π_l) / π_l).
+
+    A probability of 0 or 1 adds no cost, and pins its line through `bounds()`, as in
+    `Box(*prior.bounds())`. To learn the prior, fit `log_odds_open`, its only floating-point leaf.
+    """
+
+    log_odds_open: Float[Array, " lines"]
+    surely_closed: Bool[Array, " lines"]
+    surely_open: Bool[Array, " lines"]
+
+    def __init__(self, probability: ArrayLike) -> None:
+        closed = checked("probability", probability, (None,))
+        require(closed, lambda p: (p >= 0) & (p <= 1), "probability must lie between 0 and 1")
+        with jax.ensure_compile_time_eval():
+            self.surely_closed, self.surely_open = closed == 1, closed == 0
+        doubtful = jnp.where(self.surely_closed | self.surely_open, 0.5, closed)
+        self.log_odds_open = jnp.log1p(-doubtful) - jnp.log(doubtful)
+
+    @classmethod
+    def from_grid(cls, grid: Grid, *, switch: float = 0.5, line: float = 0.9) -> "BernoulliPrior":
+        """The paper's prior: `switch` where a line has a switch or is recorded as open, else `line`.
+
+        A line's own `prior` overrides both.
+        """
+        given = grid.line_values("prior")
+        return cls(np.where(np.isnan(given), np.where(grid.switch | ~grid.recorded, switch, line), given))
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.log_odds_open @ checked("b", b, self.log_odds_open.shape)
+
+    def bounds(self) -> tuple[Float[Array, " lines"], Float[Array, " lines"]]:
+        """The lower and upper bounds on `b` that pin the lines that are certain."""
+        with jax.ensure_compile_time_eval():
+            return jnp.where(self.surely_closed, 1.0, 0.0), jnp.where(self.surely_open, 0.0, 1.0)
+
+
+class CountPrior(Cost):
+    """About `mean` lines are closed, give or take `spread`: the cost is ½ ((Σb - mean) / spread)²."""
+
+    mean: Float[Array, ""]
+    spread: Float[Array, ""]
+
+    def __init__(self, mean: ArrayLike, spread: ArrayLike = 1.0) -> None:
+        self.mean = checked("mean", mean, ())
+        self.spread = checked("spread", spread, ())
+        require(self.spread, lambda s: s > 0, "spread must be positive; FixedSum holds an exact count")
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return 0.5 * ((b.sum() - self.mean) / self.spread) ** 2
+
+
+class _PairPrior(Cost):
+    pairs: Int[Array, "pairs 2"]
+    strength: Float[Array, ""] | Float[Array, " pairs"]
+
+    def __init__(self, grid: Grid, pairs: list[tuple[str, str]], strength: ArrayLike = 5.0) -> None:
+        if any(isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2 for pair in pairs):
+            raise InputError(f"each pair must hold the names of two different lines, but got {pairs}")
+        indices = [[grid.line_index(name) for name in pair] for pair in pairs]
+        self.pairs = jnp.array(indices, dtype=int).reshape(-1, 2)
+        self.strength = checked("strength", strength, (), (len(pairs),))
+
+
+class InterlockPrior(_PairPrior):
+    """Of each pair of named lines, exactly one is closed: the cost is strength · Σ (b_i + b_j - 1)²."""
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return jnp.sum(self.strength * (b[self.pairs].sum(axis=1) - 1) ** 2)
+
+
+class TogetherPrior(_PairPrior):
+    """Each pair of named lines opens and closes as one: the cost is strength · Σ (b_i - b_j)²."""
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return jnp.sum(self.strength * (b[self.pairs[:, 0]] - b[self.pairs[:, 1]]) ** 2)
+
+
+class LastStatePrior(Cost):
+    """Each line has left its `last` state with probability c: the cost is Σ |b - last| log((1 - c) / c)."""
+
+    last: Float[Array, " lines"]
+    change_probability: Float[Array, ""] | Float[Array, " lines"]
+
+    def __init__(self, last: ArrayLike, change_probability: ArrayLike = 0.05) -> None:
+        self.last = checked("last", last, (None,))
+        self.change_probability = checked("change_probability", change_probability, (), self.last.shape)
+        require(self.last, lambda b: (b >= 0) & (b <= 1), "last must lie between 0 and 1")
+        require(
+            self.change_probability, lambda c: (c > 0) & (c < 1), "change_probability must lie inside (0, 1)"
+        )
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        b = checked("b", b, self.last.shape)
+        # On the unit box this is |b - last| for a binary state, without the kink.
+        changed = self.last * (1 - b) + (1 - self.last) * b
+        return -jnp.sum(changed * jax.scipy.special.logit(self.change_probability))

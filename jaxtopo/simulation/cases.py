@@ -1,0 +1,171 @@
+"""Whole runs: a topology, its loads, the power flow and the meters."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxtopo.arrays import checked
+from jaxtopo.case import Case
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+from jaxtopo.loads import LoadStatistics
+from jaxtopo.network.sampling import random_topology
+from jaxtopo.readings import Readings
+from jaxtopo.simulation.households import Households
+from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
+from jaxtopo.simulation.meters import Meters
+from jaxtopo.simulation.power_flow import power_flow
+
+
+class Run(NamedTuple):
+    """A case with what lies behind it, which no estimator may see: loads in kW and kvar, stacked."""
+
+    case: Case
+    loads: Float[Array, "2 times buses"]
+    history: Float[Array, "2 history buses"]
+
+
+class Scenario(eqx.Module):
+    """How runs are drawn. Every bus but the sources gets four to ten homes.
+
+    Args:
+        grid: The candidate lines.
+        meters: A `Meters`, or the name of a preset: `"paper"`, `"noisy"` or `"field"`.
+        households: The pool of homes, by default `Households.synthetic`.
+        period_minutes: The time between readings.
+        extra_lines: How many more lines are closed than in a tree.
+        pv_share: The share of homes with 5 kW of PV.
+        metered_share: The share of buses that have a meter, drawn anew for each run.
+        switches_only: Whether only switches open, and not any line on a loop.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    meters: Meters = eqx.field(static=True)
+    households: Households
+    extra_lines: int = eqx.field(static=True)
+    pv_share: float = eqx.field(static=True)
+    metered_share: float = eqx.field(static=True)
+    switches_only: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        meters: Meters | str = "paper",
+        households: Households | None = None,
+        period_minutes: float = 5.0,
+        extra_lines: int = 0,
+        pv_share: float = 0.25,
+        metered_share: float = 1.0,
+        switches_only: bool = False,
+    ) -> None:
+        grid.closed_count(extra_lines)
+        if not 0 <= pv_share <= 1:
+            raise InputError(f"the share of homes with PV must lie between 0 and 1, not {pv_share}")
+        if not 0 < metered_share <= 1:
+            raise InputError(f"the metered share must be above 0 and at most 1, not {metered_share}")
+        self.grid = grid
+        self.meters = Meters.preset(meters) if isinstance(meters, str) else meters
+        if self.meters.nominal_loads and grid.bus_values("load_kw").sum() <= 0:
+            raise InputError("these meters scale the homes to the grid's nominal load, but it has no load_kw")
+        with jax.ensure_compile_time_eval():
+            self.households = (households or Households.synthetic(period_minutes)).every(period_minutes)
+        self.extra_lines = extra_lines
+        self.pv_share = pv_share
+        self.metered_share = metered_share
+        self.switches_only = switches_only
+
+    def case(self, key: PRNGKeyArray, samples: int, *, topology: ArrayLike | None = None) -> Case:
+        """One run of `samples` + 1 readings, at a random time of day, on a random or a given topology."""
+        return self.run(key, samples, topology=topology).case
+
+    def run(self, key: PRNGKeyArray, samples: int, *, topology: ArrayLike | None = None) -> Run:
+        """The same as `case`, with the loads behind its readings and behind its moments."""
+        if samples < 1:
+            raise InputError(f"samples must be at least 1, not {samples}")
+        grid, times = self.grid, samples + 1
+        keys = iter(jax.random.split(key, 9))
+        truth = random_topology(
+            next(keys), grid, extra_lines=self.extra_lines, switches_only=self.switches_only
+        )
+        truth = truth if topology is None else checked("topology", topology, truth.shape)
+
+        homes = jax.random.randint(next(keys), (grid.n_buses,), MIN_HOMES, MAX_HOMES + 1) * ~grid.source
+        whole, other = (self._loads(next(keys), homes, times) for _ in range(2))
+        history = whole if self.meters.same_homes else other
+        first = jax.random.randint(next(keys), (), 0, whole.shape[1] - times + 1)
+        loads = jax.lax.dynamic_slice_in_dim(whole, first, times, axis=1)
+
+        sources = np.flatnonzero(grid.source)
+        walk = self.meters.source_walk_pu * jax.random.normal(next(keys), (times, len(sources))).cumsum(
+            axis=0
+        )
+        flow = power_flow(
+            grid, truth, loads[0], loads[1], source_pu=jnp.ones_like(loads[0]).at[:, sources].add(walk)
+        )
+        reported = self.meters.read(next(keys), jnp.abs(flow.voltage_pu))
+        metered = self._metered(next(keys))
+        case = Case(
+            grid=grid,
+            extra_lines=self.extra_lines,
+            readings=Readings(jnp.where(metered[None], reported, jnp.nan)),
+            load_statistics=LoadStatistics.from_history(history[0], history[1]),
+            noise_variance=jnp.where(metered, self.meters.step_variance(reported), 0),
+            key=next(keys),
+            truth=truth,
+            converged=flow.converged.all(),
+        )
+        return Run(case, loads, history)
+
+    def _loads(self, key: PRNGKeyArray, homes: Array, times: int) -> Float[Array, "2 history buses"]:
+        days = math.ceil(times / len(self.households.p_kw))
+        p, q, peak = draw_loads(key, self.households, homes, self.pv_share, days)
+        scale = self.grid.bus_values("load_kw").sum() / peak if self.meters.nominal_loads else 1.0
+        return scale * jnp.stack([p, q])
+
+    def _metered(self, key: PRNGKeyArray) -> Bool[Array, " buses"]:
+        count = max(1, round(self.metered_share * self.grid.n_radial))
+        chosen = jax.random.permutation(key, np.flatnonzero(~self.grid.source))[:count]
+        return jnp.zeros(self.grid.n_buses, dtype=bool).at[chosen].set(True)
+
+
+def simulate(
+    key: PRNGKeyArray,
+    grid: Grid,
+    *,
+    runs: int,
+    samples: int,
+    topologies: ArrayLike | None = None,
+    **settings: Any,
+) -> Case:
+    """Draw `runs` cases, stacked along a leading axis for `jax.vmap`.
+
+    Run i depends on `jax.random.fold_in(key, i)` alone, so it is the same whatever the number of runs.
+
+    Args:
+        key: The source of all randomness.
+        grid: The candidate lines.
+        runs: The number of cases.
+        samples: The number of voltage steps in each, one less than the number of readings.
+        topologies: The true topologies, of shape (runs, lines), if they are not to be uniformly random.
+        **settings: The keyword arguments of `Scenario`, such as `meters="field"`.
+    """
+    if runs < 1:
+        raise InputError(f"runs must be at least 1, not {runs}")
+    given = None if topologies is None else checked("topologies", topologies, (runs, grid.n_lines))
+    return _simulate(Scenario(grid, **settings), key, jnp.arange(runs), given, samples)
+
+
+@eqx.filter_jit
+def _simulate(
+    scenario: Scenario, key: PRNGKeyArray, runs: Array, topologies: Array | None, samples: int
+) -> Case:
+    def one(run: tuple[Array, Array | None]) -> Case:
+        return scenario.case(jax.random.fold_in(key, run[0]), samples, topology=run[1])
+
+    return jax.lax.map(one, (runs, topologies))

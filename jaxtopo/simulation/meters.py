@@ -1,0 +1,71 @@
+"""Meter errors, and the presets that combine them."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtopo.errors import InputError, unknown_name
+
+_HALF_PERCENT = 0.005 / 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Meters:
+    """The conditions under which voltages are read. Errors are standard deviations.
+
+    Attributes:
+        step_error: On each step of squared voltage, as a share of that step.
+        noise: White noise on each reading, as a share of the voltage.
+        gain_error: A fixed error for each meter, as a share of the voltage.
+        resolution_pu: The step to which readings are rounded.
+        source_walk_pu: The step of the random walk that each source's voltage takes.
+        nominal_loads: Whether loads are scaled so that their peak is the grid's nominal total.
+        same_homes: Whether the estimator gets the moments of the very homes, not of other draws.
+    """
+
+    step_error: float = 0.0
+    noise: float = 0.0
+    gain_error: float = 0.0
+    resolution_pu: float = 0.0
+    source_walk_pu: float = 0.0
+    nominal_loads: bool = True
+    same_homes: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if not 0 <= value <= 1:
+                raise InputError(f"the meters' {name} must lie between 0 and 1, not {value}")
+
+    @classmethod
+    def preset(cls, name: str) -> "Meters":
+        """`"paper"`, `"noisy"` or `"field"`."""
+        if name not in PRESETS:
+            raise unknown_name("meter preset", name, PRESETS)
+        return PRESETS[name]
+
+    def read(self, key: PRNGKeyArray, voltage: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
+        """What the meters report of true magnitudes."""
+        keys = jax.random.split(key, 3)
+        if self.step_error:
+            steps = jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
+            errors = self.step_error * steps * jax.random.normal(keys[0], steps.shape)
+            voltage = jnp.sqrt(voltage**2 + jnp.cumsum(errors, axis=0))
+        voltage *= 1 + self.gain_error * jax.random.normal(keys[1], (1, voltage.shape[1]))
+        voltage *= 1 + self.noise * jax.random.normal(keys[2], voltage.shape)
+        return jnp.round(voltage / self.resolution_pu) * self.resolution_pu if self.resolution_pu else voltage
+
+    def step_variance(self, reported: Float[Array, "times buses"]) -> Float[Array, " buses"]:
+        """The variance of the error in a step of squared voltage, from the readings alone."""
+        white = self.noise**2 + self.resolution_pu**2 / 12
+        # Squaring doubles a small error, and a step holds two of them.
+        return 8 * white + self.step_error**2 * jnp.mean(jnp.diff(reported**2, axis=0) ** 2, axis=0)
+
+
+PRESETS = {
+    "paper": Meters(step_error=_HALF_PERCENT, nominal_loads=False, same_homes=True),
+    "noisy": Meters(noise=_HALF_PERCENT),
+    "field": Meters(gain_error=_HALF_PERCENT, noise=1e-4, resolution_pu=0.1 / 230, source_walk_pu=5e-4),
+}

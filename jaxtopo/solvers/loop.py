@@ -1,0 +1,154 @@
+"""The one loop that every solver runs in.
+
+Each trip evaluates the objective once, and the solver then accepts that point or tries again. A line
+search in an inner loop would make every run of a batch wait for the slowest, on every trip.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxtopo.costs import Objective
+from jaxtopo.solvers.constraints import Box
+from jaxtopo.solvers.solution import Solution, Status, Trace
+
+_RUNNING = -1
+_MAX_REJECTIONS = 40
+
+
+class Problem(NamedTuple):
+    """What is minimized, and over what."""
+
+    objective: Objective
+    constraint: Box
+
+
+class Point(NamedTuple):
+    """A feasible point, evaluated."""
+
+    b: Float[Array, " lines"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " lines"]
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+    def rounding_error(self) -> Float[Array, ""]:
+        """A change of value too small to be trusted."""
+        return 1e-12 * (1 + jnp.abs(self.value))
+
+
+class Proposal(NamedTuple):
+    """The next point to evaluate, or word that there is no need."""
+
+    b: Float[Array, " lines"]
+    converged: Bool[Array, ""]
+    state: Any
+
+
+class Solver(Protocol):
+    """A step rule. It is immutable; what it remembers is a pytree of arrays, its state."""
+
+    def init(self, problem: Problem, point: Point) -> PyTree:
+        """The state at the start."""
+
+    def propose(self, problem: Problem, point: Point, state: Any) -> Proposal:
+        """Where to look next from `point`."""
+
+    def judge(self, point: Point, trial: Point, state: Any) -> tuple[Bool[Array, ""], PyTree]:
+        """Whether to move to `trial`, which it must refuse unless finite, and the new state."""
+
+
+def select(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+class _Carry(NamedTuple):
+    point: Point
+    state: Any
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    rejections: Int[Array, ""]
+    trace: Trace | None
+
+
+def iterate(
+    problem: Problem, start: Float[Array, " lines"], solver: Solver, max_evaluations: int, trace: bool = False
+) -> Solution:
+    """Run `solver` from the projection of `start`."""
+    constraint = problem.constraint
+
+    def evaluate(b: Float[Array, " lines"]) -> Point:
+        return Point(b, *jax.value_and_grad(problem.objective)(b))
+
+    def trip(carry: _Carry) -> _Carry:
+        proposal = solver.propose(problem, carry.point, carry.state)
+        trial = evaluate(proposal.b)
+        accepted, state = solver.judge(carry.point, trial, proposal.state)
+        point = select(accepted, trial, carry.point)
+        rejections = jnp.where(accepted, 0, carry.rejections + 1)
+        status = jnp.select(
+            [proposal.converged, rejections >= _MAX_REJECTIONS], [Status.CONVERGED, Status.STALLED], _RUNNING
+        )
+        row = Trace(point.b, point.value)
+        rows = jax.tree.map(lambda a, v: a.at[carry.evaluations].set(v), carry.trace, row) if trace else None
+        return _Carry(
+            point, state, status, carry.iterations + accepted, carry.evaluations + 1, rejections, rows
+        )
+
+    def repeated(point: Point) -> Trace:
+        return Trace(jnp.tile(point.b, (max_evaluations, 1)), jnp.full(max_evaluations, point.value))
+
+    first = evaluate(constraint.project(start))
+    status = jnp.select(
+        [~constraint.is_feasible(len(start)), ~first.is_finite()],
+        [Status.INFEASIBLE, Status.NOT_FINITE],
+        _RUNNING,
+    )
+    zero = jnp.zeros((), dtype=int)
+    end = jax.lax.while_loop(
+        lambda carry: (carry.status == _RUNNING) & (carry.evaluations < max_evaluations),
+        trip,
+        _Carry(
+            first,
+            solver.init(problem, first),
+            status,
+            zero,
+            zero + 1,
+            zero,
+            repeated(first) if trace else None,
+        ),
+    )
+
+    b, value, gradient = end.point
+    rows = None
+    if trace:
+        reached = jnp.arange(max_evaluations) < end.evaluations
+        rows = jax.vmap(select)(reached, end.trace, repeated(end.point))
+    return Solution(
+        b=b,
+        value=value,
+        status=jnp.where(end.status == _RUNNING, Status.MAX_EVALUATIONS, end.status),
+        iterations=end.iterations,
+        evaluations=end.evaluations,
+        stationarity=jnp.abs(b - constraint.project(b - gradient)).max(),
+        gap=gradient @ (b - constraint.vertex(gradient)),
+        trace=rows,
+    )
+
+
+def backtrack(point: Point, trial: Point) -> Float[Array, ""]:
+    """The share of a rejected step to try next: the minimum of a parabola along it, within limits."""
+    slope = point.gradient @ (trial.b - point.b)
+    share = -slope / (2 * (trial.value - point.value - slope))
+    return jnp.where(jnp.isfinite(share), jnp.clip(share, 0.1, 0.5), 0.1)
+
+
+def descends(point: Point, trial: Point, reference: Float[Array, ""]) -> Bool[Array, ""]:
+    """Armijo's test of sufficient decrease from the value `reference`."""
+    promised = 1e-4 * point.gradient @ (trial.b - point.b)
+    return trial.is_finite() & (trial.value <= reference + promised + point.rounding_error())
