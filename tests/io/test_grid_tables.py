@@ -74,6 +74,16 @@ def test_a_code_page_can_be_named(tmp_path):
     assert import_grid(tmp_path, options=TableOptions(encoding="cp1250")).grid.bus_names[-1] == "Łódź"
 
 
+def test_accents_match_however_they_are_composed(tmp_path):
+    assert read_grid(folder(tmp_path, lines=LINES.replace("ü", "u\u0308"))) == PLAIN
+
+
+@pytest.mark.parametrize("buses", [BUSES.replace("kv", "\x1b[31m"), BUSES.replace("Süd", "Süd\x1b")])
+def test_control_characters_are_spelled_out_in_messages(tmp_path, buses):
+    with pytest.raises(InputError, match=r"\\x1b"):
+        import_grid(folder(tmp_path, buses))
+
+
 def test_numeric_names_in_frames_match_whatever_their_dtype():
     buses = pd.DataFrame({"bus": [1, 2], "kv": 20, "source": [True, False]})
     lines = pd.DataFrame(

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -12,6 +13,7 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io.grids.imported import Notes
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, read_table
+from jaxtopo.text import printable
 
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", "t"), True),
@@ -68,12 +70,19 @@ class Columns:
     def references(self, key: str, buses: Collection[str]) -> list[str]:
         """The name of one of `buses` for each row."""
         column = self._require(key)
-        names = self._table.text(column)
+        # One file may write an accent as a character of its own where the other does not.
+        composed = {normalize("NFC", bus): bus for bus in buses}
+        names = [
+            name if name in buses else composed.get(normalize("NFC", name), name)
+            for name in self._table.text(column)
+        ]
         for row, name in enumerate(names):
             if name not in buses:
                 alike = [bus for bus in buses if bus.casefold() == name.casefold()]
                 alike = alike or difflib.get_close_matches(name, buses, n=1)
-                cure = f'did you mean "{alike[0]}"?' if alike else "add it there or correct the name"
+                cure = (
+                    f'did you mean "{printable(alike[0])}"?' if alike else "add it there or correct the name"
+                )
                 raise self._table.error(row, column, f"is not in the table of buses; {cure}")
         return names
 
@@ -108,7 +117,6 @@ class Columns:
 
     def _require(self, key: str) -> int:
         if (column := self._index[key]) is None:
-            raise InputError(
-                f'{self.name} has no column "{key}", only {some(self._table.columns, 12)}; add or rename one'
-            )
+            found = printable(some(self._table.columns, 12))
+            raise InputError(f'{self.name} has no column "{key}", only {found}; add or rename one')
         return column
