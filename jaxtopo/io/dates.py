@@ -35,10 +35,12 @@ def parse_dates(
     valid = {candidate: days for candidate, days in readings.items() if not np.isnan(days).any()}
     if not valid:
         nearest = min(readings, key=lambda candidate: np.isnan(readings[candidate]).sum())
-        raise blame(
-            int(np.isnan(readings[nearest]).argmax()),
-            f"is not a date, read {_ORDER_NAMES[nearest]}; write it as 2025-06-30 14:05, or see --date-order",
-        )
+        position = int(np.isnan(readings[nearest]).argmax())
+        if words[position].replace(" ", "").isdigit():
+            raise blame(
+                position, f"is not a date if read {_ORDER_NAMES[nearest]}; correct it, or see --date-order"
+            )
+        raise blame(position, "is not a date; write it as 2025-06-30 14:05")
     first = next(iter(valid.values()))
     if all(np.array_equal(first, days) for days in valid.values()):
         return first

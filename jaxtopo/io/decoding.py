@@ -26,6 +26,8 @@ def utf8_content(path: Path, name: str, encoding: str | None, notes: list[str]) 
         content = file.read_buffer()
     if content[:2].to_pybytes() == b"\x1f\x8b":
         content = _unpacked(path, name)
+    else:
+        _check_size(name, content[:_CHUNK].to_pybytes(), content.size)
     head = content[:4096].to_pybytes()
     for mark, marked in _MARKS:
         if head.startswith(mark):
@@ -34,7 +36,9 @@ def utf8_content(path: Path, name: str, encoding: str | None, notes: list[str]) 
     if encoding is None and b"\0" in head:
         even, odd = head[0::2].count(0), head[1::2].count(0)
         if abs(even - odd) < len(head) / 4:
-            raise InputError(f"{name}: this is not a text file; save the table as CSV, Parquet or xlsx")
+            raise InputError(
+                f"{name}: it has NUL bytes, so it is not a text file; save it as CSV, Parquet or xlsx"
+            )
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     if encoding in (None, "utf-8") and _is_utf8(content):
         return content
@@ -50,6 +54,15 @@ def utf8_content(path: Path, name: str, encoding: str | None, notes: list[str]) 
             "Read the text as Windows-1252, as it is not UTF-8; if names look wrong, give --encoding."
         )
     return pa.py_buffer(text.encode(errors="replace"))
+
+
+def _check_size(name: str, sample: bytes, size: float) -> None:
+    limits.check_bytes(name, size)
+    lines = max(sample.count(b"\n"), sample.count(b"\r"))
+    if len(sample) == _CHUNK and not lines:
+        raise InputError(f"{name}: this is not a table, as it has a line of more than {_CHUNK:,} bytes")
+    # Rows elsewhere may be longer than these, so the estimate gets the benefit of the doubt.
+    limits.check_shape(name, size / len(sample) * lines / 2, 1)
 
 
 def _is_utf8(content: pa.Buffer) -> bool:
@@ -70,7 +83,7 @@ def _unpacked(path: Path, name: str) -> pa.Buffer:
             while chunk := file.read(_CHUNK):
                 content += chunk
                 # gzip records its size only modulo 4 GiB, so the ratio so far has to foretell it.
-                limits.check_bytes(name, len(content) * packed_size / packed.tell())
+                _check_size(name, chunk, len(content) * packed_size / packed.tell())
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{name}: the gzip file is damaged ({error}); copy or export it again") from None
     return pa.py_buffer(content)

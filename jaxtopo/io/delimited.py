@@ -37,7 +37,7 @@ def read_delimited(
             raise InputError(f"{name}: the file is empty")
         headers, header_line = parsed[top]
         width = max(len(headers), commonest([len(row) for row in rows[top:] if row]))
-        # Rows further down may be longer than the first ones, so the estimate gets the benefit of the doubt.
+        # Halved, as rows further down may be longer than the first ones.
         limits.check_shape(name, content.size / len("".join(lines)) * len(lines) / 2, width)
         body = content[len("".join(lines[:header_line]).encode()) :]
         columns = _columns(body, name, delimiter, width, top + 2, notes)
@@ -45,6 +45,7 @@ def read_delimited(
         raise InputError(
             f"{name}: cannot split it into cells ({str(error)[:100]}); look for a quote that is not closed"
         ) from None
+    limits.check_shape(name, len(columns[0]), width)
     if titles := sum(any(row) and not row[0].startswith("sep=") for row in rows[:top]):
         notes.append(f"Skipped {counted(titles, 'row')} above the header.")
     headers += [""] * (width - len(headers))

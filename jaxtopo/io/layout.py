@@ -86,9 +86,11 @@ def find_layout(
     bus = named("--bus-column", options.bus_column) or take(_BUSES)
     time = time or take(_STAMPS) or _date_and_time(table, take(_DATES), take(_TIMES)) or take(_STEPS)
     counters = [i for i, form in free.items() if form in _STEPS and not known(table.columns[i])]
-    values = _long_values(table, {i: form for i, form in free.items() if i not in voltage}, kinds, voltage)
+    values = _long_values(table, [i for i in free if i not in voltage], kinds, voltage)
     has_values = any(meaning.kind == kinds[0] for meaning in values.values())
-    if not bus and (has_values or len(free) + len(time) == 3):
+    # "V_1" may be bus 1 or phase 1, but there are no more than three phases.
+    buses_named = sum(known(split_header(table.columns[i], kinds[0], known)[0]) for i in list(free)[:50])
+    if not bus and buses_named <= 3 and (has_values or len(free) + len(time) == 3):
         bus = take(_METERS)
     for column in values if bus else ():
         free.pop(column, None)
@@ -109,12 +111,13 @@ def find_layout(
             values |= _unnamed_values(table, kinds[0], take(["value", "reading"]), take(_UNITS), free, notes)
         unused = list(free)
         layout = Layout(time, labels, {column: ("", meaning) for column, meaning in values.items()})
-    elif voltage or (has_values and not any(known(table.columns[i]) for i in free) and kinds[0] == "voltage"):
+    elif voltage or (has_values and not buses_named and kinds[0] == "voltage"):
         raise InputError(
             f"{table.name}: no column of buses among {some(table.columns, 8)}; give --bus-column"
         )
     else:
-        split = {i: split_header(table.columns[i], kinds[0], known) for i in free if i not in counters}
+        numeric = [i for i in free if known(table.columns[i]) or not (i in counters or table.is_prose(i))]
+        split = {i: split_header(table.columns[i], kinds[0], known) for i in numeric}
         layout = Layout(time, (), {i: entry for i, entry in split.items() if entry[1].kind in kinds})
         unused = [i for i in free if i not in layout.values]
     if unused:
@@ -140,10 +143,10 @@ def _counts_time(table: Table, column: int) -> bool:
 
 
 def _long_values(
-    table: Table, free: dict[int, str], kinds: tuple[Kind, ...], voltage: tuple[int, ...]
+    table: Table, free: list[int], kinds: tuple[Kind, ...], voltage: tuple[int, ...]
 ) -> dict[int, Quantity]:
     """For each kind, its best column, or failing that one for each phase."""
-    meanings = {i: meaning for i in list(free)[:50] if (meaning := quantity(table.columns[i]))}
+    meanings = {i: meaning for i in free[:50] if (meaning := quantity(table.columns[i]))}
     values = {i: replace(quantity(table.columns[i]) or Quantity("voltage"), kind="voltage") for i in voltage}
     for kind in kinds[len(voltage) :]:
         found = {i: meaning for i, meaning in meanings.items() if meaning.kind == kind}

@@ -23,6 +23,11 @@ def marks_shown(text: pa.ChunkedArray) -> set[str]:
     return {mark for mark, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 
 
+def has_only_words(text: pa.ChunkedArray) -> bool:
+    """Whether `text` has cells that are not blank, and all of them start with a letter."""
+    return bool(pc.all(pc.match_substring_regex(_tidy(text), r"^\pL"), min_count=1).as_py())
+
+
 def parse_numbers(
     text: pa.ChunkedArray, given: str | None, likely: str | None, blame: Callable[[int, str], InputError]
 ) -> Float[np.ndarray, " rows"]:
@@ -67,6 +72,8 @@ def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_ltrim(text, "'")))
     for odd, plain in (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\u2019", "'")):
         text = pc.replace_substring(text, odd, plain)
+    # SAP, which many utilities bill with, puts the minus sign last.
+    text = pc.replace_substring_regex(text, r"^([\d.,]*\d)-$", r"-\1")
     return pc.if_else(pc.is_in(text, pa.array(_BLANKS, text.type)), None, text)
 
 

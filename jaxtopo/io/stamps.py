@@ -20,6 +20,7 @@ _STAMP = (
     r"\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>[a-z]{0,4}\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)$"
 )
 _COMPACT = r"^(\d{8})[t_ ]?(\d\d)(\d\d)(\d\d)?(z|[+-][\d:]+)?$"
+_NUMBER = r"[+-]?\d[\d,' ]*(\.\d*|(\.\d{3})*,\d+)?([eE][+-]?\d+)?"
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
 _ZONE_HOURS |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
 _ZONE_HOURS |= {"mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
@@ -143,9 +144,7 @@ def _offset(zone: str) -> float | None:
 
 def _numbered(table: Table, column: int, texts: list[str], notes: list[str]) -> Stamps | None:
     sample = [text for text in texts[:100] if text]
-    if not all(
-        re.fullmatch(r"[+-]?\d[\d,' ]*(\.\d*|(\.\d{3})*,\d+)?([eE][+-]?\d+)?", text) for text in sample
-    ):
+    if sum(bool(re.fullmatch(_NUMBER, text)) for text in sample) < len(sample) / 2:
         return None
     if sample and all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d( ?\d{4}(\d\d)?)?", text) for text in sample):
         return None

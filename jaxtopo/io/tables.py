@@ -19,7 +19,7 @@ from jaxtopo.io.cells import Cells, is_text
 from jaxtopo.io.delimited import read_delimited
 from jaxtopo.io.frames import read_frame, read_parquet
 from jaxtopo.io.headers import spellings
-from jaxtopo.io.numerals import marks_shown, parse_numbers
+from jaxtopo.io.numerals import has_only_words, marks_shown, parse_numbers
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import FORMULA
 from jaxtopo.io.tidying import tidy
@@ -96,9 +96,15 @@ class Table:
             raise self.error(0, column, "is a date, not a number; format the column as numbers")
         else:
             numbers = np.array(cells.cast(pa.float64(), safe=False))
-        if np.isinf(numbers).any():
-            raise self.error(int(np.isinf(numbers).argmax()), column, "is not finite; leave it blank")
+        # Well short of infinity, so that sums and squares stay finite too.
+        if (huge := np.abs(numbers) > 1e100).any():
+            raise self.error(int(huge.argmax()), column, "is not finite or far too large; leave it blank")
         return numbers
+
+    def is_prose(self, column: int) -> bool:
+        """Whether a column starts with words and no number, as a column of remarks does."""
+        head = self._cells[column][:200]
+        return is_text(head) and has_only_words(head)
 
     def iso_seconds(self, column: int) -> Float[np.ndarray, " rows"] | None:
         """Seconds since 1970, if the column holds only typed or ISO 8601 stamps without a zone."""
