@@ -5,6 +5,7 @@ concrete; under `jit` or `vmap` a bad value becomes a status of the run that it 
 """
 
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +29,25 @@ def require_float64() -> None:
 def checked(name: str, value: ArrayLike, *shapes: Shape, allow_nan: bool = False) -> Float[Array, "..."]:
     """`value` as a finite float64 array of one of `shapes`, in which None stands for any length."""
     require_float64()
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    array = jnp.asarray(value) if traced else np.asarray(value)
+    array = namespace(value).asarray(value)
     if array.dtype.kind not in "biu" and array.dtype != np.float64:
         raise InputError(f"{name} must be float64, not {array.dtype}")
     if shapes and not any(_fits(array.shape, shape) for shape in shapes):
         expected = " or ".join(str(shape).replace("None", "any") for shape in shapes)
         raise InputError(f"{name} must have shape {expected}, not {array.shape}; use jax.vmap for a batch")
     require(array, lambda a: np.isfinite(a) | (allow_nan & np.isnan(a)), f"{name} holds NaN or infinity")
-    # Staying concrete inside a trace lets later checks see the values.
+    return to_jax(array.astype(float))
+
+
+def namespace(*values: object) -> ModuleType:
+    """NumPy if all values are concrete, so that results stay so inside a trace, and else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
+def to_jax(value: ArrayLike) -> Array:
+    """`jnp.asarray`, except that a concrete value stays concrete inside a trace, for checks to see."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, dtype=float)
+        return jnp.asarray(value)
 
 
 def require(value: ArrayLike, holds: Callable[[np.ndarray], ArrayLike], message: str) -> None:

@@ -5,15 +5,22 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxtopo.arrays import namespace
 
 Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
 """Any JAX function from `b` to a scalar: a plain function, a closure or an equinox module."""
 
 
-class Cost(eqx.Module):
+class Function(eqx.Module):
+    """A callable module that `jax.jit` accepts as it is, which takes a hash even when it holds arrays."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+class Cost(Function):
     """An objective that supports `+` with any other, as in `likelihood + prior`.
 
     Nothing requires this base class. A sum is a pytree, so that `jit` sees new readings or parameters
@@ -40,8 +47,8 @@ class _Sum(Cost):
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         lowers, uppers = zip(pinned_by(self.first), pinned_by(self.second), strict=True)
-        with jax.ensure_compile_time_eval():
-            return jnp.maximum(*lowers), jnp.minimum(*uppers)
+        xp = namespace(lowers, uppers)
+        return xp.maximum(*lowers), xp.minimum(*uppers)
 
 
 def pinned_by(cost: Objective | None) -> tuple[ArrayLike, ArrayLike]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, require
+from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 
@@ -39,9 +39,9 @@ class Readings(eqx.Module):
             lambda v: np.isnan(v) | ((v > 0) & (v < 2)),
             "voltage_pu must be per unit, between 0 and 2, with NaN for no reading",
         )
-        with jax.ensure_compile_time_eval():
-            self.observed = ~jnp.isnan(voltage)
-            self.voltage_pu = jnp.where(self.observed, voltage, 1.0)
+        xp = namespace(voltage)
+        self.observed = to_jax(~xp.isnan(voltage))
+        self.voltage_pu = to_jax(xp.where(self.observed, voltage, 1.0))
         self.p_kw = None if p_kw is None else checked("p_kw", p_kw, voltage.shape, allow_nan=True)
         self.q_kvar = None if q_kvar is None else checked("q_kvar", q_kvar, voltage.shape, allow_nan=True)
 

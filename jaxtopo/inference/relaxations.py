@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxtopo.arrays import namespace
 from jaxtopo.case import Case, Estimate
-from jaxtopo.costs import Cost, Objective, pinned_by
+from jaxtopo.costs import Cost, Function, Objective, pinned_by
 from jaxtopo.errors import unknown_name
 from jaxtopo.inference.rounding import round_by_sampling, round_by_threshold, round_to_largest, round_to_tree
 from jaxtopo.likelihoods import DetailedLikelihood, MeshedLikelihood, SimplifiedLikelihood
@@ -23,7 +24,7 @@ _TOLERANCE = 1e-4
 _MAX_EVALUATIONS = 300
 
 
-class _MaximumLikelihood(eqx.Module):
+class _MaximumLikelihood(Function):
     prior: Objective | None = eqx.field(default=None, kw_only=True)
     rounding: Rounding = eqx.field(default="auto", static=True, kw_only=True)
 
@@ -73,7 +74,7 @@ class DetailedMethod(_MaximumLikelihood):
         return Estimate(self._round(case, objective, solution.b), _ok(solution), solution.b)
 
 
-class MapMethod(eqx.Module):
+class MapMethod(Function):
     """The method `map`: minimize likelihood plus prior over the box, and threshold. It counts no lines.
 
     Args:
@@ -126,11 +127,10 @@ def _centre(case: Case) -> Float[Array, " lines"]:
     return jnp.full(case.grid.n_lines, 0.5)
 
 
-def _bounds(case: Case, prior: Objective | None) -> tuple[Float[Array, " lines"], Float[Array, " lines"]]:
+def _bounds(case: Case, prior: Objective | None) -> tuple[ArrayLike, ArrayLike]:
     """The prior's bounds, with the lines that lie on no loop pinned, since every topology closes them."""
     lower, upper = pinned_by(prior)
-    with jax.ensure_compile_time_eval():
-        return jnp.maximum(lower, np.where(case.grid.on_loop, 0.0, 1.0)), jnp.asarray(upper)
+    return namespace(lower).maximum(lower, np.where(case.grid.on_loop, 0.0, 1.0)), upper
 
 
 def _ok(solution: Solution) -> Array:

@@ -51,7 +51,7 @@ def round_by_sampling(
     if draws < 1:
         raise InputError(f"draws must be at least 1, not {draws}")
     fallback = round_to_tree(grid, b, extra_lines=extra_lines)
-    drawn = jnp.where(jax.random.bernoulli(key, b, (draws, len(b))), 1.0, 0.0)
+    drawn = jnp.where(jax.random.uniform(key, (draws * len(b),)).reshape(draws, -1) < b[None], 1.0, 0.0)
     connected = jax.vmap(lambda draw: is_connected(grid, draw))(drawn)
     feasible = connected & (drawn.sum(axis=1) == grid.closed_count(extra_lines))
 

@@ -1,12 +1,11 @@
 """The paper's description of the loads: covariances of their steps."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, require
+from jaxtopo.arrays import checked, namespace, require
 from jaxtopo.errors import InputError
 from jaxtopo.grid import BASE_KW, Grid
 
@@ -28,8 +27,8 @@ class LoadStatistics(eqx.Module):
         self.pq = checked("the covariance pq", np.zeros(self.p.shape) if pq is None else pq, self.p.shape)
         if len(set(self.p.shape)) > 1:
             raise InputError(f"a full covariance must be square, not {self.p.shape}")
-        with jax.ensure_compile_time_eval():
-            joint = jnp.array([[self.p, self.pq], [self.pq.T, self.q]])
+        xp = namespace(self.p, self.q, self.pq)
+        joint = xp.array([[self.p, self.pq], [xp.transpose(self.pq), self.q]])
         require(joint, _is_covariance, "p, q and pq must form a symmetric, positive semidefinite covariance")
 
     @classmethod

@@ -16,6 +16,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.loads import LoadStatistics
 from jaxtopo.network.sampling import random_topology
 from jaxtopo.readings import Readings
+from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
@@ -89,27 +90,26 @@ class Scenario(eqx.Module):
         if samples < 1:
             raise InputError(f"samples must be at least 1, not {samples}")
         grid, times = self.grid, samples + 1
-        keys = iter(jax.random.split(key, 9))
+        keys = iter(jax.random.split(key, 6))
         truth = random_topology(
             next(keys), grid, extra_lines=self.extra_lines, switches_only=self.switches_only
         )
         truth = truth if topology is None else checked("topology", topology, truth.shape)
 
-        homes = jax.random.randint(next(keys), (grid.n_buses,), MIN_HOMES, MAX_HOMES + 1) * ~grid.source
-        whole, other = (self._loads(next(keys), homes, times) for _ in range(2))
-        history = whole if self.meters.same_homes else other
-        first = jax.random.randint(next(keys), (), 0, whole.shape[1] - times + 1)
+        size, moment, luck = uniform(next(keys), (grid.n_buses,), (), (grid.n_buses,))
+        homes = (MIN_HOMES + size * (MAX_HOMES + 1 - MIN_HOMES)).astype(int) * ~grid.source
+        draws = jax.random.split(next(keys), 1 if self.meters.same_homes else 2)
+        whole, history = jax.lax.map(lambda draw: self._loads(draw, homes, times), draws)[np.array([0, -1])]
+        first = (moment * (whole.shape[1] - times + 1)).astype(int)
         loads = jax.lax.dynamic_slice_in_dim(whole, first, times, axis=1)
 
         sources = np.flatnonzero(grid.source)
-        walk = self.meters.source_walk_pu * jax.random.normal(next(keys), (times, len(sources))).cumsum(
-            axis=0
-        )
+        walk = self.meters.source_walk_pu * normal(next(keys), (times, len(sources))).cumsum(axis=0)
         flow = power_flow(
             grid, truth, loads[0], loads[1], source_pu=jnp.ones_like(loads[0]).at[:, sources].add(walk)
         )
         reported = self.meters.read(next(keys), jnp.abs(flow.voltage_pu))
-        metered = self._metered(next(keys))
+        metered = self._metered(luck)
         case = Case(
             grid=grid,
             extra_lines=self.extra_lines,
@@ -128,10 +128,12 @@ class Scenario(eqx.Module):
         scale = self.grid.bus_values("load_kw").sum() / peak if self.meters.nominal_loads else 1.0
         return scale * jnp.stack([p, q])
 
-    def _metered(self, key: PRNGKeyArray) -> Bool[Array, " buses"]:
+    def _metered(self, luck: Float[Array, " buses"]) -> Bool[Array, " buses"]:
+        if self.metered_share == 1:
+            return jnp.asarray(~self.grid.source)
         count = max(1, round(self.metered_share * self.grid.n_radial))
-        chosen = jax.random.permutation(key, np.flatnonzero(~self.grid.source))[:count]
-        return jnp.zeros(self.grid.n_buses, dtype=bool).at[chosen].set(True)
+        luck = jnp.where(self.grid.source, jnp.inf, luck)
+        return luck <= jnp.sort(luck)[count - 1]
 
 
 def simulate(

@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtopo.simulation.draws import uniform
 from jaxtopo.simulation.households import Households
 
 MIN_HOMES, MAX_HOMES = 4, 10
@@ -18,16 +18,15 @@ def draw_loads(
     key: PRNGKeyArray, households: Households, homes: Int[Array, " buses"], pv_share: float, days: int
 ) -> tuple[Float[Array, "times buses"], Float[Array, "times buses"], Float[Array, ""]]:
     """Net kW and kvar over `days` days, each with other draws from the pool, and the peak consumption."""
-    keys = jax.random.split(key, 4)
     slots = (len(homes), MAX_HOMES)
+    steps, pool = households.p_kw.shape
+    home, angle, roof, weather = uniform(key, (*slots, days), (*slots, days * steps), slots, (days,))
     lived_in = jnp.arange(MAX_HOMES)[None] < homes[:, None]
-    drawn = jax.random.randint(keys[0], (days, *slots), 0, households.p_kw.shape[1])
-    p = households.p_kw.T[drawn].transpose(1, 2, 0, 3).reshape(*slots, -1) * lived_in[..., None]
-    angle = jax.random.uniform(keys[1], p.shape, jnp.float32, -_LOAD_ANGLE, _LOAD_ANGLE)
-    p, q = p.sum(axis=1).T, (p * jnp.tan(angle).astype(float)).sum(axis=1).T
+    p = households.p_kw.T[(home * pool).astype(int)].reshape(*slots, -1) * lived_in[..., None]
+    p, q = p.sum(axis=1).T, (p * jnp.tan(_LOAD_ANGLE * (2 * angle - 1))).sum(axis=1).T
 
-    capacity = PV_KW * (lived_in & jax.random.bernoulli(keys[2], pv_share, slots)).sum(axis=1)
-    sun = households.pv_pu.T[jax.random.randint(keys[3], (days,), 0, households.pv_pu.shape[1])].ravel()
+    capacity = PV_KW * (lived_in & (roof < pv_share)).sum(axis=1)
+    sun = households.pv_pu.T[(weather * households.pv_pu.shape[1]).astype(int)].ravel()
     return p - jnp.outer(sun, capacity), q + jnp.outer(absorbed(sun), capacity), p.sum(axis=1).max()
 
 

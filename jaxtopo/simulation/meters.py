@@ -3,11 +3,11 @@
 import dataclasses
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtopo.errors import InputError, unknown_name
+from jaxtopo.simulation.draws import normal
 
 _HALF_PERCENT = 0.005 / 3
 
@@ -48,13 +48,11 @@ class Meters:
 
     def read(self, key: PRNGKeyArray, voltage: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
         """What the meters report of true magnitudes."""
-        keys = jax.random.split(key, 3)
+        step, gain, noise = normal(key, (3, *voltage.shape))
         if self.step_error:
-            steps = jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
-            errors = self.step_error * steps * jax.random.normal(keys[0], steps.shape)
+            errors = self.step_error * step * jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
             voltage = jnp.sqrt(voltage**2 + jnp.cumsum(errors, axis=0))
-        voltage *= 1 + self.gain_error * jax.random.normal(keys[1], (1, voltage.shape[1]))
-        voltage *= 1 + self.noise * jax.random.normal(keys[2], voltage.shape)
+        voltage *= (1 + self.gain_error * gain[:1]) * (1 + self.noise * noise)
         return jnp.round(voltage / self.resolution_pu) * self.resolution_pu if self.resolution_pu else voltage
 
     def step_variance(self, reported: Float[Array, "times buses"]) -> Float[Array, " buses"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, require
+from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.errors import InputError
 
 Bound: TypeAlias = Float[Array, ""] | Float[Array, " lines"]
@@ -25,22 +25,20 @@ class Box(eqx.Module):
     def __init__(self, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> None:
         self.lower = checked("lower", lower, (), (None,))
         self.upper = checked("upper", upper, (), self.lower.shape or (None,))
-        with jax.ensure_compile_time_eval():
-            require(
-                self.upper - self.lower, lambda width: width >= 0, "a lower bound exceeds its upper bound"
-            )
+        width = namespace(self.lower, self.upper).subtract(self.upper, self.lower)
+        require(width, lambda w: w >= 0, "a lower bound exceeds its upper bound")
 
     def bounds(self, lines: int) -> tuple[Float[Array, " lines"], Float[Array, " lines"]]:
         """The lower and the upper bound of each line."""
         if wrong := {self.lower.shape, self.upper.shape} - {(), (lines,)}:
             raise InputError(f"the bounds have shape {wrong.pop()}, but b has {lines} entries")
-        with jax.ensure_compile_time_eval():
-            return jnp.broadcast_to(self.lower, lines), jnp.broadcast_to(self.upper, lines)
+        xp = namespace(self.lower, self.upper)
+        return to_jax(xp.broadcast_to(self.lower, lines)), to_jax(xp.broadcast_to(self.upper, lines))
 
     def is_feasible(self, lines: int) -> Bool[Array, ""]:
         """Whether the set holds any point. An empty set of concrete values raises instead."""
-        lower, upper = self.bounds(lines)
-        return jnp.all(lower <= upper)
+        xp = namespace(self.lower, self.upper)
+        return to_jax(xp.less_equal(*self.bounds(lines)).all())
 
     def project(self, y: Float[Array, " lines"], scale: ArrayLike = 1.0) -> Float[Array, " lines"]:
         """The point of the set that minimizes Σ (b - y)² / scale."""
@@ -73,21 +71,22 @@ class FixedSum(Box):
             self.is_feasible(shape[0])
 
     def is_feasible(self, lines: int) -> Bool[Array, ""]:
-        with jax.ensure_compile_time_eval():
-            least, most = (bound.sum() for bound in self.bounds(lines))
-            reachable = (least - _SLACK <= self.total) & (self.total <= most + _SLACK)
-        if not isinstance(reachable, jax.core.Tracer) and not reachable:
+        xp = namespace(self)
+        least, most = (xp.asarray(bound).sum() for bound in self.bounds(lines))
+        reachable = xp.less_equal(least - _SLACK, self.total) & xp.less_equal(self.total, most + _SLACK)
+        if xp is np and not reachable:
             raise InputError(
                 f"a total of {float(self.total):g} closed lines is impossible: "
                 f"the bounds allow from {float(least):g} to {float(most):g}"
             )
-        return reachable & super().is_feasible(lines)
+        return to_jax(xp.logical_and(reachable, super().is_feasible(lines)))
 
     def shift(self, y: Float[Array, " lines"], scale: ArrayLike = 1.0) -> Float[Array, ""]:
         # The sum of clip(y - τ · scale) falls with τ and is linear between its breakpoints. Trying all
         # of them at once is quadratic, but needs no sort and no inner loop.
         lower, upper = self.bounds(len(y))
-        self.is_feasible(len(y))
+        if namespace(self) is np:
+            self.is_feasible(len(y))
 
         def excess(tau: Float[Array, ""]) -> Float[Array, ""]:
             return jnp.clip(y - tau * scale, lower, upper).sum() - self.total

@@ -68,6 +68,7 @@ def select(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:
 
 class _Carry(NamedTuple):
     point: Point
+    proposed: Float[Array, " lines"]
     state: Any
     status: Int[Array, ""]
     iterations: Int[Array, ""]
@@ -82,50 +83,46 @@ def iterate(
     """Run `solver` from the projection of `start`."""
     constraint = problem.constraint
 
-    def evaluate(b: Float[Array, " lines"]) -> Point:
-        return Point(b, *jax.value_and_grad(problem.objective)(b))
-
+    # The start is evaluated by the first trip, so that the objective is compiled only once.
     def trip(carry: _Carry) -> _Carry:
-        proposal = solver.propose(problem, carry.point, carry.state)
-        trial = evaluate(proposal.b)
-        accepted, state = solver.judge(carry.point, trial, proposal.state)
+        trial = Point(carry.proposed, *jax.value_and_grad(problem.objective)(carry.proposed))
+        first = carry.evaluations == 0
+        begun = (jnp.array(True), solver.init(problem, trial))
+        accepted, state = select(first, begun, solver.judge(carry.point, trial, carry.state))
         point = select(accepted, trial, carry.point)
+        proposal = solver.propose(problem, point, state)
         rejections = jnp.where(accepted, 0, carry.rejections + 1)
-        status = jnp.select(
-            [proposal.converged, rejections >= _MAX_REJECTIONS], [Status.CONVERGED, Status.STALLED], _RUNNING
-        )
+        vanished = ~accepted & (proposal.b == point.b).all()
+        status = jnp.where(vanished | (rejections >= _MAX_REJECTIONS), Status.STALLED, _RUNNING)
+        status = jnp.where(proposal.converged, Status.CONVERGED, status)
         row = Trace(point.b, point.value)
-        rows = jax.tree.map(lambda a, v: a.at[carry.evaluations].set(v), carry.trace, row) if trace else None
         return _Carry(
-            point, state, status, carry.iterations + accepted, carry.evaluations + 1, rejections, rows
+            point=point,
+            proposed=proposal.b,
+            state=proposal.state,
+            status=jnp.where(point.is_finite(), status, Status.NOT_FINITE),
+            iterations=carry.iterations + (accepted & ~first),
+            evaluations=carry.evaluations + 1,
+            rejections=rejections,
+            trace=jax.tree.map(lambda a, v: a.at[carry.evaluations].set(v), carry.trace, row)
+            if trace
+            else None,
         )
 
     def repeated(point: Point) -> Trace:
         return Trace(jnp.tile(point.b, (max_evaluations, 1)), jnp.full(max_evaluations, point.value))
 
-    first = evaluate(constraint.project(start))
-    status = jnp.select(
-        [~constraint.is_feasible(len(start)), ~first.is_finite()],
-        [Status.INFEASIBLE, Status.NOT_FINITE],
-        _RUNNING,
-    )
+    blank = Point(constraint.project(start), jnp.zeros(()), jnp.zeros_like(start))
+    status = jnp.where(constraint.is_feasible(len(start)), _RUNNING, Status.INFEASIBLE)
     zero = jnp.zeros((), dtype=int)
+    rows = repeated(blank) if trace else None
     end = jax.lax.while_loop(
         lambda carry: (carry.status == _RUNNING) & (carry.evaluations < max_evaluations),
         trip,
-        _Carry(
-            first,
-            solver.init(problem, first),
-            status,
-            zero,
-            zero + 1,
-            zero,
-            repeated(first) if trace else None,
-        ),
+        _Carry(blank, blank.b, solver.init(problem, blank), status, zero, zero, zero, rows),
     )
 
     b, value, gradient = end.point
-    rows = None
     if trace:
         reached = jnp.arange(max_evaluations) < end.evaluations
         rows = jax.vmap(select)(reached, end.trace, repeated(end.point))

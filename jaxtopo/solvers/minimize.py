@@ -55,9 +55,15 @@ def minimize(
 def _minimize(
     problem: Problem, start: Float[Array, " lines"], solver: Solver, max_evaluations: int, trace: bool
 ) -> Solution:
-    objective, constraint = problem
-    if (shape := jnp.shape(jax.eval_shape(lambda b: objective(b), start))) != ():
-        raise InputError(f"the objective must return a scalar, not an array of shape {shape}")
+    constraint = problem.constraint
+
+    # The inner jit lets every use below share one trace.
+    @jax.jit
+    def objective(b: Float[Array, " lines"]) -> Float[Array, ""]:
+        value = problem.objective(b)
+        if jnp.shape(value) != ():
+            raise InputError(f"the objective must return a scalar, not an array of shape {jnp.shape(value)}")
+        return jnp.asarray(value, dtype=float)
 
     def optimality(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
         gradient = jax.grad(objective)(b)
@@ -67,11 +73,13 @@ def _minimize(
         return jnp.select([low, high], [b - lower, b - upper], constraint.balance(b, gradient, ~(low | high)))
 
     def solve(_: Objective, first: Float[Array, " lines"]) -> tuple[Float[Array, " lines"], Solution]:
-        solution = iterate(problem, first, solver, max_evaluations, trace)
-        return solution.b, solution
+        solution = iterate(Problem(objective, constraint), first, solver, max_evaluations, trace)
+        # custom_root cannot differentiate past integers in its auxiliary output.
+        return solution.b, jax.tree.map(lambda leaf: leaf.astype(float), solution)
 
     b, solution = jax.lax.custom_root(optimality, start, solve, _solve_linear, has_aux=True)
-    return dataclasses.replace(solution, b=b, value=objective(b))
+    counts = {name: getattr(solution, name).astype(int) for name in ("status", "iterations", "evaluations")}
+    return dataclasses.replace(solution, b=b, value=objective(b), **counts)
 
 
 def _solve_linear(linear: Callable[[Array], Array], rhs: Float[Array, " lines"]) -> Float[Array, " lines"]:
