@@ -4,6 +4,7 @@ A prior returns a finite negative log-probability, up to a constant. Certainty b
 constraint, not in the cost.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,12 +65,13 @@ class CountPrior(Cost):
         require(self.spread, lambda s: s > 0, "spread must be positive; FixedSum holds an exact count")
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return 0.5 * ((b.sum() - self.mean) / self.spread) ** 2
+        return 0.5 * ((checked("b", b, (None,)).sum() - self.mean) / self.spread) ** 2
 
 
 class _PairPrior(Cost):
     pairs: Int[Array, "pairs 2"]
     strength: Float[Array, ""] | Float[Array, " pairs"]
+    _lines: int = eqx.field(static=True)
 
     def __init__(self, grid: Grid, pairs: list[tuple[str, str]], strength: ArrayLike = 5.0) -> None:
         if any(isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2 for pair in pairs):
@@ -77,20 +79,26 @@ class _PairPrior(Cost):
         indices = [[grid.line_index(name) for name in pair] for pair in pairs]
         self.pairs = jnp.array(indices, dtype=int).reshape(-1, 2)
         self.strength = checked("strength", strength, (), (len(pairs),))
+        self._lines = grid.n_lines
+
+    def _states(self, b: Float[Array, " lines"]) -> Float[Array, "pairs 2"]:
+        # JAX clamps an index that is out of range, so a short b would pass unnoticed.
+        return checked("b", b, (self._lines,))[self.pairs]
 
 
 class InterlockPrior(_PairPrior):
     """Of each pair of named lines, exactly one is closed: the cost is strength · Σ (b_i + b_j - 1)²."""
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return jnp.sum(self.strength * (b[self.pairs].sum(axis=1) - 1) ** 2)
+        return jnp.sum(self.strength * (self._states(b).sum(axis=1) - 1) ** 2)
 
 
 class TogetherPrior(_PairPrior):
     """Each pair of named lines opens and closes as one: the cost is strength · Σ (b_i - b_j)²."""
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return jnp.sum(self.strength * (b[self.pairs[:, 0]] - b[self.pairs[:, 1]]) ** 2)
+        first, second = self._states(b).T
+        return jnp.sum(self.strength * (first - second) ** 2)
 
 
 class LastStatePrior(Cost):

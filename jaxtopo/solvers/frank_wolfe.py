@@ -6,10 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxtopo.arrays import checked, require
+from jaxtopo.solvers.constraints import Box
 from jaxtopo.solvers.loop import Point, Problem, Proposal, backtrack, descends, select
 
+_ON_BOUND = 1e-12
 
-class _State(NamedTuple):
+
+class _Schedule(NamedTuple):
     iteration: Float[Array, ""]
     step: Float[Array, ""]
 
@@ -18,33 +22,56 @@ class FrankWolfe(eqx.Module):
     """b ← b + step · (vertex - b), toward the vertex that minimizes the linearized cost.
 
     Args:
-        line_search: Whether to fit each step to the curvature that the last one met, and cut it back
-            until the cost falls. Otherwise the step is 2/(k + 3): the paper's schedule begun one term
-            later, since its first step of one lands on a vertex, which may be a disconnected grid.
+        line_search: Whether to fit each step to the curvature that the last one met, cut it back until the
+            cost falls, and step away from the worst vertex where that is steeper. Otherwise the step is
+            2/(k + 3): the paper's schedule begun one term later, since its first step of one lands on a
+            vertex, which may be a disconnected grid.
         tolerance: Stop at this duality gap, in the units of the cost.
     """
 
     line_search: bool = eqx.field(default=True, static=True, kw_only=True)
     tolerance: float = eqx.field(default=1e-2, kw_only=True)
 
-    def init(self, problem: Problem, point: Point) -> _State:
-        return _State(jnp.zeros(()), jnp.full((), 2 / 3, dtype=float))
+    def __check_init__(self) -> None:
+        require(checked("tolerance", self.tolerance, ()), lambda t: t >= 0, "tolerance cannot be negative")
 
-    def propose(self, problem: Problem, point: Point, state: _State) -> Proposal:
-        direction = problem.constraint.vertex(point.gradient) - point.b
-        return Proposal(
-            point.b + state.step * direction, -point.gradient @ direction <= self.tolerance, state
-        )
-
-    def judge(self, point: Point, trial: Point, state: _State) -> tuple[Bool[Array, ""], _State]:
-        iteration = state.iteration + 1
+    def init(self, problem: Problem, point: Point) -> _Schedule | Float[Array, ""]:
         if self.line_search:
-            before, after = (end.gradient @ (trial.b - point.b) for end in (point, trial))
-            # The secant's estimate of how far the last step should have gone, as a multiple of it.
-            stretch = jnp.where(after > before, before / (before - after), jnp.inf)
-            accepted = descends(point, trial, point.value)
-            step = jnp.minimum(state.step * jnp.clip(1.5 * stretch, 0.5, 4), 1)
-        else:
-            accepted, step = trial.is_finite(), 2 / (iteration + 3)
-        again = state._replace(step=state.step * backtrack(point, trial))
-        return accepted, select(accepted, _State(iteration, step), again)
+            return 1 + jnp.abs(point.gradient).mean()
+        return _Schedule(jnp.zeros(()), jnp.full((), 2 / 3, dtype=float))
+
+    def propose(self, problem: Problem, point: Point, state: _Schedule | Float[Array, ""]) -> Proposal:
+        direction = problem.constraint.vertex(point.gradient) - point.b
+        converged = -point.gradient @ direction <= self.tolerance
+        if isinstance(state, _Schedule):
+            return Proposal(point.b + state.step * direction, converged, state)
+        # With steps toward vertices alone, a line search zigzags and never puts a line on its bound.
+        away, reach = _away(problem.constraint, point)
+        steeper = point.gradient @ away < point.gradient @ direction
+        direction, reach = select(steeper, (away, reach), (direction, 1.0))
+        step = -point.gradient @ direction / jnp.maximum(state * direction @ direction, 1e-300)
+        b = point.b + jnp.clip(step, 0, reach) * direction
+        return Proposal(jnp.clip(b, *problem.constraint.bounds(len(b))), converged, state)
+
+    def judge(
+        self, point: Point, trial: Point, state: _Schedule | Float[Array, ""]
+    ) -> tuple[Bool[Array, ""], _Schedule | Float[Array, ""]]:
+        if isinstance(state, _Schedule):
+            onward = _Schedule(state.iteration + 1, 2 / (state.iteration + 4))
+            return trial.is_finite(), select(trial.is_finite(), onward, state._replace(step=state.step / 2))
+        moved = trial.b - point.b
+        length = jnp.maximum(moved @ moved, 1e-300)
+        met = jnp.maximum(moved @ (trial.gradient - point.gradient) / length, state / 4)
+        accepted = descends(point, trial, point.value)
+        return accepted, jnp.where(accepted, met, -point.gradient @ moved / length / backtrack(point, trial))
+
+
+def _away(constraint: Box, point: Point) -> tuple[Float[Array, " lines"], Float[Array, ""]]:
+    """The direction away from the worst vertex of the face that holds `point`, and the longest step."""
+    b = point.b
+    lower, upper = constraint.bounds(len(b))
+    held = (b <= lower + _ON_BOUND) | (b >= upper - _ON_BOUND)
+    face = eqx.tree_at(lambda box: (box.lower, box.upper), constraint, select(held, (b, b), (lower, upper)))
+    direction = b - face.vertex(-point.gradient)
+    room = jnp.where(direction > 0, upper - b, b - lower)
+    return direction, jnp.where(direction == 0, jnp.inf, room / jnp.abs(direction)).min()

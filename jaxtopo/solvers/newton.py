@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxtopo.arrays import checked, require
 from jaxtopo.solvers.loop import Point, Problem, Proposal, iterate
 from jaxtopo.solvers.projected_gradient import ProjectedGradient
 
@@ -35,6 +36,9 @@ class ProjectedNewton(eqx.Module):
         default=None, kw_only=True
     )
     tolerance: float = eqx.field(default=1e-6, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require(checked("tolerance", self.tolerance, ()), lambda t: t >= 0, "tolerance cannot be negative")
 
     def init(self, problem: Problem, point: Point) -> _State:
         return _State(jnp.zeros(2 * point.b.shape), jnp.array(True), jnp.full((), 0.5, dtype=float))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from jaxtopo.arrays import checked, require
+from jaxtopo.errors import InputError
 from jaxtopo.solvers.loop import Point, Problem, Proposal, select
 
 _PROBE = 1e-6
@@ -31,6 +33,11 @@ class OptaxSolver(eqx.Module):
 
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     tolerance: float = eqx.field(default=1e-5, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not hasattr(self.optimizer, "update"):
+            raise InputError("optimizer must be an optax transformation, such as optax.adam(0.01)")
+        require(checked("tolerance", self.tolerance, ()), lambda t: t >= 0, "tolerance cannot be negative")
 
     def init(self, problem: Problem, point: Point) -> _State:
         state = self.optimizer.init(point.b)
