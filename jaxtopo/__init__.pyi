@@ -2,6 +2,7 @@ from .case import Case as Case
 from .case import Estimate as Estimate
 from .costs import Cost as Cost
 from .errors import InputError as InputError
+from .gradcheck import check_objective as check_objective
 from .grid import Bus as Bus
 from .grid import Grid as Grid
 from .grid import Line as Line
@@ -41,3 +42,5 @@ from .solvers import ProjectedNewton as ProjectedNewton
 from .solvers import Solution as Solution
 from .solvers import Status as Status
 from .solvers import minimize as minimize
+from .sweeps import SweepResult as SweepResult
+from .sweeps import sweep as sweep
