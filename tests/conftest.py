@@ -3,8 +3,16 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that the limit below finds it.
+from threadpoolctl import threadpool_limits
 
 jax.config.update("jax_enable_x64", True)
+# BLAS threads fight XLA's.
+threadpool_limits(1, user_api="blas")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "experiments: runs an experiment in its quick form")
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,125 @@
+import functools
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import kurtosis
+
+import jaxtopo as jt
+from jaxtopo.io.households import import_households
+from jaxtopo.simulation.injections import absorbed, draw_loads
+from tests import oracles
+from tests.examples import SMALL
+
+SIGMA = 0.005 / 3
+VOLTAGE = 1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 200))
+# Homes of one kilowatt, so that a bus's load counts them.
+STEADY = jt.Households(np.ones((288, 1)), 5, pv_pu=np.ones((288, 1)))
+
+
+@functools.cache
+def read(preset):
+    meters = jt.Meters.preset(preset)
+    reported = jax.jit(meters.read)(jax.random.key(0), VOLTAGE)
+    return np.asarray(reported), np.asarray(jax.jit(meters.step_variance)(reported))
+
+
+def test_paper_meters_err_by_a_share_of_each_step():
+    share = np.diff(read("paper")[0] ** 2, axis=0) / np.diff(VOLTAGE**2, axis=0) - 1
+    assert_allclose(share.std(), SIGMA, rtol=0.02)
+
+
+def test_noisy_meters_err_by_a_share_of_each_reading():
+    assert_allclose((read("noisy")[0] / VOLTAGE - 1).std(axis=0).mean(), SIGMA, rtol=0.02)
+
+
+def test_field_meters_have_a_fixed_gain_and_round():
+    reported, _ = read("field")
+    error = reported / VOLTAGE - 1
+    assert_allclose(error.mean(axis=0).std(), SIGMA, rtol=0.15)
+    assert_allclose(error.std(axis=0).mean(), np.hypot(1e-4, 0.1 / 230 / 12**0.5), rtol=0.02)
+    assert_allclose(reported * 2300, np.round(reported * 2300), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("preset", ["paper", "noisy", "field"])
+def test_the_stated_noise_is_the_real_one(preset):
+    reported, stated = read(preset)
+    assert_allclose(stated.mean(), np.diff(reported**2 - VOLTAGE**2, axis=0).var(), rtol=0.05)
+
+
+def test_homes_power_factors_and_pv():
+    draw, homes = eqx.filter_jit(draw_loads), np.resize([0, 1, 10], 600)
+    p, q, peak = jax.device_get(draw(jax.random.key(0), STEADY, homes, np.array(0.0), 1))
+    assert_allclose(p, np.broadcast_to(homes, p.shape))
+    assert peak == homes.sum()
+    limit = np.tan(np.arccos(0.95))
+    assert_allclose([q[:, 1].min(), q[:, 1].max()], [-limit, limit], rtol=0.05)
+
+    sunny_p, sunny_q, _ = jax.device_get(draw(jax.random.key(0), STEADY, homes, np.array(0.25), 1))
+    assert_allclose((p - sunny_p)[0].sum() / homes.sum(), 5 * 0.25, rtol=0.1)
+    assert_allclose(sunny_q - q, (p - sunny_p) * np.tan(np.arccos(0.9)), atol=1e-9)
+
+
+def test_inverters_absorb_only_above_half_their_capacity():
+    intake = np.asarray(jax.jit(absorbed)(np.linspace(0, 1, 11)))
+    assert not intake[:6].any() and (np.diff(intake[5:]) > 0).all()
+
+
+def test_long_records_are_cut_into_days_and_sampled():
+    record = np.arange(60.0)[:, None]
+    homes = jt.Households(record, 60).every(120)
+    assert_array_equal(homes.p_kw, np.c_[0:24:2, 24:48:2])
+    assert homes.step_minutes == 120 and len(homes.pv_pu) == 12
+
+
+def test_built_in_homes_step_like_measured_ones(data):
+    measured = import_households(data / "data/households/ausnet/p_kw.csv").p_kw
+    built_in = np.asarray(jt.Households.synthetic().p_kw)
+    assert_allclose(built_in.mean(), measured.mean(), rtol=0.3)
+    for stride in (1, 6):
+        ours, theirs = (np.diff(homes[::stride], axis=0).ravel() for homes in (built_in, measured))
+        assert_allclose(ours.std(), theirs.std(), rtol=0.3)
+        assert 0.5 < kurtosis(ours) / kurtosis(theirs) < 2
+
+
+def run_of(samples, **settings):
+    scenario = jt.Scenario(SMALL, **settings)
+    return jax.device_get(eqx.filter_jit(jt.Scenario.run)(scenario, jax.random.key(3), samples))
+
+
+def test_a_paper_run_follows_the_linear_model_and_tells_its_own_moments():
+    run = run_of(20, extra_lines=1)
+    truth, loads = run.case.truth, np.diff(run.loads, axis=1)[..., ~SMALL.source] / 1000
+    assert run.case.converged and truth.sum() == SMALL.n_radial + 1 and oracles.is_connected(SMALL, truth)
+    r, x = oracles.sensitivities(SMALL, truth, meshed=True)
+    steps = oracles.steps(SMALL, run.case.readings)
+    assert_allclose(steps, -loads[0] @ r - loads[1] @ x, atol=0.02 * np.abs(steps).max())
+    assert np.isin(run.loads, run.history).all()
+    assert_allclose(run.case.load_statistics.p, np.mean(np.diff(run.history[0], axis=0) ** 2, axis=0))
+
+
+def test_a_field_run_has_nominal_loads_other_homes_and_wandering_sources():
+    run = run_of(400, meters="field", pv_share=0.0, metered_share=0.6)
+    assert_allclose(run.history[0].sum(axis=1).max(), SMALL.bus_values("load_kw").sum())
+    assert not np.isin(run.loads[..., ~SMALL.source], run.history).any()
+    observed = run.case.readings.observed
+    assert observed.shape == (401, SMALL.n_buses) and (observed.sum(axis=1) == 4).all()
+
+    r, x = oracles.sensitivities(SMALL, run.case.truth)
+    p, q = np.diff(run.loads, axis=1)[..., ~SMALL.source] / 1000
+    unexplained = (oracles.steps(SMALL, run.case.readings) + p @ r + q @ x)[:, observed[0, ~SMALL.source]]
+    assert_allclose(unexplained.std() / 2, np.hypot(5e-4, 2**0.5 * 1.6e-4), rtol=0.2)
+
+
+def test_runs_depend_on_their_own_number_alone_and_take_given_topologies():
+    trees = oracles.topologies(SMALL)[:3]
+    few, more = (
+        jt.simulate(
+            jax.random.key(0), SMALL, runs=runs, samples=4, topologies=trees[:runs], households=STEADY
+        )
+        for runs in (2, 3)
+    )
+    assert_array_equal(more.truth, trees)
+    assert_allclose(few.readings.voltage_pu, more.readings.voltage_pu[:2], rtol=1e-12)
