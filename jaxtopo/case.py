@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtopo.grid import Grid
-from jaxtopo.loads import LoadStatistics
+from jaxtopo.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.readings import Readings
 
 
@@ -19,6 +19,7 @@ class Case(eqx.Module):
         extra_lines: How many more lines are closed than in a tree.
         readings: What the meters reported.
         load_statistics: Diagonal covariances of the load steps, for the paper's likelihoods.
+        load_spectrum: The same loads by frequency, for the likelihoods of real readings.
         noise_variance: What the meters' data sheet implies for a step of squared voltage.
         key: Randomness for the estimator's own use.
         truth: The true topology, for scoring. A sweep hands its estimators None.
@@ -29,6 +30,7 @@ class Case(eqx.Module):
     extra_lines: int = eqx.field(static=True)
     readings: Readings
     load_statistics: LoadStatistics
+    load_spectrum: LoadSpectrum
     noise_variance: Float[Array, " buses"]
     key: PRNGKeyArray
     truth: Float[Array, " lines"] | None
@@ -44,6 +46,7 @@ class Estimate(eqx.Module):
         relaxed: The solution before rounding.
         probability: Each line's probability of being closed.
         suboptimality: The most by which the cost of `b` can exceed that of the best topology.
+        poor_fit: Whether the method found that no topology explains the readings.
     """
 
     b: Float[Array, " lines"]
@@ -51,6 +54,7 @@ class Estimate(eqx.Module):
     relaxed: Float[Array, " lines"] | None = None
     probability: Float[Array, " lines"] | None = None
     suboptimality: Float[Array, ""] | None = None
+    poor_fit: Bool[Array, ""] | None = None
 
 
 Estimator: TypeAlias = Callable[[Case], Estimate | Float[Array, " lines"]]

@@ -137,6 +137,11 @@ class Grid:
         return _frozen([line.closed for line in self.lines], bool)
 
     @cached_property
+    def tapped(self) -> Bool[np.ndarray, " lines"]:
+        """Which lines are transformers or regulators."""
+        return _frozen([line.transformer or line.regulator for line in self.lines], bool)
+
+    @cached_property
     def on_loop(self) -> Bool[np.ndarray, " lines"]:
         """Which lines can open without cutting a bus off. The rest are closed in every topology."""
         return _frozen(self.graph.loops.any(axis=1), bool)

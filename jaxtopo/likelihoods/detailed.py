@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Cost
 from jaxtopo.grid import Grid
-from jaxtopo.likelihoods.gaussian import LOG_2PI, gaussian_cost
+from jaxtopo.likelihoods.gaussian import LOG_2PI, gaussian_terms
 from jaxtopo.loads import LoadStatistics
 from jaxtopo.network.paths import line_drops, subtree_sums
 from jaxtopo.network.response import Response, line_impedances, responses
@@ -74,7 +74,7 @@ class DetailedLikelihood(Cost):
         r, x = responses(self.grid, b, self.impedance_pu, meshed=self._meshed)
         covariance = _propagate(self._flows, r, x) + self._noise
         constant = 0.5 * self._samples * self.grid.n_radial * LOG_2PI
-        return gaussian_cost(covariance, self._drops, jnp.asarray(float(self._samples))) + constant
+        return gaussian_terms(covariance, self._drops, jnp.asarray(float(self._samples))).sum() + constant
 
 
 class MeshedLikelihood(DetailedLikelihood):

@@ -15,31 +15,33 @@ _JITTER = 1e-13
 
 
 @jax.custom_jvp
-def gaussian_cost(
+def gaussian_terms(
     covariance: Float[Array, "n n"], columns: Float[Array, "n columns"], count: Float[Array, ""]
-) -> Float[Array, ""]:
-    """½ (count · log|Σ| + tr(Yᵀ Σ⁻¹ Y)), for the symmetric part Σ of `covariance` and Y = `columns`.
+) -> Float[Array, " 2"]:
+    """½ count · log|Σ| and ½ tr(Yᵀ Σ⁻¹ Y), for the symmetric part Σ of `covariance` and Y = `columns`.
 
-    Up to a constant, that is the negative log-density of `count` zero-mean samples whose scatter is YYᵀ.
+    Their sum is the negative log-density of `count` zero-mean samples of scatter YYᵀ, up to a constant.
     """
     factor = _cholesky(covariance)
     white = solve_triangular(factor, columns, lower=True)
-    return count * jnp.log(jnp.diag(factor)).sum() + 0.5 * jnp.sum(white**2)
+    return jnp.stack([count * jnp.log(jnp.diag(factor)).sum(), 0.5 * jnp.sum(white**2)])
 
 
-@gaussian_cost.defjvp
-def _gaussian_cost_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+@gaussian_terms.defjvp
+def _gaussian_terms_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # A few products, where differentiating through Cholesky takes several triangular solves.
     covariance, columns, count = primals
+    d_covariance, d_columns, d_count = tangents
     factor = _cholesky(covariance)
     whiten = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    precision = whiten.T @ whiten
-    solved = precision @ columns
-    half_log_determinant = jnp.log(jnp.diag(factor)).sum()
-    value = count * half_log_determinant + 0.5 * jnp.sum((whiten @ columns) ** 2)
-    slope = 0.5 * (count * precision - solved @ solved.T)
-    change = jnp.sum(slope * tangents[0]) + jnp.sum(solved * tangents[1]) + half_log_determinant * tangents[2]
-    return value, change
+    white = whiten @ columns
+    solved = whiten.T @ white
+    half_log = jnp.log(jnp.diag(factor)).sum()
+    changes = [
+        0.5 * count * jnp.sum((whiten.T @ whiten) * d_covariance) + half_log * d_count,
+        jnp.sum(solved * d_columns) - 0.5 * jnp.sum((solved @ solved.T) * d_covariance),
+    ]
+    return jnp.stack([count * half_log, 0.5 * jnp.sum(white**2)]), jnp.stack(changes)
 
 
 def _cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

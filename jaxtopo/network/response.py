@@ -86,9 +86,16 @@ def voltage_sensitivities(
     grid: Grid, b: ArrayLike, *, meshed: bool = False
 ) -> tuple[Float[Array, "buses buses"], Float[Array, "buses buses"]]:
     """The paper's R(b) and X(b): squared voltage per injection, both per unit, with zeros at the sources."""
+    return bus_matrices(grid, checked("b", b, (grid.n_lines,)), line_impedances(grid, None), meshed=meshed)
+
+
+def bus_matrices(
+    grid: Grid, b: Float[Array, " lines"], impedance: Float[Array, "2 lines"], *, meshed: bool
+) -> tuple[Float[Array, "buses buses"], Float[Array, "buses buses"]]:
+    """`voltage_sensitivities` for given impedances."""
     graph = grid.graph
     flows = subtree_sums(graph, jnp.eye(grid.n_radial))
-    r, x = responses(grid, checked("b", b, (grid.n_lines,)), line_impedances(grid, None), meshed=meshed)
+    r, x = responses(grid, b, impedance, meshed=meshed)
 
     def at_buses(part: Response) -> Float[Array, "buses buses"]:
         return jnp.pad(path_sums(graph, part(flows)), (0, 1))[graph.node][:, graph.node]

@@ -13,7 +13,7 @@ from jaxtopo.arrays import checked
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
-from jaxtopo.loads import LoadStatistics
+from jaxtopo.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.network.sampling import random_topology
 from jaxtopo.readings import Readings
 from jaxtopo.simulation.draws import normal, uniform
@@ -115,6 +115,7 @@ class Scenario(eqx.Module):
             extra_lines=self.extra_lines,
             readings=Readings(jnp.where(metered[None], reported, jnp.nan)),
             load_statistics=LoadStatistics.from_history(history[0], history[1]),
+            load_spectrum=LoadSpectrum.from_history(history[0], history[1], samples=samples),
             noise_variance=jnp.where(metered, self.meters.step_variance(reported), 0),
             key=next(keys),
             truth=truth,

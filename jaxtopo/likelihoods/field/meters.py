@@ -1,0 +1,85 @@
+"""What the readings say about their own meters, whatever the topology."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtopo.bands import band_means, cosine_transform
+
+
+def interpolate(values: Float[Array, " times"], known: Bool[Array, " times"]) -> Float[Array, " times"]:
+    """`values`, with straight lines across the gaps and level ends; zeros if nothing is known."""
+    times = jnp.arange(len(values))
+    before = jax.lax.cummax(jnp.where(known, times, -1))
+    after = jax.lax.cummin(jnp.where(known, times, len(values)), reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == len(values), before, after)
+    values = jnp.where(known, values, 0)
+    first, last = (values[jnp.clip(end, 0, len(values) - 1)] for end in (before, after))
+    return first + (last - first) * (times - before) / jnp.maximum(after - before, 1)
+
+
+def fill_gaps(
+    values: Float[Array, "times buses"], observed: Bool[Array, "times buses"]
+) -> tuple[Float[Array, "times buses"], Float[Array, "bands buses"]]:
+    """Each meter's gaps filled from the meter that is most like it, and the variance that this adds."""
+    times, buses = values.shape
+    metered = observed.any(axis=0)
+
+    def filled() -> tuple[Array, Array]:
+        # First from what all meters share, so that a partner has a value at every time.
+        level = jnp.sum(values * observed, axis=0) / jnp.maximum(observed.sum(axis=0), 1)
+        common = jnp.sum((values - level[None]) * observed, axis=1) / jnp.maximum(observed.sum(axis=1), 1)
+        common = interpolate(common, observed.any(axis=1))[:, None]
+        rough = common + jax.vmap(interpolate, 1, 1)(values - common, observed)
+
+        def follow(bus: Array) -> tuple[Array, Array]:
+            known = observed[:, bus]
+            apart = jnp.var(rough - rough[:, bus, None], axis=0, where=known[:, None])
+            shared_gaps = jnp.sum(~observed & ~known[:, None], axis=0) / jnp.maximum(jnp.sum(~known), 1)
+            usable = metered & (jnp.arange(buses) != bus)
+            partner = jnp.argmin(jnp.where(usable, apart * (1 + 10 * shared_gaps), jnp.inf))
+            offset = interpolate(values[:, bus] - rough[:, partner], known)
+            return rough[:, partner] + offset, offset - offset.mean()
+
+        def fill(bus: Array) -> tuple[Array, Array]:
+            gappy = metered[bus] & ~observed[:, bus].all()
+            return jax.lax.cond(gappy, follow, lambda _: (values[:, bus], jnp.zeros(times)), bus)
+
+        whole, offset = jax.lax.map(fill, jnp.arange(buses))
+        share = observed.mean(axis=0, dtype=float)
+        power = band_means(cosine_transform(offset.T) ** 2)
+        # The mean is as doubtful as the slowest band, and no band less so than the fastest.
+        power = jnp.maximum(power.at[0].set(power[-1]), power[1:2])
+        return whole.T, power * ((1 - share) / jnp.maximum(share, 1 / times) ** 2)[None]
+
+    def untouched() -> tuple[Array, Array]:
+        return values, band_means(jnp.zeros_like(values))
+
+    return jax.lax.cond((metered & ~observed.all(axis=0)).any(), filled, untouched)
+
+
+def resolution(
+    voltage: Float[Array, "times buses"], observed: Bool[Array, "times buses"]
+) -> Float[Array, " buses"]:
+    """Each meter's rounding step, where repeated readings show it, and else zero."""
+    steps = jnp.abs(jnp.diff(jax.lax.stop_gradient(voltage), axis=0))
+    valid = observed[1:] & observed[:-1]
+    smallest = jnp.where(valid & (steps > 1e-9), steps, jnp.inf).min(axis=0)
+    repeats = jnp.sum(valid & (steps <= 1e-9), axis=0) >= jnp.maximum(2, 0.1 * valid.sum(axis=0))
+    return jnp.where(repeats & jnp.isfinite(smallest), smallest, 0)
+
+
+def noise_ceiling(changes: Float[Array, "columns buses"], metered: Bool[Array, " buses"]) -> Float[Array, ""]:
+    """About the largest variance of white noise that these coefficients leave room for.
+
+    Loads move neighbouring meters together, so the median singular value is mostly noise. It is taken
+    from at most 128 columns and buses, and scaled by the median of the Marchenko-Pastur law.
+    """
+    chosen = jnp.argsort(~metered, stable=True)[:128]
+    block = (jax.lax.stop_gradient(changes) * metered[None])[-128:, chosen]
+    sides = jnp.array([len(block), metered[chosen].sum()])
+    short, long = jnp.maximum(sides.min(), 1), sides.max()
+    squares = jnp.linalg.eigvalsh(block @ block.T if len(block) < len(chosen) else block.T @ block)[::-1]
+    median = (squares[(short - 1) // 2] * squares[short // 2]).clip(0) ** 0.5
+    return jnp.maximum(median / (long - short / 3), np.square(2e-7))
