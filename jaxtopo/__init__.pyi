@@ -22,6 +22,8 @@ from .likelihoods import SimplifiedLikelihood as SimplifiedLikelihood
 from .loads import LoadStatistics as LoadStatistics
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
+from .plots import plot_errors as plot_errors
+from .plots import plot_topology as plot_topology
 from .priors import BernoulliPrior as BernoulliPrior
 from .priors import CountPrior as CountPrior
 from .priors import InterlockPrior as InterlockPrior

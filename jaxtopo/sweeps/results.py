@@ -122,8 +122,13 @@ def mean_interval(histogram: np.ndarray) -> tuple[float, float, float]:
     # One imagined run with two errors, the fewest by which two trees differ, keeps φ defined.
     dispersion = (float(histogram @ (counts - mean) ** 2) + 4) / (total + 2)
     shift = _Z**2 * dispersion / (2 * runs)
-    high = mean + shift + math.sqrt(shift * (2 * mean + shift))
-    return mean, mean**2 / high, min(high, float(counts[-1]))
+
+    def upper(m: float) -> float:
+        return m + shift + math.sqrt(shift * (2 * m + shift))
+
+    # A continuity correction: without it, one wrong run would rule out small means too often.
+    lowered = max(total - 1, 0) / runs
+    return mean, lowered**2 / upper(lowered), min(upper(mean), float(counts[-1]))
 
 
 def share_interval(hits: int, runs: int) -> tuple[float, float]:

@@ -1,0 +1,61 @@
+"""The flags that say how runs are simulated."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
+
+from tyro.conf import arg
+
+from jaxtopo.cli.terminal import tell
+
+if TYPE_CHECKING:
+    from jaxtopo.simulation import Scenario
+
+OptionalFile: TypeAlias = Annotated[Path | None, arg(metavar="FILE")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScenarioFlags:
+    """The base of the commands that simulate."""
+
+    feeder: Annotated[str, arg(metavar="GRID")] = "ieee37"
+    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
+    meters: Literal["paper", "noisy", "field"] = "paper"
+    """The meters' errors: a share of each step; white noise; or gain errors, rounding and a moving source."""
+    extra_lines: int = 0
+    """How many more lines are closed than in a tree."""
+    switches_only: bool = False
+    """Open only lines that have a switch, not any line on a loop."""
+    households: OptionalFile = None
+    """Measured homes: a time or step column, then a column of kW for each. Without it, built-in homes."""
+    period: Annotated[float, arg(metavar="MINUTES")] = 5.0
+    """The time between readings."""
+    pv_share: Annotated[float, arg(metavar="SHARE")] = 0.25
+    """The share of homes with 5 kW of PV."""
+    pv_shape: OptionalFile = None
+    """Measured PV: a time or step column, then output as a share of capacity. Without it, built-in days."""
+    metered: Annotated[float, arg(metavar="SHARE")] = 1.0
+    """The share of buses that have a meter."""
+    seed: int = 0
+    """The source of all randomness."""
+
+    def scenario(self) -> "Scenario":
+        """Read the files, and tell what was assumed about them."""
+        from jaxtopo.cli.homes import read_homes
+        from jaxtopo.io.grids import import_grid
+        from jaxtopo.simulation import Scenario
+
+        imported = import_grid(self.feeder)
+        homes, notes = read_homes(self.households, self.pv_shape, self.period)
+        for note in (*imported.notes, *notes):
+            tell("note", note)
+        return Scenario(
+            imported.grid,
+            meters=self.meters,
+            households=homes,
+            period_minutes=self.period,
+            extra_lines=self.extra_lines,
+            pv_share=self.pv_share,
+            metered_share=self.metered,
+            switches_only=self.switches_only,
+        )

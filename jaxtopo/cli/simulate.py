@@ -1,0 +1,56 @@
+"""`jaxtopo simulate`."""
+
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from tyro.conf import arg
+
+from jaxtopo.cli.scenario import ScenarioFlags
+from jaxtopo.cli.terminal import Report, activity
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(ScenarioFlags):
+    """Write a case that verify reads: a grid, readings, earlier loads, and the true state."""
+
+    out: Annotated[Path, arg(metavar="DIR")]
+    """The folder to write. An earlier simulated case in it is replaced."""
+    meters: Literal["paper", "noisy", "field"] = "field"
+    """The meters' errors: a share of each step; white noise; or gain errors, rounding and a moving source."""
+    samples: Annotated[int, arg(metavar="T")] = 48
+    """The number of voltage steps, one less than the number of readings."""
+    json: bool = False
+    """Print one JSON object with the names of the files."""
+
+    def run(self) -> Report:
+        import equinox as eqx
+        import jax
+        import numpy as np
+
+        from jaxtopo.cli.case_folder import require_replaceable, write_case
+        from jaxtopo.cli.startup import start_up
+        from jaxtopo.errors import InputError
+        from jaxtopo.io.readings import MIN_READINGS
+        from jaxtopo.simulation import Scenario
+
+        start_up()
+        if self.samples + 1 < MIN_READINGS:
+            raise InputError(f"--samples must be at least {MIN_READINGS - 1} for verify to read the case")
+        require_replaceable(self.out)
+        scenario = self.scenario()
+        with activity("simulating"):
+            key = jax.random.fold_in(jax.random.key(self.seed), 0)
+            run = eqx.filter_jit(Scenario.run)(scenario, key, self.samples)
+        if not run.case.converged:
+            raise InputError("the power flow did not converge on this topology; try another --seed")
+        files = write_case(self.out, run, self.period)
+        moved = int(np.sum(np.asarray(run.case.truth) != scenario.grid.recorded))
+        command = shlex.join(
+            ["jaxtopo", "verify", str(self.out), files["readings"], "--loads", files["loads"]]
+        )
+        summary = (
+            f"Wrote a case in which {moved} lines differ from the records; truth.csv has the true state. Try:"
+        )
+        return Report({"grid": str(self.out), **files}, [summary, command])

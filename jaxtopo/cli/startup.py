@@ -1,0 +1,86 @@
+"""Settings for a process that is jaxtopo's own. The library never makes them: they are global."""
+
+import math
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+from jaxtopo.errors import InputError
+from jaxtopo.sweeps.batching import one_blas_thread
+
+_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+def start_up(*, cache: bool = True) -> None:
+    """Set float64, a CPU device for each usable core, one BLAS thread and a compilation cache.
+
+    Call it before JAX computes anything, since the devices are fixed then. What JAX's own environment
+    variables say of the devices and of the cache is left as it is.
+
+    Args:
+        cache: False turns the cache off, as timing a compilation needs.
+    """
+    jax.config.update("jax_enable_x64", True)
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not forced and jax.config.values["jax_num_cpu_devices"] < 0:
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", usable_cores())
+    one_blas_thread()
+    if not cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def join_processes(coordinator: str | None, processes: int, process_id: int | None) -> None:
+    """Start `jax.distributed` if there are several processes. The first listens at `coordinator` alone."""
+    if processes == 1 and coordinator is None and not process_id:
+        return
+    if processes < 2 or coordinator is None or process_id is None:
+        raise InputError("several processes need all of --coordinator, --processes (2 or more), --process-id")
+    if not 0 <= process_id < processes:
+        raise InputError(f"--process-id must lie between 0 and {processes - 1}, not {process_id}")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f'--coordinator must be HOST:PORT, such as 127.0.0.1:7700, not "{coordinator}"')
+    # Otherwise JAX takes SIGTERM as a notice of pre-emption, and the process would live on.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+    )
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, and no more than its container's quota allows."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, _CPU_QUOTA.read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
+
+
+def cache_folder() -> Path | None:
+    """The user's own folder for compiled programs, or None if it cannot be written."""
+    try:
+        base = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
+        if not base.is_absolute():
+            base = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+        folder = base / "jaxtopo"
+        # JAX runs what it finds there, so nobody else may write to it.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
+            return None
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder

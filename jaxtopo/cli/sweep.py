@@ -1,0 +1,76 @@
+"""`jaxtopo sweep`."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from tyro.conf import arg
+
+from jaxtopo.cli.scenario import ScenarioFlags
+from jaxtopo.cli.scores import sweep_report
+from jaxtopo.cli.terminal import Report, progress_display
+
+if TYPE_CHECKING:
+    from jaxtopo.case import Estimator
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep(ScenarioFlags):
+    """Score methods on random topologies of a feeder, with simulated readings."""
+
+    methods: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ("simplified", "detailed")
+    """Any of random, inverse-covariance, variance-tree, simplified, detailed, map, posterior."""
+    runs: int = 50
+    """The number of random topologies."""
+    samples: Annotated[tuple[int, ...], arg(metavar="T [T ...]")] = (12, 50)
+    """The numbers of voltage steps to try: T steps come from T + 1 readings."""
+    rounding: Literal["auto", "tree", "largest", "sampling"] = "auto"
+    """How simplified and detailed round: auto is tree for radial runs, and largest for meshed ones."""
+    out: Annotated[Path | None, arg(metavar="DIR")] = None
+    """Keep every run's answers here. The same command then goes on where it stopped."""
+    json: bool = False
+    """Print one JSON object in place of the table."""
+    batch_size: Annotated[int | None, arg(metavar="RUNS")] = None
+    """Runs that a device solves at once. Without it, few on a CPU and all on a GPU."""
+    chunk_size: Annotated[int | None, arg(metavar="RUNS")] = None
+    """Runs that are simulated, solved and stored together."""
+    processes: int = 1
+    """The number of processes that share the sweep. Start each with the same flags and its own id."""
+    process_id: Annotated[int | None, arg(metavar="INT")] = None
+    """Which of them this is, from 0."""
+    coordinator: Annotated[str | None, arg(metavar="HOST:PORT")] = None
+    """Where process 0 listens for the others."""
+
+    def run(self) -> Report:
+        from jaxtopo.cli.startup import join_processes, start_up
+        from jaxtopo.sweeps import sweep
+
+        start_up()
+        join_processes(self.coordinator, self.processes, self.process_id)
+        methods = {name: self._method(name) for name in self.methods}
+        scenario = self.scenario()
+        with progress_display() as progress:
+            results = sweep(
+                scenario,
+                methods,
+                runs=self.runs,
+                samples=self.samples,
+                seed=self.seed,
+                batch_size=self.batch_size,
+                chunk_size=self.chunk_size,
+                out=self.out,
+                progress=progress,
+            )
+        homes = "built-in" if self.households is None else "measured"
+        heading = f"{self.feeder}: {self.runs} random topologies, {self.meters} meters, {homes} homes"
+        return sweep_report(results, heading)
+
+    def _method(self, name: str) -> "str | Estimator":
+        from jaxtopo.inference.methods import method
+        from jaxtopo.inference.relaxations import DetailedMethod, SimplifiedMethod
+
+        estimator = method(name)
+        if self.rounding != "auto" and isinstance(estimator, SimplifiedMethod | DetailedMethod):
+            return dataclasses.replace(estimator, rounding=self.rounding)
+        return name

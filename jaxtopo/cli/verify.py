@@ -1,0 +1,122 @@
+"""`jaxtopo verify`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+from tyro.conf import OmitArgPrefixes, Positional, arg
+
+from jaxtopo.cli.scenario import OptionalFile
+from jaxtopo.cli.terminal import Report, activity, tell
+from jaxtopo.errors import InputError, some
+from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.text import printable
+
+if TYPE_CHECKING:
+    from jaxtopo.verification import Verification
+
+_MOST_UNDETERMINED = 12
+_MOST_ALTERNATIVES = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verify:
+    """Tell which lines of your grid differ from the records, from a meter export."""
+
+    grid: Annotated[Positional[str], arg(metavar="GRID")]
+    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
+    readings: Annotated[Positional[Path], arg(metavar="READINGS")]
+    """Voltages as CSV, Parquet or xlsx: a column for each bus, or rows of time, bus and voltage."""
+    loads: OptionalFile = None
+    """Loads from an earlier period. Without them, the grid's nominal loads are assumed."""
+    switches_only: bool = False
+    """Take every line without a switch to be closed, unless it is recorded as open."""
+    topology: Literal["auto", "radial", "meshed"] = "auto"
+    """Whether loops may be closed. auto looks for them in grids of up to 400 buses."""
+    plot: OptionalFile = None
+    """Draw the map of the feeder to this .png, .svg or .pdf."""
+    csv: OptionalFile = None
+    """Write every line's verdict to this file."""
+    json: bool = False
+    """Print one JSON object in place of the table."""
+    tables: OmitArgPrefixes[TableOptions] = INFER
+
+    def run(self) -> Report:
+        from jaxtopo.cli.startup import start_up
+        from jaxtopo.verification import verify
+
+        start_up()
+        self._check_outputs()
+        with activity("compiling and searching"):
+            result = verify(
+                self.grid,
+                self.readings,
+                loads=self.loads,
+                switches_only=self.switches_only,
+                topology=self.topology,
+                options=self.tables,
+            )
+        if self.csv:
+            result.to_csv(self.csv)
+        if self.plot:
+            result.plot(self.plot)
+        if self.json:
+            for warning in result.warnings:
+                tell("warning", warning)
+        return Report(result.to_dict(), list(_display(result)))
+
+    def _check_outputs(self) -> None:
+        from jaxtopo.plots import require_writable
+
+        grid = Path(self.grid)
+        inputs = {
+            path.resolve()
+            for path in (grid, grid / "buses.csv", grid / "lines.csv", self.readings, self.loads)
+            if path
+        }
+        for output in (self.csv, self.plot):
+            if output and output.resolve() in inputs:
+                raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
+        if self.plot:
+            require_writable(self.plot)
+
+
+def _display(result: "Verification") -> Iterator[RenderableType]:
+    counts = result.lines["verdict"].value_counts()
+    differ, unsure, confirmed = (
+        int(counts.get(kind, 0)) for kind in ("differs", "undetermined", "confirmed")
+    )
+    yield Text(
+        f"Fit: {result.fit}. Lines: {differ} differ from the records, {unsure} undetermined, {confirmed} confirmed.",
+        style="bold",
+    )
+    shown = result.findings.head(differ + _MOST_UNDETERMINED)
+    if len(shown):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for header in ("line", "from", "to", "recorded", "found", "P(closed)", "verdict"):
+            table.add_column(header, justify="right" if header == "P(closed)" else "left", overflow="fold")
+        for row in shown.itertuples():
+            states = ("closed" if state else "open" for state in (row.recorded, row.closed))
+            names = (Text(printable(name)) for name in (row.name, row.from_bus, row.to_bus))
+            table.add_row(*names, *states, _probability(row.probability), row.verdict)
+        yield table
+    if unsure > _MOST_UNDETERMINED:
+        yield f"{unsure - _MOST_UNDETERMINED} more are undetermined; --csv or --json lists every line."
+    for other in result.alternatives[: _MOST_ALTERNATIVES if result.fit == "good" else 0]:
+        changes = [
+            f"{some(lines)} {state}"
+            for lines, state in ((other.opens, "open"), (other.closes, "closed"))
+            if lines
+        ]
+        yield f"Runner-up, probability {other.probability:.3f}: {' and '.join(changes)}."
+    for warning in result.warnings:
+        yield f"Note: {warning}"
+
+
+def _probability(value: float) -> str:
+    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -1,0 +1,61 @@
+"""What all figures share: colours, text that stays text, and files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxtopo.errors import InputError
+from jaxtopo.io.output import whole_file
+from jaxtopo.text import printable
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, INK, GREY = "#CC79A7", "#56B4E9", "#222222", "#999999"
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def axes_for(ax: Axes | None, inches: tuple[float, float]) -> tuple[Figure, Axes]:
+    """`ax` with its figure, or new ones that pyplot does not know of."""
+    ax = ax or Figure(figsize=inches, layout="constrained").add_subplot()
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure, ax
+
+
+def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **style: Any) -> None:
+    """A legend that shows every label as it is spelled."""
+    # Given the labels at once, matplotlib may drop those that start with an underscore.
+    legend = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=9, **style)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=printable(label), **PLAIN)
+
+
+def save_figure(figure: Figure, path: str | Path) -> None:
+    """Write a figure, whole or not at all, in the format that the suffix names."""
+    _require_suffix(path)
+    with whole_file(path) as temporary:
+        figure.savefig(temporary, dpi=150)
+
+
+def require_writable(path: str | Path) -> None:
+    """Raise what `save_figure` would, before time goes into the figure. An old file is left alone."""
+    _require_suffix(path)
+    with suppress(_Abandon), whole_file(path):
+        raise _Abandon
+
+
+class _Abandon(Exception):
+    pass
+
+
+def _require_suffix(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{path}: the name of a figure must end in one of {', '.join(_SUFFIXES)}")
