@@ -1,0 +1,47 @@
+"""Cases and scores, for experiments that do more with a run than a sweep does."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+import jaxtopo as jt
+from jaxtopo.sweeps.results import mean_interval
+
+CHUNK_SIZE = 10
+"""Sweeps with one chunk size share their compiled programs, whatever their numbers of runs."""
+
+
+def blind_cases(seed: int, grid: jt.Grid, **settings: Any) -> tuple[jt.Case, Float[np.ndarray, "runs lines"]]:
+    """The cases of `simulate` without their true topologies, and those apart."""
+    cases = jt.simulate(jax.random.key(seed), grid, **settings)
+    if not np.all(cases.converged):
+        raise jt.InputError("the power flow did not converge: the feeder cannot carry these homes")
+    return dataclasses.replace(cases, truth=None), np.asarray(cases.truth)
+
+
+def line_scores(found: ArrayLike, truth: Float[np.ndarray, "runs lines"]) -> dict[str, float]:
+    """Line errors per run, and the probability that a line is wrong with its 95% interval."""
+    lines = truth.shape[1]
+    errors = (np.asarray(found) != truth).sum(axis=1)
+    mean, low, high = mean_interval(np.bincount(errors, minlength=lines + 1))
+    return {
+        "mean_line_errors": mean,
+        "line_error_rate": mean / lines,
+        "low": low / lines,
+        "high": high / lines,
+    }
+
+
+def run_count(feeder: str, meters: str) -> int:
+    """The paper's 50 runs, or fewer where each uses its whole budget of evaluations on the large feeder."""
+    return 20 if (feeder, meters) == ("ieee123", "noisy") else 50
+
+
+def sweep_scores(result: jt.SweepResult) -> dict[str, object]:
+    """The same columns from a sweep, after its method and sample count."""
+    low, high = result.line_error_rate_interval
+    names = ("method", "samples", "runs", "failed_runs", "mean_line_errors", "line_error_rate")
+    return {name: getattr(result, name) for name in names} | {"low": low, "high": high}
