@@ -60,7 +60,7 @@ def _figure(grid: "Grid", results: Sequence["SweepResult"], heading: str) -> "Fi
     from jaxtopo.plots import plot_errors, plot_topology
 
     figure = Figure(figsize=(15, 7.5), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, width_ratios=(1, 1, 1.1))
+    left, middle, right = figure.subplots(1, 3, width_ratios=(1, 1, 0.9))
     mapped = results[-1]
     first = {key: values[0] for key, values in mapped.per_run.items()}
     plot_topology(grid, first["truth"], title="The true lines of the first run", ax=left)

@@ -46,7 +46,7 @@ def draw_labels(ax: Axes, labels: Sequence[Label], drawn: Float[np.ndarray, "poi
         clashes = (np.abs(spots[:, None] - centres) < half + halves).all(axis=2).sum(axis=1)
         outside = ((spots - half < low) | (spots + half > high)).any(axis=1)
         covered = np.array([(np.abs(drawn - spot) < half + 2).all(axis=1).sum() for spot in spots])
-        spot = spots[np.argmin(1000 * clashes + 300 * outside + 15 * np.log1p(covered) + _REACH)]
+        spot = spots[np.argmin(1000 * clashes + 300 * outside + 30 * np.log1p(covered) + _REACH)]
         centres.append(spot)
         halves.append(half)
         ax.annotate(

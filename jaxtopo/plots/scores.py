@@ -81,7 +81,7 @@ def plot_errors(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         borderaxespad=4.5,
-        ncols=3,
+        ncols=2,
         handlelength=3,
     )
     if path is not None:

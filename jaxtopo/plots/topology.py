@@ -76,6 +76,9 @@ def plot_topology(
     side = 9 if grid.n_buses < 500 else 14
     inches = side * (high - low) / (high - low).max()
     figure, ax = figures.axes_for(ax, (max(inches[0], 8), inches[1] + 1))
+    # A narrow feeder leaves room at its sides, which the labels can use.
+    spare = np.array([max(0, (high - low)[1] * ax.bbox.width / ax.bbox.height - (high - low)[0]) / 2, 0])
+    low, high = low - spare, high + spare
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     ax.set_title(printable(title), **figures.PLAIN)
@@ -112,7 +115,7 @@ def plot_topology(
         title=f"{rest} more are marked but not labelled" if rest > 0 else None,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        ncols=3 if len(figure.axes) == 1 else 2,
+        ncols=3 if len(figure.axes) == 1 else 1,
         handlelength=3.5,
     )
     if path is not None:

@@ -1,0 +1,42 @@
+import json
+import os
+
+import pytest
+
+from jaxtopo.cli import startup
+
+PROBE = """
+import json, jax, threadpoolctl
+from jaxtopo.cli.startup import start_up
+start_up()
+root = jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2))
+threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+print(json.dumps([str(root.dtype), jax.device_count(), max(threads, default=1)]))
+"""
+
+
+def test_start_up_sets_precision_devices_threads_and_a_private_cache(python, tmp_path):
+    done = python("-c", PROBE)
+    assert json.loads(done.stdout) == ["float64", startup.usable_cores(), 1]
+    (entry,) = tmp_path.glob("**/jaxtopo/*cholesky*-cache")
+    assert entry.parent.stat().st_mode & 0o077 == 0
+
+
+def test_jax_variables_win(python, tmp_path):
+    done = python("-c", PROBE, JAX_NUM_CPU_DEVICES="5", JAX_COMPILATION_CACHE_DIR=str(tmp_path / "mine"))
+    assert json.loads(done.stdout)[1] == 5
+    assert [path.name for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_home_that_cannot_be_written_means_no_cache(python, tmp_path):
+    (tmp_path / "file").touch()
+    done = python("-c", PROBE, HOME=str(tmp_path / "file"))
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("quota", "cores"), [("max 100000", 8), ("250000 100000", 3), ("900 10", 8)])
+def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, quota, cores):
+    (tmp_path / "cpu.max").write_text(quota)
+    monkeypatch.setattr(startup, "_CPU_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    assert startup.usable_cores() == cores
