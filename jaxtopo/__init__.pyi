@@ -8,6 +8,9 @@ from .grid import Grid as Grid
 from .grid import Line as Line
 from .grid import feeder as feeder
 from .inference.methods import method as method
+from .inference.posterior import Posterior as Posterior
+from .inference.posterior import PosteriorMethod as PosteriorMethod
+from .inference.posterior import posterior as posterior
 from .inference.relaxations import DetailedMethod as DetailedMethod
 from .inference.relaxations import MapMethod as MapMethod
 from .inference.relaxations import SimplifiedMethod as SimplifiedMethod
@@ -15,10 +18,15 @@ from .inference.rounding import round_by_sampling as round_by_sampling
 from .inference.rounding import round_by_threshold as round_by_threshold
 from .inference.rounding import round_to_largest as round_to_largest
 from .inference.rounding import round_to_tree as round_to_tree
+from .inference.search import search as search
 from .io.grids import read_grid as read_grid
+from .io.options import TableOptions as TableOptions
 from .likelihoods import DetailedLikelihood as DetailedLikelihood
+from .likelihoods import FieldLikelihood as FieldLikelihood
 from .likelihoods import MeshedLikelihood as MeshedLikelihood
+from .likelihoods import RadialFieldLikelihood as RadialFieldLikelihood
 from .likelihoods import SimplifiedLikelihood as SimplifiedLikelihood
+from .loads import LoadSpectrum as LoadSpectrum
 from .loads import LoadStatistics as LoadStatistics
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
@@ -46,3 +54,5 @@ from .solvers import Status as Status
 from .solvers import minimize as minimize
 from .sweeps import SweepResult as SweepResult
 from .sweeps import sweep as sweep
+from .verification import Verification as Verification
+from .verification import verify as verify

@@ -16,10 +16,13 @@ from jaxtopo.errors import InputError
 
 Shape = tuple[int | None, ...]
 
+PRECISION = np.float64
+"""docs/performance.md shows what float32 would do."""
+
 
 def require_float64() -> None:
     """Raise unless JAX is in 64-bit mode. A library should not flip that global flag itself."""
-    if jnp.result_type(float) != jnp.float64:
+    if jnp.result_type(float) != PRECISION:
         raise InputError(
             "jaxtopo needs float64, but JAX is in float32 mode: call "
             'jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
@@ -30,7 +33,7 @@ def checked(name: str, value: ArrayLike, *shapes: Shape, allow_nan: bool = False
     """`value` as a finite float64 array of one of `shapes`, in which None stands for any length."""
     require_float64()
     array = namespace(value).asarray(value)
-    if array.dtype.kind not in "biu" and array.dtype != np.float64:
+    if array.dtype.kind not in "biu" and array.dtype != PRECISION:
         raise InputError(f"{name} must be float64, not {array.dtype}")
     if shapes and not any(_fits(array.shape, shape) for shape in shapes):
         expected = " or ".join(str(shape).replace("None", "any") for shape in shapes)

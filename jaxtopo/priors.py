@@ -4,6 +4,8 @@ A prior returns a finite negative log-probability, up to a constant. Certainty b
 constraint, not in the cost.
 """
 
+from collections.abc import Iterable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Grid
+from jaxtopo.grid import Grid, Line
+
+
+def default_probabilities(
+    lines: Iterable[Line], *, switch: float = 0.5, line: float = 0.9
+) -> Float[np.ndarray, " lines"]:
+    """The probabilities of `BernoulliPrior.from_grid`."""
+    usual = ((one.prior, switch if one.switch or not one.closed else line) for one in lines)
+    return np.array([default if given is None else given for given, default in usual], dtype=float)
 
 
 class BernoulliPrior(Cost):
@@ -41,8 +51,7 @@ class BernoulliPrior(Cost):
 
         A line's own `prior` overrides both.
         """
-        given = grid.line_values("prior")
-        return cls(np.where(np.isnan(given), np.where(grid.switch | ~grid.recorded, switch, line), given))
+        return cls(default_probabilities(grid.lines, switch=switch, line=line))
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
         return self.log_odds_open @ checked("b", b, self.log_odds_open.shape)

@@ -22,3 +22,11 @@ def data():
     if not folder:
         pytest.skip("JAXTOPO_DATA does not name the folder of public data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """On small problems, most of the time would go to XLA's optimizer."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -37,7 +37,6 @@ class Demo:
     def run(self) -> Report:
         from jaxtopo.cli.startup import start_up
         from jaxtopo.grid import feeder
-        from jaxtopo.inference import methods
         from jaxtopo.plots import require_writable, save_figure
         from jaxtopo.simulation import Scenario
         from jaxtopo.sweeps import sweep
@@ -45,10 +44,9 @@ class Demo:
         start_up()
         require_writable(self.plot)
         grid = feeder(FEEDER)
-        names = [name for name in METHODS if name in methods.METHODS]
         with progress_display() as progress:
             scenario = Scenario(grid, meters=METERS)
-            results = sweep(scenario, names, runs=RUNS, samples=SAMPLES, keep_runs=True, progress=progress)
+            results = sweep(scenario, METHODS, runs=RUNS, samples=SAMPLES, keep_runs=True, progress=progress)
         heading = f"{FEEDER}: {RUNS} random topologies, {METERS} meters, built-in homes"
         save_figure(_figure(grid, results, heading), self.plot)
         return sweep_report(results, heading, f"Wrote {self.plot}.")

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxtopo.errors import InputError
-from jaxtopo.sweeps.batching import one_blas_thread
+from jaxtopo.threads import one_blas_thread
 
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 

@@ -3,6 +3,7 @@
 from jaxtopo.case import Estimator
 from jaxtopo.errors import unknown_name
 from jaxtopo.inference.baselines import inverse_covariance, random_guess, variance_tree
+from jaxtopo.inference.posterior import PosteriorMethod
 from jaxtopo.inference.relaxations import DetailedMethod, MapMethod, SimplifiedMethod
 
 METHODS: dict[str, Estimator] = {
@@ -12,6 +13,7 @@ METHODS: dict[str, Estimator] = {
     "simplified": SimplifiedMethod(),
     "detailed": DetailedMethod(),
     "map": MapMethod(),
+    "posterior": PosteriorMethod(),
 }
 
 NEED_EVERY_METER = frozenset({"inverse-covariance", "variance-tree", "simplified", "detailed", "map"})

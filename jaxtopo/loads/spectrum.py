@@ -113,13 +113,12 @@ def _from_history(loads: Float[Array, "history 2 buses"], times: int) -> LoadSpe
     own = own.at[0].add(jnp.outer(jnp.array([1, 0.1, 0]), (_DRIFT * magnitude) ** 2))
 
     shared = jnp.sqrt(band_means(jnp.mean(weights**2, axis=1)))[:, :, None, None] * patterns[None]
-    # A third pattern for what the history did not show: all loads swelling together.
-    swell = (
-        0.2
-        * jnp.sqrt(own[:, :1, None].mean(axis=-1, keepdims=True))
-        * jnp.stack([magnitude, 0 * magnitude])[None, None]
-    )
-    swell = (swell / (magnitude.mean() + 1e-30)).at[0, 0].set(_DRIFT * mean)
+    # A third pattern for what the history did not show: all loads moving by the same amount.
+    amount = 0.5 * jnp.sqrt(jnp.sum(shared**2, axis=(1, 2)).mean(axis=-1))
+    swell = amount[:, None, None, None] * jnp.stack([magnitude > 0, 0 * magnitude])[None, None]
+    # For the mean, the second pattern is the mean load itself, which a history gives far more exactly.
+    stretch = jnp.linalg.norm(shared[0, 1]) / (jnp.linalg.norm(mean) + 1e-30)
+    shared = shared.at[0, 1].set(jnp.maximum(stretch, _DRIFT) * mean)
     return LoadSpectrum(mean, own, jnp.concatenate([shared, swell], axis=1))
 
 

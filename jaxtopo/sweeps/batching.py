@@ -1,6 +1,5 @@
 """From a function of one run to a function of many, spread over this process's devices."""
 
-import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
-from threadpoolctl import threadpool_limits
 
 from jaxtopo.errors import InputError
 
@@ -60,10 +58,3 @@ def batched(
         return jax.tree.map(lambda leaf: leaf[:runs], sharded(stacked, shared))
 
     return jax.jit(all_runs)
-
-
-def one_blas_thread() -> threadpool_limits:
-    """Hold BLAS to one thread, since its threads fight XLA's: for good, or for a `with` block."""
-    # jaxlib calls SciPy's BLAS, and threadpoolctl reaches only libraries that are already loaded.
-    importlib.import_module("scipy.linalg")
-    return threadpool_limits(1, user_api="blas")

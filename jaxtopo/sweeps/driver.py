@@ -13,7 +13,6 @@ import jax
 from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError
 from jaxtopo.simulation import Scenario
-from jaxtopo.sweeps.batching import one_blas_thread
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import Methods, by_name, resolve
 from jaxtopo.sweeps.folder import Folder
@@ -21,6 +20,7 @@ from jaxtopo.sweeps.processes import from_all, on_first
 from jaxtopo.sweeps.results import SweepResult, Tally
 from jaxtopo.sweeps.runner import Runner, default_chunk_size
 from jaxtopo.sweeps.settings import describe, digest
+from jaxtopo.threads import one_blas_thread
 
 
 def sweep(

@@ -1,10 +1,6 @@
-import jax
 import pytest
 
 
 @pytest.fixture(autouse=True, scope="module")
-def quick_compiles():
-    """On small problems, most of the time would go to XLA's optimizer."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def _small_problems(quick_compiles):
+    """Every problem in this folder is small."""

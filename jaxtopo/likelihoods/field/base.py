@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxtopo.arrays import checked, require
@@ -72,7 +73,7 @@ class BandedLikelihood(Cost):
     def fit(self, b: ArrayLike, *, steps: int = 20) -> Self:
         """The same likelihood with its load scales and noise level fitted, taking `b` for the topology."""
         b = checked("b", b, (self.evidence.grid.n_lines,))
-        return self.with_scales(fit_at(self, b, steps)[0])
+        return self.with_scales(fit_at(self, b, self.scales, Residuals.zeros(self.evidence).ratio, steps)[0])
 
 
 _gather = eqx.filter_jit(Evidence)
@@ -84,44 +85,60 @@ def _prepare(form: type[BandedLikelihood], evidence: Evidence, scales: Scales, i
 
 
 class Residuals(NamedTuple):
-    """What the model leaves unexplained, by band: mean squares of standardized residuals, one if it fits.
+    """What the model leaves unexplained at each place, which is a bus or, after all buses, a line.
 
     A bus's residual is its reading less what all the others predict. A line's is the like for a voltage in
-    series with it. Where nothing can be seen, they are zero.
+    series with it.
+
+    Attributes:
+        ratio: The mean square of the standardized residuals, about one where the model fits.
+        precision: One over their variance. Where it is zero, nothing can be seen, and `ratio` is zero too.
     """
 
-    buses: Float[Array, "bands buses"]
-    lines: Float[Array, "bands lines"]
+    ratio: Float[Array, "bands places"]
+    precision: Float[Array, "bands places"]
 
     @classmethod
     def zeros(cls, evidence: Evidence) -> "Residuals":
         """No residuals at all, in the right shapes."""
-        bands, grid = len(evidence.counts), evidence.grid
-        return cls(jnp.zeros((bands, grid.n_buses)), jnp.zeros((bands, grid.n_lines)))
+        return cls(*jnp.zeros((2, len(evidence.counts), evidence.grid.n_buses + evidence.grid.n_lines)))
 
 
 @eqx.filter_jit
-def fit_at(likelihood: BandedLikelihood, b: Float[Array, " lines"], steps: int) -> tuple[Scales, Residuals]:
-    """The scales that fit topology `b`, from those of `likelihood` on, and the residuals at the last step."""
+def fit_at(
+    likelihood: BandedLikelihood,
+    b: Float[Array, " lines"],
+    scales: Scales,
+    slack: Float[Array, "bands places"],
+    steps: int | Array,
+) -> tuple[Scales, Residuals]:
+    """The scales that fit topology `b`, from `scales` on, and the residuals before the last step.
+
+    `slack` is variance added at each place, so that a fault there does not inflate the scales.
+    """
     # Fitted scales count as constants: reverse mode cannot pass through the loop that finds them.
-    likelihood, b = jax.lax.stop_gradient((likelihood, b))
+    likelihood, b, scales, slack = jax.lax.stop_gradient((likelihood, b, scales, slack))
     evidence = likelihood.evidence
+    at_buses, at_lines = jnp.split(slack, [evidence.grid.n_buses], axis=1)
 
     def terms(variances: Variances) -> Float[Array, " 2"]:
+        loosened = variances._replace(noise=variances.noise + at_buses, drop=variances.drop + at_lines)
         return likelihood.terms(
-            likelihood.prepare(evidence, variances, likelihood.impedance_pu, reused=False), b
+            likelihood.prepare(evidence, loosened, likelihood.impedance_pu, reused=False), b
         )
 
-    def ratio(slopes: Float[Array, "2 bands places"]) -> Float[Array, "bands places"]:
-        seen = slopes[0] > 1e-9 * slopes[0].max(axis=1, keepdims=True)
-        return jnp.where(seen, -slopes[1] / jnp.where(seen, slopes[0], 1), 0)
+    def residuals(slopes: Variances) -> Residuals:
+        freedom, energy = jnp.concatenate([slopes.noise, slopes.drop], axis=2)
+        seen = freedom > 1e-12 * freedom.max(axis=1, keepdims=True)
+        precision = 2 * freedom / np.array(evidence.counts)[:, None]
+        return Residuals(jnp.where(seen, -energy / freedom, 0), jnp.where(seen, precision, 0))
 
     def step(carry: tuple[Scales, Residuals, Array, Array]) -> tuple[Scales, Residuals, Array, Array]:
         scales, _, _, count = carry
         variances, pull_back = jax.vjp(evidence.variances, scales)
         slopes = jax.jacrev(terms)(variances)
         scales, gain = improve(scales, *jax.vmap(pull_back)(slopes))
-        return scales, Residuals(ratio(slopes.noise), ratio(slopes.drop)), gain, count + 1
+        return scales, residuals(slopes), gain, count + 1
 
-    start = (likelihood.scales, Residuals.zeros(evidence), jnp.array(jnp.inf), jnp.zeros((), dtype=int))
+    start = (scales, Residuals.zeros(evidence), jnp.array(jnp.inf), jnp.zeros((), dtype=int))
     return jax.lax.while_loop(lambda carry: (carry[2] > _MIN_GAIN) & (carry[3] < steps), step, start)[:2]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.bands import band_means, band_of, cosine_transform
 from jaxtopo.grid import BASE_KW, Grid
-from jaxtopo.likelihoods.field.meters import fill_gaps, interpolate, noise_ceiling, resolution
+from jaxtopo.likelihoods.field.meters import fill_gaps, interpolate, noise_ceiling, rounding_variance
 from jaxtopo.likelihoods.field.scales import Scales
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.readings import Readings
@@ -49,8 +49,9 @@ class Evidence(eqx.Module):
     columns: Float[Array, "columns 3 buses"]
     metered: Bool[Array, " buses"]
     white: Float[Array, ""]
-    _least_noise: Float[Array, " buses"]
+    _least_noise: Float[Array, "bands buses"]
     _gap_noise: Float[Array, "bands buses"]
+    _power: Float[Array, "bands buses"]
     _own: Float[Array, "bands 3 buses"]
     _shared: Float[Array, "bands patterns 2 buses"]
     _measured: Bool[Array, "2 buses"]
@@ -69,7 +70,11 @@ class Evidence(eqx.Module):
         squared, self._gap_noise = fill_gaps(readings.voltage_pu**2 - 1, observed)
         voltage = cosine_transform(squared * self.metered[None])
         self.white = noise_ceiling(voltage[1:], self.metered)
-        self._least_noise = 4 * (noise_pu**2 + resolution(readings.voltage_pu, observed) ** 2 / 12)
+        self._least_noise = 4 * (
+            jnp.reshape(noise_pu, (1, -1)) ** 2
+            + rounding_variance(readings.voltage_pu, observed, len(self.counts))
+        )
+        self._power = band_means(voltage**2).at[0].set(times)
         average = voltage.sum(axis=1, keepdims=True) / jnp.maximum(self.metered.sum(), 1)
         self._common = band_means(average**2)[:, 0] + self.white / grid.n_buses
 
@@ -107,13 +112,14 @@ class Evidence(eqx.Module):
         size = jax.tree.map(lambda log: jnp.exp(log)[:, None], scales)
         mean = (np.arange(len(self.counts)) == 0)[:, None]
 
-        white = jnp.maximum(self.white * size.noise.at[0].set(size.noise[1]), self._least_noise[None])
-        noise = white + self._gap_noise + mean * size.noise * times * _FIXED_METER_ERROR**2
+        white = jnp.maximum(self.white * size.noise.at[0].set(size.noise[1]), self._least_noise)
+        # A meter's fixed error is a gain, so it scales the changes of the voltage as well as its mean.
+        noise = white + self._gap_noise + size.noise[0, 0] * _FIXED_METER_ERROR**2 * self._power
 
         # A meter stands at a customer, whatever the statistics say of that bus.
         served = (self.metered & ~grid.source)[None]
         typical = self._own.mean(axis=2, keepdims=True)
-        own = size.load[..., None] * self._own + 0.1 * size.even[..., None] * typical * served[None]
+        own = size.load[..., None] * self._own + 0.5 * size.even[..., None] * typical * served[None]
         own = own.at[:, 1].add(0.02 * size.reactive * self._own[:, 0])
         own = own.at[0, 1].add(times * (0.5 * grid.bus_values("capacitor_kvar") / BASE_KW) ** 2)
         rest = _UNEXPLAINED_SHARE**2 * size.unexplained[..., None] * (self._own + 0.1 * typical)

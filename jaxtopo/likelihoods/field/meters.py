@@ -59,15 +59,24 @@ def fill_gaps(
     return jax.lax.cond((metered & ~observed.all(axis=0)).any(), filled, untouched)
 
 
-def resolution(
-    voltage: Float[Array, "times buses"], observed: Bool[Array, "times buses"]
-) -> Float[Array, " buses"]:
-    """Each meter's rounding step, where repeated readings show it, and else zero."""
+def rounding_variance(
+    voltage: Float[Array, "times buses"], observed: Bool[Array, "times buses"], bands: int
+) -> Float[Array, "bands buses"]:
+    """The variance of each meter's rounding, where repeated readings show its step, and else zero.
+
+    While a reading stays the same its error does too, which moves the variance into the slow bands.
+    """
     steps = jnp.abs(jnp.diff(jax.lax.stop_gradient(voltage), axis=0))
     valid = observed[1:] & observed[:-1]
-    smallest = jnp.where(valid & (steps > 1e-9), steps, jnp.inf).min(axis=0)
-    repeats = jnp.sum(valid & (steps <= 1e-9), axis=0) >= jnp.maximum(2, 0.1 * valid.sum(axis=0))
-    return jnp.where(repeats & jnp.isfinite(smallest), smallest, 0)
+    moved = valid & (steps > 1e-9)
+    pairs, moves = valid.sum(axis=0), moved.sum(axis=0)
+    rounded = pairs - moves >= jnp.maximum(2, 0.1 * pairs)
+    step = jnp.where(rounded & (moves > 0), jnp.where(moved, steps, jnp.inf).min(axis=0), 0)
+    # A meter that never moves may be as coarse as any other.
+    step = jnp.where(rounded & (moves == 0), step.max(), step)
+    stay = (pairs + 1) / (moves + 1)
+    period = np.append(np.inf, 2.0 ** np.arange(bands - 1))[:, None]
+    return step[None] ** 2 / 12 * jnp.minimum(stay[None], period)
 
 
 def noise_ceiling(changes: Float[Array, "columns buses"], metered: Bool[Array, " buses"]) -> Float[Array, ""]:

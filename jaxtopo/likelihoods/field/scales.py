@@ -44,7 +44,7 @@ class Scales(NamedTuple):
 # guess, and each band more firmly to that level: noise most of all, since it should be white.
 _LEVEL_WEIGHT = 0.5
 _BAND_WEIGHT = np.array([30.0 if name == "noise" else 3.0 for name in Scales._fields])[:, None]
-_MEAN_WEIGHT = np.array([0.3 if name == "noise" else 2.0 for name in Scales._fields])
+_MEAN_WEIGHT = np.array([0.02 if name == "noise" else 1.0 for name in Scales._fields])
 _MAX_STEP = 3.0
 
 

@@ -1,0 +1,70 @@
+"""Whether the best topology explains the readings, and at which buses it does not.
+
+Fitted scales swell to cover a fault, and so hide it. The test therefore fits them once more with the worst
+few buses and lines set free, keeps them within what meters and loads can do, and measures every residual
+against the result.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtopo.likelihoods.field.base import Residuals
+from jaxtopo.likelihoods.field.evidence import Evidence
+from jaxtopo.likelihoods.field.scales import Scales
+
+_SUSPECTS = 3
+# A band counts as at most this many samples, since a wrong load variance shows in all of them alike.
+_MOST_SAMPLES = 4
+# In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
+_LIMIT = 25.0
+# Factors on variances: one bus's load against the usual, noise against its ceiling, fixed errors against
+# those of a class 0.5 meter.
+_BUSY_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 3.0, 2.0, 16.0
+# The linear model itself is no better than this, in squared voltage.
+_MODEL_ERROR = 1e-4
+
+
+def slack_for(evidence: Evidence, residuals: Residuals) -> Float[Array, "bands places"]:
+    """Variance that sets the most surprising buses and lines free."""
+    grid = evidence.grid
+    suspects = min(_SUSPECTS, 1 + grid.n_buses // 12)
+    parts = jnp.split(_surprise(evidence, residuals), [grid.n_buses])
+    chosen = jnp.concatenate([part >= jax.lax.top_k(part, suspects)[0][-1] for part in parts])
+    seen = chosen[None] & (residuals.precision > 0)
+    return jnp.where(seen, 30 * (1 + residuals.ratio) / residuals.precision, 0)
+
+
+def yardstick(evidence: Evidence, trimmed: Scales, whole: Scales) -> Scales:
+    """The scales to test against, from those fitted with slack and without.
+
+    The fixed error is the one fitted without, so that a tap or a badly calibrated meter costs the mean its
+    weight, and does not condemn the fit.
+    """
+    floor = jnp.log(_MODEL_ERROR**2 / evidence.white)
+    noise = jnp.maximum(jnp.minimum(trimmed.noise, math.log(_MOST_NOISE)), floor)
+    noise = noise.at[0].set(jnp.minimum(whole.noise[0], math.log(_MOST_FIXED_ERROR)))
+    busy = math.log(_BUSY_LOAD)
+    return trimmed._replace(
+        noise=noise,
+        load=trimmed.load + busy,
+        even=trimmed.even + busy,
+        unexplained=trimmed.unexplained + busy,
+    )
+
+
+def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " buses"]:
+    """The surprise at each bus or on its lines, as a share of the most that a good fit shows."""
+    grid = evidence.grid
+    surprise = _surprise(evidence, residuals)
+    buses, lines = jnp.split(surprise, [grid.n_buses])
+    return buses.at[grid.ends].max(lines[:, None]) / (_LIMIT + math.log(len(surprise)))
+
+
+def _surprise(evidence: Evidence, residuals: Residuals) -> Float[Array, " places"]:
+    """The nats that a free variance in each band would gain at each place."""
+    ratio = jnp.maximum(residuals.ratio, 1)
+    return 0.5 * np.minimum(evidence.counts, _MOST_SAMPLES) @ (ratio - 1 - jnp.log(ratio))

@@ -1,0 +1,227 @@
+"""The most probable topology, with its doubt: fit the scales and search in turn, then enumerate."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxtopo.arrays import checked
+from jaxtopo.case import Case, Estimate
+from jaxtopo.costs import Function, Objective
+from jaxtopo.errors import InputError
+from jaxtopo.inference.enumeration import rank_topologies
+from jaxtopo.inference.misfit import misfit_by_bus, slack_for, yardstick
+from jaxtopo.inference.search import Space, descend
+from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
+from jaxtopo.likelihoods.field.base import BandedLikelihood, Residuals, fit_at
+from jaxtopo.likelihoods.field.scales import Scales
+from jaxtopo.solvers.loop import select
+
+DECISIVE = 0.95
+"""A line whose likelier state falls short of this probability is undetermined."""
+
+_RANKS = 6
+_FIT_STEPS = 6
+# Two descents that end within this many nats of each other have found the same optimum.
+_SAME = 1e-3
+
+
+class Posterior(eqx.Module):
+    """An answer with its doubt.
+
+    Attributes:
+        b: The most probable topology.
+        probability: Each line's probability of being closed.
+        topologies: The best few topologies, `b` first. A row of weight zero is padding.
+        weights: Their probabilities.
+        misfit: How badly each bus is explained; above one is more than chance and the model's own error.
+        likelihood: The likelihood, with its fitted scales.
+        cost: The tempered negative log-likelihood of `b`, plus its prior cost.
+        ok: False if the numbers were not finite, or if no topology keeps to the prior's pins.
+    """
+
+    b: Float[Array, " lines"]
+    probability: Float[Array, " lines"]
+    topologies: Float[Array, "ranks lines"]
+    weights: Float[Array, " ranks"]
+    misfit: Float[Array, " buses"]
+    likelihood: BandedLikelihood
+    cost: Float[Array, ""]
+    ok: Bool[Array, ""]
+
+    @property
+    def poor_fit(self) -> Bool[Array, ""]:
+        """Whether even `b` fails to explain the readings, in which case no probability can be trusted."""
+        return self.misfit.max(axis=-1) > 1
+
+    @property
+    def undetermined(self) -> Bool[Array, " lines"]:
+        """The lines whose state in `b` has a probability below 0.95."""
+        return jnp.abs(self.b - self.probability) > 1 - DECISIVE
+
+
+def posterior(
+    likelihood: BandedLikelihood,
+    prior: Objective | None = None,
+    *,
+    meshed: bool = False,
+    starts: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    expansions: int = 24,
+    temperature: ArrayLike | None = None,
+) -> Posterior:
+    """Search for the most probable topology, and weigh it against the others. It works under `jit` and `vmap`.
+
+    Args:
+        likelihood: A `RadialFieldLikelihood`, or a `FieldLikelihood`, which is slower. Its scales are
+            fitted along the way.
+        prior: Any cost, by default flat. If it has `bounds()`, they pin lines.
+        meshed: Whether loops may be closed, in any number. This takes a `FieldLikelihood`.
+        starts: Rows of weights whose heaviest trees start the search. The default is the tree of the most
+            alike readings, the recorded state and random trees. It ends when enough agree on the best.
+        key: Randomness for the default starts.
+        expansions: The most topologies whose neighbours are all weighed.
+        temperature: What the likelihood is divided by; `temperature_for` gives the default.
+    """
+    if not isinstance(likelihood, BandedLikelihood):
+        raise InputError(
+            "posterior takes a RadialFieldLikelihood or a FieldLikelihood; search takes any cost"
+        )
+    if meshed and isinstance(likelihood, RadialFieldLikelihood):
+        raise InputError(
+            "a meshed search needs FieldLikelihood, since RadialFieldLikelihood knows only trees"
+        )
+    if expansions < 1:
+        raise InputError(f"expansions must be at least 1, not {expansions}")
+    grid = likelihood.evidence.grid
+    if starts is None:
+        starts = default_starts(jax.random.key(0) if key is None else key, likelihood)
+    starts = jnp.atleast_2d(checked("starts", starts, (grid.n_lines,), (None, grid.n_lines)))
+    # A dense evaluation is large enough to run alone, and batched LAPACK calls gain nothing.
+    space = Space(grid, prior, meshed=meshed, batch=4 if isinstance(likelihood, RadialFieldLikelihood) else 1)
+    temperature = temperature_for(likelihood) if temperature is None else temperature
+    return _posterior(likelihood, prior, space, starts, checked("temperature", temperature, ()), expansions)
+
+
+class _Search(NamedTuple):
+    likelihood: BandedLikelihood
+    seeds: Float[Array, "starts lines"]
+    costs: Float[Array, " starts"]
+    rounds: Int[Array, ""]
+    fitted_to: Float[Array, " lines"]
+    scales: Scales
+    residuals: Residuals
+    checks: Int[Array, ""]
+
+
+@eqx.filter_jit
+def _posterior(
+    likelihood: BandedLikelihood,
+    prior: Objective | None,
+    space: Space,
+    starts: Float[Array, "starts lines"],
+    temperature: Float[Array, ""],
+    expansions: int,
+) -> Posterior:
+    count, seeds = len(starts), jax.vmap(space.nearest)(starts)
+
+    def tempered(likelihood: BandedLikelihood) -> Objective:
+        return lambda b: likelihood(b) / temperature + (0 if prior is None else prior(b))
+
+    def agreed(state: _Search) -> Bool[Array, ""]:
+        descended = jnp.arange(count) < state.rounds
+        # If the first start was all but right, the readings are clear, and one more opinion is enough.
+        clear = jnp.abs(state.seeds[state.costs.argmin()] - seeds[0]).sum() <= 2
+        votes = jnp.sum(descended & (state.costs < state.costs.min() + _SAME))
+        return (votes >= jnp.where(clear, 2, 4)) | (state.rounds >= count)
+
+    # A round descends from the next start or, when enough have been tried, from the best topology so far.
+    def explore(state: _Search) -> _Search:
+        fitted = state.likelihood.with_scales(state.scales)
+        costs = jnp.nan_to_num(jax.lax.map(tempered(fitted), state.seeds), nan=jnp.inf, posinf=jnp.inf)
+        index = jnp.where(agreed(state), costs.argmin(), state.rounds)
+        b, cost = descend(space, tempered(fitted), state.seeds[index], costs[index])
+        return state._replace(
+            likelihood=fitted,
+            seeds=state.seeds.at[index].set(b),
+            costs=costs.at[index].set(cost),
+            rounds=jnp.where(agreed(state), jnp.maximum(state.rounds, count), state.rounds) + 1,
+            fitted_to=state.seeds[state.costs.argmin()],
+        )
+
+    # Every round first fits the scales to the best topology. The last two do only that, to test the fit:
+    # one with slack at the worst places, and one for the residuals at the scales so found. They share this
+    # loop because the fit is most of the compile time.
+    def one_round(state: _Search) -> _Search:
+        best = state.seeds[state.costs.argmin()]
+        settled = (agreed(state) & (state.fitted_to == best).all()) | (state.rounds >= count + 3)
+        slack = (settled & (state.checks == 0)) * slack_for(likelihood.evidence, state.residuals)
+        steps = jnp.where(state.checks == 0, _FIT_STEPS, 1)
+        scales, residuals = fit_at(state.likelihood, best, state.scales, slack, steps)
+        scales = select(settled, yardstick(likelihood.evidence, scales, state.likelihood.scales), scales)
+        state = state._replace(scales=scales, residuals=residuals, checks=state.checks + settled)
+        return jax.lax.cond(settled, lambda state: state, explore, state)
+
+    blank, zero = Residuals.zeros(likelihood.evidence), jnp.zeros((), dtype=int)
+    start = _Search(likelihood, seeds, jnp.zeros(count), zero, seeds[0], likelihood.scales, blank, zero)
+    end = jax.lax.while_loop(lambda state: state.checks < 2, one_round, start)
+
+    ranking = rank_topologies(
+        space, tempered(end.likelihood), end.seeds, end.costs, expansions=expansions, ranks=_RANKS
+    )
+    b = ranking.topologies[0]
+    return Posterior(
+        b=b,
+        probability=ranking.probability,
+        topologies=ranking.topologies,
+        weights=ranking.weights,
+        misfit=misfit_by_bus(likelihood.evidence, end.residuals),
+        likelihood=end.likelihood,
+        cost=ranking.cost,
+        ok=jnp.isfinite(ranking.cost) & space.holds(b),
+    )
+
+
+def temperature_for(likelihood: BandedLikelihood) -> float:
+    """How much the Gaussian model overstates its evidence.
+
+    Loads are heavy-tailed and their variances only roughly known. Such errors do not average out as noise
+    does, so the factor grows with the window.
+    """
+    return 1.5 * math.sqrt(1 + sum(likelihood.evidence.counts) / 50)
+
+
+def default_starts(
+    key: PRNGKeyArray, likelihood: BandedLikelihood, count: int = 10
+) -> Float[Array, "starts lines"]:
+    """Weights below one for the lines whose ends read most alike, the recorded state, and random weights."""
+    evidence = likelihood.evidence
+    grid = evidence.grid
+    start, end = grid.ends.T
+    apart = jnp.sum((evidence.columns[1:, 0, start] - evidence.columns[1:, 0, end]) ** 2, axis=0)
+    known = evidence.metered[start] & evidence.metered[end]
+    typical = jnp.sum(known * apart) / jnp.maximum(known.sum(), 1)
+    alike = -jnp.where(known, apart, jnp.where(grid.recorded, 0, typical))
+    random = jax.random.uniform(key, ((count - 2) * grid.n_lines,)).reshape(-1, grid.n_lines)
+    return jnp.vstack([alike, grid.recorded, random])
+
+
+class PosteriorMethod(Function):
+    """The method `posterior`. It is told whether the grid is radial, but not how many loops are closed.
+
+    Args:
+        prior: Any cost, by default flat, as the topologies of a sweep are.
+    """
+
+    prior: Objective | None = eqx.field(default=None, kw_only=True)
+
+    def __call__(self, case: Case) -> Estimate:
+        meshed = case.extra_lines > 0
+        likelihood = (FieldLikelihood if meshed else RadialFieldLikelihood)(
+            case.grid, case.load_spectrum, case.readings
+        )
+        found = posterior(likelihood, self.prior, meshed=meshed, key=case.key)
+        return Estimate(found.b, found.ok, probability=found.probability, poor_fit=found.poor_fit)

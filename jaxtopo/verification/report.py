@@ -1,0 +1,89 @@
+"""The answer of `verify`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxtopo.grid import Grid
+from jaxtopo.io.output import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A runner-up: the lines that it opens and closes, against the best topology, and its probability."""
+
+    opens: tuple[str, ...]
+    closes: tuple[str, ...]
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """A verdict on every candidate line.
+
+    Attributes:
+        fit: `"poor"` if no topology explains the readings. Then no line that could be open gets a verdict.
+        lines: A row for each candidate: `name`, `from_bus`, `to_bus`, `recorded`, `closed` (in the best
+            topology), `probability` (of being closed) and `verdict`, which is `"confirmed"`, `"differs"`
+            or `"undetermined"`.
+        warnings: All that was assumed, dropped or rescaled.
+        misfit_buses: Under a poor fit, the buses that are explained worst, the worst first.
+        alternatives: The next most probable topologies.
+        grid: The grid as it was read. Its lines are the first rows of `lines`; any others have no supply.
+    """
+
+    fit: Literal["good", "poor"]
+    lines: pd.DataFrame = field(repr=False)
+    warnings: tuple[str, ...]
+    misfit_buses: tuple[str, ...]
+    alternatives: tuple[Alternative, ...]
+    grid: Grid
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The rows of `lines` that are not confirmed: those that differ, then the most doubtful."""
+        rows = self.lines[self.lines["verdict"] != "confirmed"]
+        as_recorded = np.where(rows["recorded"], rows["probability"], 1 - rows["probability"])
+        return rows.iloc[np.lexsort((as_recorded.round(3), rows["verdict"] != "differs"))]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxtopo verify --json` prints."""
+        return {
+            "fit": self.fit,
+            "lines": self.lines.to_dict("records"),
+            "warnings": list(self.warnings),
+            "misfit_buses": list(self.misfit_buses),
+            "alternatives": [
+                {"opens": list(other.opens), "closes": list(other.closes), "probability": other.probability}
+                for other in self.alternatives
+            ],
+        }
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write `lines`, whole or not at all, such that a spreadsheet reads every name as text."""
+        write_csv(self.lines, path)
+
+    def plot(self, path: str | Path | None = None) -> "Figure":
+        """Draw the map of the feeder, and write it to `path` if one is given."""
+        from jaxtopo.plots import plot_topology
+
+        rows = self.lines.iloc[: self.grid.n_lines]
+        counts = self.lines["verdict"].value_counts()
+        title = (
+            f"Fit {self.fit}: {counts.get('differs', 0)} differ, {counts.get('undetermined', 0)} undetermined"
+        )
+        return plot_topology(
+            self.grid,
+            rows["closed"].to_numpy(),
+            probability=rows["probability"].to_numpy(),
+            undetermined=(rows["verdict"] == "undetermined").to_numpy(),
+            misfit=np.isin(self.grid.bus_names, self.misfit_buses),
+            title=title,
+            path=path,
+        )

@@ -1,0 +1,100 @@
+"""Which likelihood and which search a grid gets, by its size and its loops."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtopo.costs import Cost
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid import Grid
+from jaxtopo.grid.graph import build_graph
+from jaxtopo.inference.posterior import Posterior, default_starts, posterior, temperature_for
+from jaxtopo.likelihoods import FieldLikelihood, RadialFieldLikelihood
+from jaxtopo.loads import LoadSpectrum
+from jaxtopo.priors import BernoulliPrior, LastStatePrior
+from jaxtopo.readings import Readings
+
+Topology: TypeAlias = Literal["auto", "radial", "meshed"]
+
+DENSE_BUSES = 400
+"""Up to this size, closed loops are considered. Beyond it nothing quadratic in the buses is built."""
+
+# The prior cost of each loop more, or fewer, than the records have: odds of about 400 to 1.
+_LOOP_COST = 6.0
+# Where the readings cannot choose, the recorded state should win. This is too weak to matter otherwise.
+_TIE_BREAK = 0.4995
+
+
+class Outcome(NamedTuple):
+    """The posterior, the lines that it had no way to judge, and notes on what it assumed."""
+
+    found: Posterior
+    unjudged: Bool[np.ndarray, " lines"]
+    notes: list[str]
+
+
+class _LoopPrior(Cost):
+    recorded_count: Float[Array, ""]
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return _LOOP_COST * jnp.abs(b.sum() - self.recorded_count)
+
+
+def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topology) -> Outcome:
+    """Search the trees with the linear-time likelihood; then, if loops may be closed, with the dense one."""
+    probability = grid.line_values("prior")
+    records = LastStatePrior(grid.recorded, _TIE_BREAK)
+    nothing = np.zeros(grid.n_lines, dtype=bool)
+    standing = _on_closed_loop(grid, grid.recorded)
+    pinned_loop = _on_closed_loop(grid, probability == 1)
+    if topology == "radial" and pinned_loop.any():
+        names = some(np.array(grid.line_names)[pinned_loop])
+        raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
+
+    radial = RadialFieldLikelihood(grid, loads, readings)
+    large = grid.n_buses > DENSE_BUSES
+    # On a large grid a random tree is many costly moves from any good one, so it is no use as a start.
+    starts = default_starts(jax.random.key(0), radial, 2 if large else 10)
+    tree_prior = BernoulliPrior(np.where(pinned_loop, 0.5, probability)) + records
+    tree = posterior(radial, tree_prior, starts=starts, expansions=4 if large else 24)
+    if topology == "radial":
+        return Outcome(tree, nothing, [])
+    if topology == "auto" and large:
+        note = f"With more than {DENSE_BUSES} buses the grid is taken to be radial; --topology meshed lifts that."
+        looped = standing | pinned_loop
+        kept = " The lines on its recorded loops are not judged." if looped.any() else ""
+        return Outcome(tree, looped, [note + kept])
+
+    dense = FieldLikelihood(grid, loads, readings).with_scales(tree.likelihood.scales)
+    reference = build_graph(grid.source, grid.ends, grid.recorded)
+    count = grid.n_radial + grid.recorded[reference.chords].sum()
+    prior = BernoulliPrior(probability) + records + _LoopPrior(jnp.asarray(float(count)))
+    b = np.asarray(tree.b)
+    if topology == "auto" and not (standing | pinned_loop).any():
+        candidates = np.vstack(
+            [b, *(np.where(np.arange(len(b)) == line, 1, b) for line in np.flatnonzero(b == 0))]
+        )
+        if _costs(dense, prior, jnp.asarray(candidates), temperature_for(dense)).argmin() == 0:
+            return Outcome(tree, nothing, [])
+
+    found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=8)
+    loops = round(float(found.b.sum())) - grid.n_radial
+    notes = [f"Closed loops: {loops} found, {count - grid.n_radial} in the records."]
+    return Outcome(found, nothing, notes if loops or standing.any() else [])
+
+
+@eqx.filter_jit
+def _costs(
+    likelihood: Cost, prior: Cost, candidates: Float[Array, "candidates lines"], temperature: float
+) -> Array:
+    return jax.lax.map(lambda b: likelihood(b) / temperature + prior(b), candidates)
+
+
+def _on_closed_loop(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
+    """The lines on loops that consist of `closed` lines alone."""
+    graph = build_graph(grid.source, grid.ends, closed)
+    return np.asarray(graph.loops[:, closed[graph.chords]].any(axis=1))

@@ -1,0 +1,39 @@
+"""The Python blocks of each listed page run in order, as one script, in an empty folder.
+
+Before them run its lines that start with `jaxtopo simulate` or `jaxtopo verify`.
+A block that follows the line `<!-- not run -->` is left out.
+"""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxtopo as jt
+from jaxtopo.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", "docs/priors.md", "docs/verify.md"]
+COMMAND = re.compile(r"^jaxtopo ((?:simulate|verify) .*)$", re.MULTILINE)
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_runs(page, tmp_path, monkeypatch, quick_compiles):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / page).read_text(encoding="utf-8")
+    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
+    for words in COMMAND.findall(text):
+        assert main(words.split()) == 0
+    blocks, names = list(BLOCK.finditer(text)), {"__name__": "__main__"}
+    assert blocks
+    for block in blocks:
+        # The padding makes a traceback show the page's own lines.
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(source, str(ROOT / page), "exec"), names)
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in jt.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+    assert all(getattr(jt, name).__doc__ for name in jt.__all__)

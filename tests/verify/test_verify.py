@@ -1,0 +1,159 @@
+"""`verify` from files to verdicts. Each new grid or window is a compilation, so tests share them."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtopo as jt
+from jaxtopo.cli import main
+from jaxtopo.verification.scope import find_scope
+from tests import examples
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+
+@pytest.fixture
+def command(capfd, monkeypatch):
+    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
+    monkeypatch.setenv("COLUMNS", "100")
+    return lambda *words: (main(list(map(str, words))), *capfd.readouterr())
+
+
+def test_the_worked_case(data, command, tmp_path):
+    pandapower = pytest.importorskip("pandapower")
+    case = data / "cases/case33bw"
+    truth = pd.read_csv(case / "truth.csv").set_index("line").closed.astype(bool)
+    status, out, _ = command(
+        "verify", case / "grid.json", case / "readings.csv", "--json", "--csv", tmp_path / "a.csv"
+    )
+    answer = json.loads(out)
+    lines = pd.DataFrame(answer["lines"]).set_index("name")
+    assert (status, answer["fit"]) == (0, "good")
+    assert lines.closed.to_dict() == truth.to_dict()
+    assert set(lines.index[lines.verdict == "differs"]) == set(lines.index[lines.recorded != truth])
+    assert list(pd.read_csv(tmp_path / "a.csv").closed) == list(lines.closed)
+
+    frames = jt.verify(pandapower.from_json(case / "grid.json"), pd.read_csv(case / "readings.csv"))
+    assert frames.to_dict()["lines"] == answer["lines"]
+
+
+# A ring s-a-b-c-d-e-s with a parallel pair to f, a spur to an unmetered g, a dead-end switch to h, and a
+# link between two sources. Names are chosen to upset terminals, plots and spreadsheets.
+NAMES = [
+    "=1+1",
+    "[red]b[/red]",
+    "$\\frac$",
+    "open\x1b[2J",
+    "l4",
+    "l5",
+    "one",
+    "two",
+    "spur",
+    "dead end",
+    "link",
+]
+_RING = examples.grid_of("s-a a-b b-c c-d d-e e-s b-f b-f e-g d-h s-t", sources="st", opened=(3, 7, 9, 10))
+GRID = jt.Grid(_RING.buses, [replace(line, name=name) for line, name in zip(_RING.lines, NAMES, strict=True)])
+
+
+def export(closed=(), opened=(), *, seed=0):
+    """Readings at all buses but s, t, g and h, with these changes to the recorded state."""
+    rng = np.random.default_rng(seed)
+    b = 1.0 * GRID.recorded
+    b[[9, *closed]], b[list(opened)] = 1, 0
+    p = rng.gamma(8, 12, (97, GRID.n_buses)) * (np.array(GRID.bus_names) != "h")
+    voltage = np.abs(jt.power_flow(GRID, b, p, 0.3 * p).voltage_pu) + 2e-5 * rng.standard_normal(p.shape)
+    return pd.DataFrame(voltage, columns=GRID.bus_names)[list("abcdef")].reset_index(names="step")
+
+
+def verdicts(result):
+    return {row.name: (row.verdict, row.closed) for row in result.findings.itertuples()}
+
+
+UNSEEN = {
+    "spur": ("undetermined", True),
+    "dead end": ("undetermined", False),
+    "link": ("undetermined", False),
+}
+
+
+def test_a_moved_open_point_differs_and_what_no_meter_sees_is_undetermined():
+    result = jt.verify(GRID, export(closed=[3], opened=[2]))
+    found = verdicts(result)
+    # The two lines of the pair differ only in impedance, which may or may not show.
+    found.pop("one", None), found.pop("two", None)
+    assert result.fit == "good"
+    assert found == {NAMES[2]: ("differs", False), NAMES[3]: ("differs", True), **UNSEEN}
+    assert list(result.findings.verdict[:2]) == ["differs", "differs"]
+    assert list(result.lines.name) == NAMES
+    assert any("No meter lies beyond" in note and "spur" in note for note in result.warnings)
+
+
+def test_a_tie_that_was_left_closed_is_found():
+    result = jt.verify(GRID, export(closed=[3]))
+    assert result.fit == "good"
+    assert [name for name, (verdict, _) in verdicts(result).items() if verdict == "differs"] == [NAMES[3]]
+    assert result.lines.closed[:6].all()
+    assert "Closed loops: 1 found, 0 in the records." in result.warnings
+
+
+def test_a_poor_fit_withholds_the_verdicts():
+    readings = export()
+    readings.loc[48:] = export(closed=[3], opened=[0]).loc[48:]
+    result = jt.verify(GRID, readings, topology="radial")
+    assert result.fit == "poor" and result.misfit_buses
+    assert set(result.lines.verdict[:8]) == {"undetermined"}
+    assert "No topology explains" in result.warnings[0]
+
+
+def test_names_stay_text_everywhere(command, tmp_path):
+    from jaxtopo.io.grids import grid_tables
+    from jaxtopo.io.output import write_csv
+
+    for table, name in zip(grid_tables(GRID), ("buses", "lines"), strict=True):
+        write_csv(table, tmp_path / f"{name}.csv")
+    export(closed=[3], opened=[1]).to_csv(tmp_path / "readings.csv", index=False)
+    status, out, _ = command(
+        "verify",
+        tmp_path,
+        tmp_path / "readings.csv",
+        "--plot",
+        tmp_path / "map.svg",
+        "--csv",
+        tmp_path / "out.csv",
+    )
+    assert status == 0
+    assert "[red]b[/red]" in out and "\x1b[2J" not in out
+    assert out.index("differs") < out.index("spur")
+    assert "'=1+1" in (tmp_path / "out.csv").read_text()
+    assert (tmp_path / "map.svg").stat().st_size > 0
+
+    before = (tmp_path / "lines.csv").read_bytes()
+    status, out, error = command(
+        "verify", tmp_path, tmp_path / "readings.csv", "--csv", tmp_path / "lines.csv"
+    )
+    assert (status, out) == (2, "") and "one of the inputs" in error
+    status, _, error = command("simulate", "--out", tmp_path)
+    assert status == 2 and "not from a simulated case" in error
+    assert (tmp_path / "lines.csv").read_bytes() == before
+
+
+def test_a_line_that_is_certainly_open_cuts_off_what_lies_behind_it():
+    prior = np.where(np.isin(NAMES, ["spur", "one"]), 0, 0.9)
+    metered = np.isin(GRID.bus_names, list("abcdef"))
+    scope = find_scope(GRID, prior, metered)
+    assert set(GRID.bus_names) - set(scope.grid.bus_names) == {"g"}
+    assert set(NAMES) - set(scope.grid.line_names) == {"spur", "one", "link"}
+    with pytest.raises(jt.InputError, match='bus "f" has readings, but every way to it has a prior of 0'):
+        find_scope(GRID, np.where(np.isin(NAMES, ["one", "two"]), 0, 0.9), metered)
+
+
+def test_impossible_requests_name_their_cause():
+    with pytest.raises(jt.InputError, match='unknown topology "tree"'):
+        jt.verify(GRID, export(), topology="tree")
+    looped = jt.Grid(GRID.buses, [replace(line, switch=False, closed=True) for line in GRID.lines])
+    with pytest.raises(jt.InputError, match="lines that cannot open form a loop"):
+        jt.verify(looped, export(), switches_only=True, topology="radial")
