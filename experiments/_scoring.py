@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, Float
 import jaxtopo as jt
 from jaxtopo.sweeps.results import mean_interval
 
-CHUNK_SIZE = 10
-"""Sweeps with one chunk size share their compiled programs, whatever their numbers of runs."""
+SETTINGS = (("ieee37", "paper"), ("ieee123", "paper"), ("ieee37", "noisy"))
+"""Feeders and meters: the paper's two panels, and the other reading of its noise."""
 
 
 def blind_cases(seed: int, grid: jt.Grid, **settings: Any) -> tuple[jt.Case, Float[np.ndarray, "runs lines"]]:
@@ -33,11 +33,6 @@ def line_scores(found: ArrayLike, truth: Float[np.ndarray, "runs lines"]) -> dic
         "low": low / lines,
         "high": high / lines,
     }
-
-
-def run_count(feeder: str, meters: str) -> int:
-    """The paper's 50 runs, or fewer where each uses its whole budget of evaluations on the large feeder."""
-    return 20 if (feeder, meters) == ("ieee123", "noisy") else 50
 
 
 def sweep_scores(result: jt.SweepResult) -> dict[str, object]:

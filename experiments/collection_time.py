@@ -1,39 +1,35 @@
 """The probability of a line error of `detailed` against the time spent collecting, by sampling period."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import cache
 
+import equinox as eqx
 import pandas as pd
 
 import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, error_curve, panels
-from experiments._scoring import blind_cases, line_scores
+from experiments._scoring import SETTINGS, blind_cases, line_scores
 from jaxtopo.sweeps import batched
 
 SEED = 6
 HOURS = (0.25, 0.5, 1, 2, 4, 8)
-SETTINGS = (("ieee37", "paper"), ("ieee123", "paper"), ("ieee37", "noisy"))
 
 
-@cache
-def estimator(meters: str, samples: int) -> Callable[[jt.Case], jt.Estimate]:
-    """`detailed` on the first `samples` of each case, so that one simulation serves every collection time."""
-
-    def estimate(case: jt.Case) -> jt.Estimate:
-        voltage = case.readings.voltage_pu[: samples + 1]
-        noise = jt.Meters.preset(meters).step_variance(voltage)
-        return jt.DetailedMethod()(
-            dataclasses.replace(case, readings=jt.Readings(voltage), noise_variance=noise)
-        )
-
-    return batched(estimate)
+@eqx.filter_jit
+@eqx.filter_vmap
+def shortened(case: jt.Case, meters: jt.Meters, samples: int) -> jt.Case:
+    """Each case as it stood after `samples`, so that one simulation serves every collection time."""
+    voltage = case.readings.voltage_pu[: samples + 1]
+    case = dataclasses.replace(
+        case, readings=jt.Readings(voltage), noise_variance=meters.step_variance(voltage)
+    )
+    # The spectrum is for the longer window, and `detailed` does not read it.
+    return eqx.tree_at(lambda case: case.load_spectrum, case, None)
 
 
 def main(experiment: Experiment) -> None:
     counts = experiment.size([2, 6, 18], quick=[6])
-    rows = []
+    detailed, rows = batched(jt.DetailedMethod()), []
     for feeder, meters in SETTINGS[: experiment.size(3, quick=1)]:
         for minutes in experiment.size([5, 15, 30], quick=[15]):
             cases, truth = blind_cases(
@@ -46,7 +42,7 @@ def main(experiment: Experiment) -> None:
                 households=experiment.households,
             )
             for samples in counts:
-                found = estimator(meters, samples)(cases).b
+                found = detailed(shortened(cases, jt.Meters.preset(meters), samples)).b
                 setting = {"feeder": feeder, "meters": meters, "period_minutes": minutes, "samples": samples}
                 rows.append(setting | {"hours": samples * minutes / 60} | line_scores(found, truth))
 

@@ -74,8 +74,8 @@ def main(experiment: Experiment) -> None:
     for name, curve in data.groupby("solver"):
         cost.loglog(curve.evaluations, np.maximum(curve.median_excess_cost, 1e-8), label=name)
         errors.semilogx(curve.evaluations, curve.mean_line_errors)
-    cost.set(xlabel="Evaluations", ylabel="Cost above the minimum (median)", ylim=(1e-6, None))
-    errors.set(xlabel="Evaluations", ylabel="Line errors of the best draw (mean)")
+    cost.set(xlabel="Evaluations", ylabel="Median excess cost", ylim=(1e-6, None))
+    errors.set(xlabel="Evaluations", ylabel="Mean line errors")
     add_legend(figure, 2)
     experiment.figure(figure, data)
 

@@ -1,14 +1,12 @@
 """True against false positives of `map` on meshed grids, as its threshold goes from 0.05 to 0.60."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, panels
-from experiments._scoring import CHUNK_SIZE, run_count
+from experiments._scoring import SETTINGS
 
 SEED = 7
 THRESHOLDS = np.arange(1, 13) / 20
@@ -18,16 +16,12 @@ STARTS = {"warm start": jt.MapMethod(), "random start": jt.MapMethod(start="rand
 def main(experiment: Experiment) -> None:
     starts = dict(list(STARTS.items())[-experiment.size(2, quick=1) :])
     rows = []
-    for meters, feeder in itertools.product(
-        experiment.size(["paper", "noisy"], quick=["paper"]), experiment.feeders
-    ):
+    for feeder, meters in SETTINGS[: experiment.size(3, quick=1)]:
         scenario = jt.Scenario(
             jt.feeder(feeder), meters=meters, extra_lines=2, households=experiment.households
         )
-        runs = experiment.size(run_count(feeder, meters), quick=2)
-        for result in jt.sweep(
-            scenario, starts, runs=runs, samples=50, seed=SEED, chunk_size=CHUNK_SIZE, keep_runs=True
-        ):
+        runs = experiment.size(50, quick=2)
+        for result in jt.sweep(scenario, starts, runs=runs, samples=50, seed=SEED, keep_runs=True):
             truth = result.per_run["truth"]
             for threshold in THRESHOLDS:
                 closed = result.per_run["relaxed"] > threshold
@@ -44,11 +38,11 @@ def main(experiment: Experiment) -> None:
         "mean_line_errors",
     ]
     data = pd.DataFrame(rows, columns=columns)
-    figure, parts = panels(data, ["meters", "feeder"], "{} meters, {}")
+    figure, parts = panels(data, ["feeder", "meters"], "{}, {} meters", columns=3)
     for axes, panel in parts:
         for start, curve in panel.groupby("start", sort=False):
             axes.plot(curve.false_positives, curve.true_positives, label=start)
-        axes.set(xlabel="Share of open lines called closed", ylabel="Share of closed lines called closed")
+        axes.set(xlabel="Open lines called closed", ylabel="Closed lines called closed")
     add_legend(figure)
     experiment.figure(figure, data)
 

@@ -7,11 +7,18 @@ import pandas as pd
 import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, error_curve, panels
-from experiments._scoring import CHUNK_SIZE, run_count, sweep_scores
+from experiments._scoring import sweep_scores
 from jaxtopo.inference.methods import METHODS
 
 SEED = 5
 EXTRA_LINES = {"radial": 0, "meshed": 2}
+CHUNK_SIZE = 10
+"""Sweeps with one chunk size share their compiled programs, whatever their numbers of runs."""
+
+
+def run_count(feeder: str, meters: str) -> int:
+    """The paper's 50 runs, or fewer where each uses its whole budget of evaluations on the large feeder."""
+    return 20 if (feeder, meters) == ("ieee123", "noisy") else 50
 
 
 def main(experiment: Experiment) -> None:
