@@ -9,7 +9,7 @@ _RADIAL = ["random", "inverse-covariance", "variance-tree", "simplified", "detai
 
 def measure(settings: Settings) -> Rows:
     start_up()
-    plans = [(meters, 0, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
+    plans: list[tuple] = [(meters, 0, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
     plans.append(("paper", 2, ["random", "simplified", "detailed", "map"], (50,)))
     rows = []
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):
@@ -19,7 +19,7 @@ def measure(settings: Settings) -> Rows:
             scenario = jt.Scenario(
                 jt.feeder(feeder), meters=meters, households=homes(), extra_lines=extra_lines
             )
-            for result in jt.sweep(scenario, methods, samples=samples, seed=SEED):
+            for result in jt.sweep(scenario, methods, samples=samples, seed=SEED, chunk_size=10):
                 names = ("method", "samples", "mean_line_errors", "exact_rate", "failed_runs")
                 setting = {"feeder": feeder, "meters": meters, "extra_lines": extra_lines}
                 poor = {"poor_fits": result.flagged_runs.get("poor_fit")}

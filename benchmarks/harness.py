@@ -86,4 +86,5 @@ def hardware() -> str:
     """A line on what the figures were measured with."""
     loads = "AusNet homes" if public_data("households/ausnet/p_kw.csv") else "built-in homes"
     device = jax.devices()[0].device_kind
-    return f"{device}, {usable_cores()} cores; Python {platform.python_version()}, JAX {jax.__version__}; {loads}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{device}, {usable_cores()} cores; {versions}; {loads}"

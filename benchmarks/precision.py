@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxtopo as jt
@@ -33,7 +34,7 @@ def measure(settings: Settings) -> Rows:
 
     def field_cost(case: jt.Case) -> jax.Array:
         likelihood = jt.RadialFieldLikelihood(grid, case.load_spectrum, case.readings)
-        return likelihood(case.truth)
+        return likelihood(jnp.asarray(case.truth))
 
     def everything(given: jt.Case) -> dict[str, tuple[np.ndarray, ...]]:
         return {name: evaluate(name, given) for name in ("simplified", "detailed")} | {

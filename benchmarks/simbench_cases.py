@@ -20,7 +20,7 @@ def month_case(net: Net, rng: np.random.Generator, *, days: int) -> tuple[pd.Dat
     """Noisy voltages at the load buses for `days` days, and those buses' net loads for as long before."""
     net = copy.deepcopy(net)
     year = {key: table.to_numpy() for key, table in simbench.get_absolute_values(net, True).items()}
-    first, times = rng.integers(366 - 2 * days), days * _DAY
+    first, times = int(rng.integers(366 - 2 * days)), days * _DAY
     rows = _individual_rows(first, 2 * days, len(net.load), rng)
     shocks = rng.standard_normal(rows.shape) * np.sqrt(1 - _PERSISTENCE**2)
     wobble = 1 + 0.1 * lfilter([1], [1, -_PERSISTENCE], shocks, axis=0)

@@ -91,10 +91,8 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
     differ, unsure, confirmed = (
         int(counts.get(kind, 0)) for kind in ("differs", "undetermined", "confirmed")
     )
-    yield Text(
-        f"Fit: {result.fit}. Lines: {differ} differ from the records, {unsure} undetermined, {confirmed} confirmed.",
-        style="bold",
-    )
+    tally = f"{differ} differ from the records, {unsure} undetermined, {confirmed} confirmed"
+    yield Text(f"Fit {result.fit}. Lines: {tally}.", style="bold")
     shown = result.findings.head(differ + _MOST_UNDETERMINED)
     if len(shown):
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)

@@ -144,7 +144,7 @@ class Grid:
     @cached_property
     def on_loop(self) -> Bool[np.ndarray, " lines"]:
         """Which lines can open without cutting a bus off. The rest are closed in every topology."""
-        return _frozen(self.graph.loops.any(axis=1), bool)
+        return _frozen(np.abs(self.graph.loops).sum(axis=1) > 0, bool)
 
     @cached_property
     def ends(self) -> Int[np.ndarray, "lines 2"]:

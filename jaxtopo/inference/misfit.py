@@ -17,10 +17,10 @@ from jaxtopo.likelihoods.field.evidence import Evidence
 from jaxtopo.likelihoods.field.scales import Scales
 
 _SUSPECTS = 3
-# A band counts as at most this many samples, since a wrong load variance shows in all of them alike.
-_MOST_SAMPLES = 4
+# A band counts as at most this many samples and meters, since a wrong variance shows in all alike.
+_MOST_SAMPLES, _MOST_METERS = 4, 40
 # In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
-_LIMIT = 25.0
+_LIMIT = 20.0
 # Factors on variances: one bus's load against the usual, noise against its ceiling, fixed errors against
 # those of a class 0.5 meter.
 _BUSY_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 3.0, 2.0, 16.0
@@ -61,10 +61,15 @@ def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " bu
     grid = evidence.grid
     surprise = _surprise(evidence, residuals)
     buses, lines = jnp.split(surprise, [grid.n_buses])
-    return buses.at[grid.ends].max(lines[:, None]) / (_LIMIT + math.log(len(surprise)))
+    local = buses.at[grid.ends].max(lines[:, None])
+    # A little too much at every bus is as telling as far too much at one.
+    meters = evidence.metered.sum()
+    average = residuals.ratio[:, : grid.n_buses].sum(axis=1, keepdims=True) / meters
+    spread = jnp.minimum(meters, _MOST_METERS) * _surprise(evidence, residuals._replace(ratio=average))[0]
+    return local * jnp.maximum(1, spread / jnp.maximum(local.max(), 1e-9)) / (_LIMIT + math.log(len(surprise)))
 
 
 def _surprise(evidence: Evidence, residuals: Residuals) -> Float[Array, " places"]:
     """The nats that a free variance in each band would gain at each place."""
     ratio = jnp.maximum(residuals.ratio, 1)
-    return 0.5 * np.minimum(evidence.counts, _MOST_SAMPLES) @ (ratio - 1 - jnp.log(ratio))
+    return 0.5 * jnp.dot(np.minimum(evidence.counts, _MOST_SAMPLES), ratio - 1 - jnp.log(ratio))

@@ -73,7 +73,7 @@ def posterior(
     expansions: int = 24,
     temperature: ArrayLike | None = None,
 ) -> Posterior:
-    """Search for the most probable topology, and weigh it against the others. It works under `jit` and `vmap`.
+    """Search for the most probable topology, and weigh it against the others, under `jit` or `vmap` too.
 
     Args:
         likelihood: A `RadialFieldLikelihood`, or a `FieldLikelihood`, which is slower. Its scales are

@@ -1,6 +1,6 @@
 """The paper's detailed model, for radial and for meshed grids."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -84,6 +84,9 @@ class MeshedLikelihood(DetailedLikelihood):
     """
 
     _meshed: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Type checkers would otherwise make a new constructor from the fields.
+        __init__ = DetailedLikelihood.__init__
 
 
 def _propagate(

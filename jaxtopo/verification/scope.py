@@ -30,7 +30,7 @@ class Scope:
     dark: Bool[np.ndarray, " buses"]
 
     def unseen(self, closed: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
-        """The lines that a search closes only because it supplies every bus, not on the evidence of a meter."""
+        """The lines that a search closes only to supply every bus, and not on the evidence of a meter."""
         grid, graph = self.grid, self.grid.graph
         meters = np.append(0, np.cumsum(self.metered[graph.bus]))
         blind = np.zeros(grid.n_lines, dtype=bool)
@@ -48,7 +48,7 @@ def find_scope(grid: Grid, prior: Float[np.ndarray, " lines"], metered: Bool[np.
     buses = energized(grid.source, grid.ends[prior > 0])
     if stranded := list(compress(grid.bus_names, metered & ~buses)):
         raise InputError(
-            f"bus {some(stranded)} has readings, but every way to it has a prior of 0; raise one of those priors"
+            f"bus {some(stranded)} has readings, but every way to it has a prior of 0; raise one"
         )
     if not (metered & ~grid.source).any():
         raise InputError("only sources have readings, which says nothing about the lines")

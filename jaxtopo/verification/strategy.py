@@ -64,7 +64,7 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
     if topology == "radial":
         return Outcome(tree, nothing, [])
     if topology == "auto" and large:
-        note = f"With more than {DENSE_BUSES} buses the grid is taken to be radial; --topology meshed lifts that."
+        note = f"Above {DENSE_BUSES} buses a grid is taken to be radial, unless --topology is meshed."
         looped = standing | pinned_loop
         kept = " The lines on its recorded loops are not judged." if looped.any() else ""
         return Outcome(tree, looped, [note + kept])

@@ -119,8 +119,8 @@ def _poor_fit(worst: list[str], three_phase: bool) -> str:
     where = f", least of all at bus {some(worst)}" if worst else ""
     unbalance = "unbalance between the phases, " if three_phase else ""
     return (
-        f"No topology explains the readings{where}. Look for {unbalance}meters mapped to the wrong bus, a line "
-        "missing from the grid, or a switching within the window (--start and --end choose a part of it)."
+        f"No topology explains the readings{where}. Look for {unbalance}meters mapped to the wrong bus, "
+        "a line missing from the grid, or a switching within the window (--start and --end narrow it)."
     )
 
 

@@ -1,5 +1,7 @@
 """The likelihood of real readings for any `b`: radial, meshed or fractional."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,9 @@ class FieldLikelihood(BandedLikelihood):
         noise_pu: A known floor on the standard deviation of the noise, for all meters or for each.
         impedance_pu: Resistances and reactances in place of `grid.impedance_pu`, to differentiate by.
     """
+
+    if TYPE_CHECKING:  # Type checkers would otherwise make a new constructor from the fields.
+        __init__ = BandedLikelihood.__init__
 
     @staticmethod
     def prepare(

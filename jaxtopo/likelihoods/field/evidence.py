@@ -162,7 +162,7 @@ def _expected_loads(
 
 
 def _compressed(columns: Float[Array, "columns 3 buses"], kinds: int) -> Float[Array, "fewer 3 buses"]:
-    """Columns with the same scatter, and no more of them than the first `kinds` of rows, the others being zero."""
+    """As few columns as give the same scatter. Only the first `kinds` of the three are not zero."""
     count, _, buses = columns.shape
     if count <= kinds * buses:
         return columns

@@ -6,7 +6,7 @@ extra columns, and are integrated out at the end. docs/posterior.md has the recu
 """
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,9 @@ class RadialFieldLikelihood(BandedLikelihood):
     It reads `b` as its heaviest tree, so it suits a search and not a relaxation. Its derivatives by `b`
     hold for the closed lines that lie on a loop, and are zero for the others.
     """
+
+    if TYPE_CHECKING:  # Type checkers would otherwise make a new constructor from the fields.
+        __init__ = BandedLikelihood.__init__
 
     @staticmethod
     def prepare(

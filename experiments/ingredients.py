@@ -1,0 +1,92 @@
+"""What each ingredient of `posterior` adds: line errors on the same runs, with one taken away or added."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+import jaxtopo as jt
+from experiments._frame import Experiment, run
+from experiments._panels import panels
+from experiments._scoring import line_scores
+
+SEED, SAMPLES = 10, 12
+# In logarithms of variance: far enough to remove a part, or the weight of the mean.
+FAR = 20.0
+POWER_ERROR = 0.02
+
+
+@eqx.filter_jit
+def paper(case: jt.Case) -> dict[str, Float[Array, " lines"]]:
+    rounded = jt.DetailedMethod()(case).b
+    cost = jt.DetailedLikelihood(
+        case.grid, case.load_statistics, case.readings, noise_variance=case.noise_variance
+    )
+    return {"the paper's detailed": rounded, "detailed, then search": jt.search(case.grid, cost, rounded)}
+
+
+def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str, Float[Array, " lines"]]:
+    """Ingredients of the model are switched off after the fit, and the search is run again."""
+    grid, voltage = case.grid, jnp.where(case.readings.observed, case.readings.voltage_pu, jnp.nan)
+
+    def solve(loads: jt.LoadSpectrum, power: Array) -> jt.Posterior:
+        readings = jt.Readings(voltage, p_kw=power[0], q_kvar=power[1])
+        return jt.posterior(jt.RadialFieldLikelihood(grid, loads, readings), key=case.key)
+
+    unmetered = jnp.full_like(metered, jnp.nan)
+    whole = solve(case.load_spectrum, unmetered)
+    scales = whole.likelihood.scales
+    changed = {
+        "without the mean voltage": scales._replace(noise=scales.noise.at[0].set(FAR / 2)),
+        "without moving sources": scales._replace(source=scales.source.at[1:].set(-FAR)),
+        "without correlated loads": scales._replace(
+            **dict.fromkeys(("first", "second", "third"), 0 * scales.load - FAR)
+        ),
+    }
+    starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
+    nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(scales.load))
+    return {name: jt.search(grid, whole.likelihood.with_scales(s), starts) for name, s in changed.items()} | {
+        "without a load history": solve(nominal, unmetered).b,
+        "posterior": whole.b,
+        "with metered power": solve(case.load_spectrum, metered).b,
+    }
+
+
+def main(experiment: Experiment) -> None:
+    rows = []
+    draw, rng = eqx.filter_jit(jt.Scenario.run), np.random.default_rng(SEED)
+    settings = itertools.product(experiment.feeders, experiment.size(["field", "noisy"], quick=["field"]))
+    for feeder, meters in settings:
+        scenario = jt.Scenario(jt.feeder(feeder), meters=meters, households=experiment.households)
+        answers, truths = [], []
+        for key in jax.random.split(
+            jax.random.key(SEED), experiment.size(100 if feeder == "ieee37" else 20, quick=2)
+        ):
+            drawn = draw(scenario, key, SAMPLES)
+            case = eqx.tree_at(lambda case: case.truth, drawn.case, None)
+            metered = drawn.loads * (1 + POWER_ERROR * rng.standard_normal(drawn.loads.shape))
+            answers.append(({} if experiment.quick else paper(case)) | ablations(case, metered))
+            truths.append(drawn.case.truth)
+        for variant in answers[0]:
+            scores = line_scores(np.array([answer[variant] for answer in answers]), np.array(truths))
+            rows.append(
+                {"feeder": feeder, "meters": meters, "variant": variant, "runs": len(truths)} | scores
+            )
+
+    data = pd.DataFrame(rows)
+    figure, parts = panels(data, ["feeder", "meters"], f"{{}}, {{}} meters, {SAMPLES} samples")
+    figure.set_figwidth(9)
+    for axes, panel in parts:
+        colours = ["#D55E00" if variant == "posterior" else "#0072B2" for variant in panel.variant]
+        axes.bar_label(axes.barh(panel.variant, panel.mean_line_errors, color=colours), fmt="%.2f", padding=2)
+        axes.set(xlabel="Line errors per run", xmargin=0.18)
+        axes.invert_yaxis()
+    experiment.figure(figure, data)
+
+
+if __name__ == "__main__":
+    run(main)
