@@ -9,19 +9,17 @@ _RADIAL = ["random", "inverse-covariance", "variance-tree", "simplified", "detai
 
 def measure(settings: Settings) -> Rows:
     start_up()
-    plans: list[tuple] = [(meters, 0, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
-    plans.append(("paper", 2, ["random", "simplified", "detailed", "map"], (50,)))
+    plans: list[tuple] = [({"meters": meters}, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
+    plans.append(({"meters": "noisy", "pv_share": 0}, ["posterior"], (12, 50)))
+    plans.append(({"meters": "paper", "extra_lines": 2}, ["random", "simplified", "detailed", "map"], (50,)))
     rows = []
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):
-        for meters, extra_lines, methods, samples in settings.size(
-            plans, quick=[("paper", 0, _RADIAL[:4], (12,))]
-        ):
-            scenario = jt.Scenario(
-                jt.feeder(feeder), meters=meters, households=homes(), extra_lines=extra_lines
-            )
+        for setting, methods, samples in settings.size(plans, quick=[({}, _RADIAL[:4], (12,))]):
+            scenario = jt.Scenario(jt.feeder(feeder), households=homes(), **setting)
             for result in jt.sweep(scenario, methods, samples=samples, seed=SEED, chunk_size=10):
                 names = ("method", "samples", "mean_line_errors", "exact_rate", "failed_runs")
-                setting = {"feeder": feeder, "meters": meters, "extra_lines": extra_lines}
-                poor = {"poor_fits": result.flagged_runs.get("poor_fit")}
-                rows.append(setting | {name: getattr(result, name) for name in names} | poor)
+                scores = {name: getattr(result, name) for name in names}
+                rows.append(
+                    {"feeder": feeder} | setting | scores | {"poor": result.flagged_runs.get("poor_fit")}
+                )
     return rows

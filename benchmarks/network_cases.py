@@ -59,14 +59,17 @@ def solve_voltages(
     net: Net, profiles: dict[tuple[str, str], Float[np.ndarray, "times elements"]]
 ) -> pd.DataFrame:
     """Magnitudes at the load buses, with each (table, column) of `net` following its profile."""
-    rows = []
-    reuse = {"bus_pq": True, "trafo": False, "gen": ("ext_grid", "vm_pu") in profiles}
+    rows, buses = [], sorted(set(net.load.bus))
+    # As in pandapower's own time series: reuse the matrices, and skip the tables of results.
+    reuse = {"bus_pq": True, "trafo": False, "gen": ("ext_grid", "vm_pu") in profiles, "batch_read": ["bus"]}
     for time in range(len(next(iter(profiles.values())))):
         for (table, column), values in profiles.items():
             net[table][column] = values[time]
-        pp.runpp(net, numba=False, recycle=reuse if time else None)
-        rows.append(net.res_bus.vm_pu.to_numpy().copy())
-    return pd.DataFrame(rows, columns=net.bus.index)[sorted(set(net.load.bus))]
+        pp.runpp(net, recycle=reuse if time else None, only_v_results=time > 0)
+        rows.append(np.abs(net._ppc["internal"]["V"][net._pd2ppc_lookups["bus"][buses]]))
+    pp.runpp(net)
+    np.testing.assert_allclose(rows[-1], net.res_bus.vm_pu[buses], atol=1e-6)
+    return pd.DataFrame(rows, columns=buses)
 
 
 def household_case(

@@ -34,7 +34,7 @@ def _plans(settings: Settings) -> Iterator[tuple[str, Net, Draw, int]]:
     if not settings.quick:
         yield "mv_oberrhein", networks.mv_oberrhein(), field(144), 12
         for code in simbench_cases.GRIDS:
-            yield code, simbench.get_simbench_net(code), partial(simbench_cases.month_case, days=30), 3
+            yield code, simbench.get_simbench_net(code), partial(simbench_cases.month_case, days=30), 2
 
 
 def _trial(name: str, net: Net, draw: Draw, cases: int) -> dict[str, object]:

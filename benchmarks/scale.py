@@ -1,5 +1,6 @@
 """`verify --switches-only` under `field` meters, as buses and samples grow. Each size has its own process."""
 
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -18,7 +19,7 @@ def measure(settings: Settings) -> Rows:
     sizes = settings.size([(500, 96), (5000, 96), (500, 960)], quick=[(500, 12)])
     cases = [("made up", large_feeder(buses), samples) for buses, samples in sizes]
     if not settings.quick and (master := public_data("opendss/ieee8500/Master.dss")):
-        cases.append(("IEEE 8500", import_grid(master).grid, 96))
+        cases.append(("IEEE 8500", _lightened(import_grid(master).grid), 96))
     rows = []
     for name, grid, samples in cases:
         (readings, truth), _ = isolated(_simulate, grid, samples)
@@ -28,12 +29,18 @@ def measure(settings: Settings) -> Rows:
     return rows
 
 
+def _lightened(grid: jt.Grid) -> jt.Grid:
+    """A quarter of the load and no capacitors: the simulation does not work the taps that the rest needs."""
+    buses = (replace(bus, load_kw=bus.load_kw / 4, capacitor_kvar=0) for bus in grid.buses)
+    return jt.Grid(buses, grid.lines)
+
+
 def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, np.ndarray]:
     start_up()
     scenario = jt.Scenario(grid, meters="field", households=homes(), switches_only=True)
     draw = eqx.filter_jit(jt.Scenario.case)
     # Some random topologies hang so much on one feeder that its voltage leaves the range that meters report.
-    for run in range(50):
+    for run in range(10):
         case = draw(scenario, jax.random.fold_in(jax.random.key(SEED), run), samples)
         if case.converged and np.abs(case.readings.voltage_pu - 1).max() < 0.15:
             voltage = pd.DataFrame(np.asarray(case.readings.voltage_pu), columns=grid.bus_names)

@@ -1,4 +1,4 @@
-"""The probability of a line error against the number of samples, for every method and baseline."""
+"""The probability of a line error against the number of samples, for the paper's methods and the baselines."""
 
 import itertools
 
@@ -8,9 +8,9 @@ import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, error_curve, panels
 from experiments._scoring import sweep_scores
-from jaxtopo.inference.methods import METHODS
 
 SEED = 5
+METHODS = ["random", "inverse-covariance", "variance-tree", "simplified", "detailed", "map"]
 EXTRA_LINES = {"radial": 0, "meshed": 2}
 CHUNK_SIZE = 10
 """Sweeps with one chunk size share their compiled programs, whatever their numbers of runs."""
@@ -30,7 +30,7 @@ def main(experiment: Experiment) -> None:
         )
         results = jt.sweep(
             scenario,
-            experiment.size(list(METHODS), quick=["random", "simplified"]),
+            experiment.size(METHODS, quick=["random", "simplified"]),
             runs=experiment.size(run_count(feeder, meters), quick=2),
             samples=experiment.size([4, 12, 50], quick=[12]),
             seed=SEED,

@@ -70,7 +70,8 @@ def detailed_cost(grid, statistics, readings, b, *, noise=0.0, meshed=False):
 
 def alpha_covariance(grid, statistics, ratio=None):
     """Σ_α, by default for the mean ratio."""
-    ratio = np.mean(grid.impedance_pu[0] / grid.impedance_pu[1]) if ratio is None else ratio
+    if ratio is None:
+        ratio = np.mean([line.r_ohm / line.x_ohm for line in grid.lines if line.r_ohm and line.x_ohm])
     p, q, pq = moments(grid, statistics)
     return ratio**2 * p + q + ratio * (pq + pq.T)
 

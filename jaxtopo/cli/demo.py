@@ -1,14 +1,16 @@
 """`jaxtopo demo`."""
 
+import signal
 from collections.abc import Sequence
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from tyro.conf import arg
 
 from jaxtopo.cli.scores import sweep_report
-from jaxtopo.cli.terminal import Report, progress_display
+from jaxtopo.cli.terminal import Report, activity, tell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +23,7 @@ METERS = "field"
 RUNS = 50
 # Each pair of a method and a sample count is a compilation, and those are most of the demo's time.
 # The map shows the last of each.
-METHODS = ("variance-tree", "simplified", "detailed", "posterior")
+METHODS = ("random", "variance-tree", "detailed", "posterior")
 SAMPLES = (12, 50)
 
 
@@ -35,21 +37,34 @@ class Demo:
     """Print one JSON object in place of the table."""
 
     def run(self) -> Report:
-        from jaxtopo.cli.startup import start_up
         from jaxtopo.grid import feeder
         from jaxtopo.plots import require_writable, save_figure
-        from jaxtopo.simulation import Scenario
-        from jaxtopo.sweeps import sweep
 
-        start_up()
         require_writable(self.plot)
         grid = feeder(FEEDER)
-        with progress_display() as progress:
-            scenario = Scenario(grid, meters=METERS)
-            results = sweep(scenario, METHODS, runs=RUNS, samples=SAMPLES, keep_runs=True, progress=progress)
+        tell("progress", f"compiling and solving {RUNS} runs; the first time takes about a minute")
+        # Tracing holds Python's lock, so only processes let the sample counts compile side by side.
+        with activity("working"), get_context("spawn").Pool(len(SAMPLES), _leave_interrupts) as pool:
+            parts = pool.starmap(_sweep, [(METHODS, samples, RUNS) for samples in SAMPLES])
+        results = [result for same_method in zip(*parts, strict=True) for result in same_method]
         heading = f"{FEEDER}: {RUNS} random topologies, {METERS} meters, built-in homes"
         save_figure(_figure(grid, results, heading), self.plot)
         return sweep_report(results, heading, f"Wrote {self.plot}.")
+
+
+def _leave_interrupts() -> None:
+    """Ctrl-C is for the parent, which then ends its workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _sweep(methods: Sequence[str], samples: int, runs: int) -> list["SweepResult"]:
+    from jaxtopo.cli.startup import start_up
+    from jaxtopo.grid import feeder
+    from jaxtopo.simulation import Scenario
+    from jaxtopo.sweeps import sweep
+
+    start_up()
+    return sweep(Scenario(feeder(FEEDER), meters=METERS), methods, runs=runs, samples=samples, keep_runs=True)
 
 
 def _figure(grid: "Grid", results: Sequence["SweepResult"], heading: str) -> "Figure":
@@ -65,7 +80,6 @@ def _figure(grid: "Grid", results: Sequence["SweepResult"], heading: str) -> "Fi
     plot_topology(
         grid,
         first["b"],
-        probability=first.get("probability") if first["ok"] else None,
         title=f"{mapped.method}, from {mapped.samples} samples: {first['line_errors']} line errors",
         ax=middle,
     )

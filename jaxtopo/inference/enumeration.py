@@ -92,9 +92,9 @@ def rank_topologies(
             jnp.zeros(table[:2], dtype=int),
             jnp.zeros(table, dtype=bool),
         ),
-        jnp.full(expansions, jnp.inf),
+        jnp.full(expansions, jnp.inf, float),
         jnp.full(expansions, -1, dtype=int),
-        jnp.full(table, jnp.inf),
+        jnp.full(table, jnp.inf, float),
         jnp.full(table, -1, dtype=int),
         jnp.zeros(table, dtype=bool),
     )

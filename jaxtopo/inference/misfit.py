@@ -56,6 +56,19 @@ def yardstick(evidence: Evidence, trimmed: Scales, whole: Scales) -> Scales:
     )
 
 
+def standing_out(evidence: Evidence, residuals: Residuals, trimmed: Residuals) -> Residuals:
+    """`residuals`, with those of lines measured against what is left once the worst places have slack.
+
+    A fault sits on one line. Loads that are shared out otherwise than assumed bend the voltage along a whole
+    feeder, which thousands of meters can see, and which is no reason to doubt the topology.
+    """
+    buses = evidence.grid.n_buses
+    rarity = math.log(residuals.ratio.shape[1]) / np.array(evidence.counts)[:, None]
+    by_chance = 1 + 2 * np.sqrt(rarity) + 2 * rarity
+    background = jnp.maximum(1, trimmed.ratio[:, buses:].max(axis=1, keepdims=True) / (2 * by_chance))
+    return residuals._replace(ratio=residuals.ratio.at[:, buses:].divide(background))
+
+
 def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " buses"]:
     """The surprise at each bus or on its lines, as a share of the most that a good fit shows."""
     grid = evidence.grid
@@ -66,7 +79,9 @@ def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " bu
     meters = evidence.metered.sum()
     average = residuals.ratio[:, : grid.n_buses].sum(axis=1, keepdims=True) / meters
     spread = jnp.minimum(meters, _MOST_METERS) * _surprise(evidence, residuals._replace(ratio=average))[0]
-    return local * jnp.maximum(1, spread / jnp.maximum(local.max(), 1e-9)) / (_LIMIT + math.log(len(surprise)))
+    return (
+        local * jnp.maximum(1, spread / jnp.maximum(local.max(), 1e-9)) / (_LIMIT + math.log(len(surprise)))
+    )
 
 
 def _surprise(evidence: Evidence, residuals: Residuals) -> Float[Array, " places"]:

@@ -13,7 +13,7 @@ from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
 from jaxtopo.inference.enumeration import rank_topologies
-from jaxtopo.inference.misfit import misfit_by_bus, slack_for, yardstick
+from jaxtopo.inference.misfit import misfit_by_bus, slack_for, standing_out, yardstick
 from jaxtopo.inference.search import Space, descend
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
 from jaxtopo.likelihoods.field.base import BandedLikelihood, Residuals, fit_at
@@ -162,6 +162,9 @@ def _posterior(
         steps = jnp.where(state.checks == 0, _FIT_STEPS, 1)
         scales, residuals = fit_at(state.likelihood, best, state.scales, slack, steps)
         scales = select(settled, yardstick(likelihood.evidence, scales, state.likelihood.scales), scales)
+        residuals = select(
+            state.checks == 1, standing_out(likelihood.evidence, residuals, state.residuals), residuals
+        )
         state = state._replace(scales=scales, residuals=residuals, checks=state.checks + settled)
         return jax.lax.cond(settled, lambda state: state, explore, state)
 

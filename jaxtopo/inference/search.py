@@ -87,7 +87,9 @@ class Space(eqx.Module):
             return costs.at[chosen].set(jnp.where(jnp.isnan(values), jnp.inf, values), mode="drop")
 
         batches = (wanted.sum() + self.batch - 1) // self.batch
-        return jax.lax.fori_loop(0, batches, evaluate, jnp.full(wanted.size, jnp.inf)).reshape(wanted.shape)
+        return jax.lax.fori_loop(0, batches, evaluate, jnp.full(wanted.size, jnp.inf, float)).reshape(
+            wanted.shape
+        )
 
 
 def descend(

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Cost
 from jaxtopo.errors import unknown_name
 from jaxtopo.grid import Grid
+from jaxtopo.grid.model import MIN_IMPEDANCE_PU
 from jaxtopo.likelihoods.gaussian import LOG_2PI
 from jaxtopo.loads import LoadStatistics
 from jaxtopo.network.response import line_impedances, log_determinant
@@ -32,7 +33,7 @@ class SimplifiedLikelihood(Cost):
         grid: The candidate lines.
         load_statistics: Σp, Σq and Σpq, which give Σ_α = α²Σp + Σq + α(Σpq + Σpqᵀ).
         readings: Complete readings of every bus but the sources. There may be fewer than buses.
-        ratio: α, or `"mean"` or `"median"` of the lines' ratios.
+        ratio: α, or `"mean"` or `"median"` of the ratios of the lines that have both r and x.
         impedance_pu: Resistances and reactances in place of `grid.impedance_pu`, to differentiate by.
     """
 
@@ -54,7 +55,7 @@ class SimplifiedLikelihood(Cost):
     ) -> None:
         r, x = line_impedances(grid, impedance_pu)
         self.grid = grid
-        self.ratio = _common_ratio(ratio, r / x)
+        self.ratio = _common_ratio(ratio, (r / x)[_real_lines(grid)])
         self._reactance = 2 * x
         self._samples = readings.samples
 
@@ -77,6 +78,12 @@ class SimplifiedLikelihood(Cost):
     def curvature(self) -> Float[Array, " lines"]:
         """About the diagonal of the Hessian near a topology: a scaling for `ProjectedGradient`."""
         return jnp.diag(self._quadratic) + self._samples
+
+
+def _real_lines(grid: Grid) -> Bool[np.ndarray, " lines"]:
+    """The lines whose ratio means something, which that of an ideal switch or a pure resistor does not."""
+    real = grid.impedance_pu.min(axis=0) > MIN_IMPEDANCE_PU
+    return np.asarray(real | ~real.any())
 
 
 def _common_ratio(ratio: str | ArrayLike, ratios: Float[Array, " lines"]) -> Float[Array, ""]:

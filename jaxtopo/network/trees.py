@@ -1,5 +1,6 @@
 """Spanning trees, held by what they leave out: one open line for each loop."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ class Cotree(NamedTuple):
     def closed(self) -> Float[Array, " lines"]:
         """The topology as a line vector."""
         lines = jnp.arange(self.loops.shape[1])
-        return jnp.where((self.open[:, None] == lines).any(axis=0), 0.0, 1.0)
+        return (self.open[:, None] != lines[None]).all(axis=0).astype(float)
 
     def exchange(self, loop: Int[Array, ""], line: Int[Array, ""]) -> "Cotree":
         """Close the open line of `loop`, and open `line`, which lies on it."""
@@ -28,6 +29,7 @@ class Cotree(NamedTuple):
         return Cotree(jnp.where(here, line, self.open), loops)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def heaviest_tree(grid: Grid, weights: Float[Array, " lines"]) -> Cotree:
     """The maximum spanning tree, with all sources as one node: open the lightest line of each loop."""
 

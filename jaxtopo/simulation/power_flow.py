@@ -84,7 +84,7 @@ def power_flow(
     voltage, change, iterations = jax.lax.while_loop(
         lambda carry: (carry[1] > tolerance).any() & (carry[2] < max_iterations),
         sweep,
-        (no_load, jnp.full(len(p), jnp.inf), jnp.zeros((), dtype=int)),
+        (no_load, jnp.full(len(p), jnp.inf, float), jnp.zeros((), dtype=int)),
     )
     converged = (change <= tolerance) & is_connected(grid, b)
     voltage = held.astype(complex).at[graph.bus].set(jnp.where(converged[None], voltage, 1))

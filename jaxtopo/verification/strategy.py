@@ -23,9 +23,10 @@ Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 DENSE_BUSES = 400
 """Up to this size, closed loops are considered. Beyond it nothing quadratic in the buses is built."""
 
+_LONG_WINDOW = 500
 # The prior cost of each loop more, or fewer, than the records have: odds of about 400 to 1.
 _LOOP_COST = 6.0
-# Where the readings cannot choose, the recorded state should win. This is too weak to matter otherwise.
+# Among exact ties the search should meet the recorded state first. This is too weak to matter otherwise.
 _TIE_BREAK = 0.4995
 
 
@@ -58,9 +59,11 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
     radial = RadialFieldLikelihood(grid, loads, readings)
     large = grid.n_buses > DENSE_BUSES
     # On a large grid a random tree is many costly moves from any good one, so it is no use as a start.
-    starts = default_starts(jax.random.key(0), radial, 2 if large else 10)
+    # A long window makes each move costly too, and leaves few false optima.
+    effort = 2 if large else 4 if readings.samples > _LONG_WINDOW else 10
+    starts = default_starts(jax.random.key(0), radial, effort)
     tree_prior = BernoulliPrior(np.where(pinned_loop, 0.5, probability)) + records
-    tree = posterior(radial, tree_prior, starts=starts, expansions=4 if large else 24)
+    tree = posterior(radial, tree_prior, starts=starts, expansions=2 * effort)
     if topology == "radial":
         return Outcome(tree, nothing, [])
     if topology == "auto" and large:
@@ -81,7 +84,7 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
         if _costs(dense, prior, jnp.asarray(candidates), temperature_for(dense)).argmin() == 0:
             return Outcome(tree, nothing, [])
 
-    found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=8)
+    found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=effort)
     loops = round(float(found.b.sum())) - grid.n_radial
     notes = [f"Closed loops: {loops} found, {count - grid.n_radial} in the records."]
     return Outcome(found, nothing, notes if loops or standing.any() else [])

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError, some, unknown_name
@@ -28,6 +28,8 @@ from jaxtopo.verification.strategy import Topology, infer
 
 _LEAST_ALTERNATIVE = 0.001
 _MOST_MISFITS = 20
+# Odds up to this are within the error of the model.
+_TIE = 1.5
 
 
 def verify(
@@ -83,7 +85,7 @@ def verify(
             )
 
     # A line that the readings cannot judge keeps its recorded state and its prior.
-    best = np.asarray(found.b) > 0
+    best = _nearest_to_records(found, scope.grid.recorded)
     blind = scope.unseen(best)
     seen = ~(blind | outcome.unjudged)
     judged = np.flatnonzero(scope.lines)[seen]
@@ -110,9 +112,16 @@ def verify(
         lines=_table(lines, closed, probability, undetermined),
         warnings=tuple(map(printable, notes)),
         misfit_buses=tuple(worst),
-        alternatives=_alternatives(scope.grid.line_names, found),
+        alternatives=_alternatives(scope.grid.line_names, best, found),
         grid=whole,
     )
+
+
+def _nearest_to_records(found: Posterior, recorded: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
+    """Of the topologies that the readings all but tie, the one that changes the least."""
+    weights = np.asarray(found.weights)
+    tied = np.asarray(found.topologies)[weights * _TIE >= weights[0]] > 0
+    return tied[(tied != recorded).sum(axis=1).argmin()]
 
 
 def _poor_fit(worst: list[str], three_phase: bool) -> str:
@@ -146,12 +155,13 @@ def _table(
     )
 
 
-def _alternatives(names: Sequence[str], found: Posterior) -> tuple[Alternative, ...]:
-    best, *others = np.asarray(found.topologies)
+def _alternatives(
+    names: Sequence[str], best: Bool[np.ndarray, " lines"], found: Posterior
+) -> tuple[Alternative, ...]:
     return tuple(
         Alternative(
-            tuple(compress(names, other < best)), tuple(compress(names, other > best)), round(weight, 6)
+            tuple(compress(names, best & ~other)), tuple(compress(names, other & ~best)), round(weight, 6)
         )
-        for other, weight in zip(others, found.weights.tolist()[1:], strict=True)
-        if weight >= _LEAST_ALTERNATIVE
+        for other, weight in zip(np.asarray(found.topologies) > 0, found.weights.tolist(), strict=True)
+        if weight >= _LEAST_ALTERNATIVE and (other != best).any()
     )

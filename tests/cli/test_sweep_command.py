@@ -124,10 +124,11 @@ def test_measured_homes_and_sun_are_taken_as_they_are(data):
     np.testing.assert_allclose(homes.pv_pu, sun)
 
 
-def test_the_demo_prints_a_table_and_writes_its_figure(run, monkeypatch, tmp_path):
+def test_the_demo_prints_a_table_and_writes_its_figure(run, monkeypatch, tmp_path, tmp_path_factory):
     for name, value in {"METHODS": ("random", "variance-tree"), "SAMPLES": (6,), "RUNS": 4}.items():
         monkeypatch.setattr(demo, name, value)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
     status, out, _ = run("demo")
     assert status == 0
     assert "variance-tree" in out

@@ -61,9 +61,7 @@ class BandedLikelihood(Cost):
         """½ Σ log|Σ| and ½ Σ yᵀΣ⁻¹y, over all coefficients."""
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        b = checked("b", b, (self.evidence.grid.n_lines,))
-        constant = 0.5 * LOG_2PI * sum(self.evidence.counts) * self.evidence.metered.sum()
-        return self.terms(self._prepared, b).sum() + constant
+        return _value(self, checked("b", b, (self.evidence.grid.n_lines,)))
 
     def with_scales(self, scales: Scales) -> Self:
         """The same likelihood at other scales."""
@@ -77,6 +75,12 @@ class BandedLikelihood(Cost):
 
 
 _gather = eqx.filter_jit(Evidence)
+
+
+@eqx.filter_jit
+def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Array, ""]:
+    constant = 0.5 * LOG_2PI * sum(likelihood.evidence.counts) * likelihood.evidence.metered.sum()
+    return likelihood.terms(likelihood._prepared, b).sum() + constant
 
 
 @eqx.filter_jit
@@ -140,5 +144,5 @@ def fit_at(
         scales, gain = improve(scales, *jax.vmap(pull_back)(slopes))
         return scales, residuals(slopes), gain, count + 1
 
-    start = (scales, Residuals.zeros(evidence), jnp.array(jnp.inf), jnp.zeros((), dtype=int))
+    start = (scales, Residuals.zeros(evidence), jnp.array(jnp.inf, dtype=float), jnp.zeros((), dtype=int))
     return jax.lax.while_loop(lambda carry: (carry[2] > _MIN_GAIN) & (carry[3] < steps), step, start)[:2]
