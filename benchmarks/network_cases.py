@@ -61,11 +61,12 @@ def solve_voltages(
     """Magnitudes at the load buses, with each (table, column) of `net` following its profile."""
     rows, buses = [], sorted(set(net.load.bus))
     # As in pandapower's own time series: reuse the matrices, and skip the tables of results.
-    reuse = {"bus_pq": True, "trafo": False, "gen": ("ext_grid", "vm_pu") in profiles, "batch_read": ["bus"]}
+    reuse = {"bus_pq": True, "trafo": False, "gen": ("ext_grid", "vm_pu") in profiles}
     for time in range(len(next(iter(profiles.values())))):
         for (table, column), values in profiles.items():
             net[table][column] = values[time]
-        pp.runpp(net, recycle=reuse if time else None, only_v_results=time > 0)
+        pp.runpp(net, recycle=reuse if time else None)
+        net._options["only_v_results"] = True
         rows.append(np.abs(net._ppc["internal"]["V"][net._pd2ppc_lookups["bus"][buses]]))
     pp.runpp(net)
     np.testing.assert_allclose(rows[-1], net.res_bus.vm_pu[buses], atol=1e-6)

@@ -74,7 +74,8 @@ def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " bu
     grid = evidence.grid
     surprise = _surprise(evidence, residuals)
     buses, lines = jnp.split(surprise, [grid.n_buses])
-    local = buses.at[grid.ends].max(lines[:, None])
+    # A line counts for both its ends, and a little more for the one that is surprising itself.
+    local = 0.95 * buses.at[grid.ends].max(lines[:, None]) + 0.05 * buses
     # A little too much at every bus is as telling as far too much at one.
     meters = evidence.metered.sum()
     average = residuals.ratio[:, : grid.n_buses].sum(axis=1, keepdims=True) / meters

@@ -1,5 +1,7 @@
 """Which likelihood and which search a grid gets, by its size and its loops."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -17,6 +19,7 @@ from jaxtopo.likelihoods import FieldLikelihood, RadialFieldLikelihood
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
 from jaxtopo.readings import Readings
+from jaxtopo.verification.halves import switched_lines
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 
@@ -63,14 +66,28 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
     effort = 2 if large else 4 if readings.samples > _LONG_WINDOW else 10
     starts = default_starts(jax.random.key(0), radial, effort)
     tree_prior = BernoulliPrior(np.where(pinned_loop, 0.5, probability)) + records
-    tree = posterior(radial, tree_prior, starts=starts, expansions=2 * effort)
+    search = partial(posterior, prior=tree_prior, expansions=2 * effort)
+    tree = search(radial, starts=starts)
+
+    def search_half(half: Readings) -> Posterior:
+        likelihood = RadialFieldLikelihood(grid, loads, half)
+        return search(
+            likelihood, starts=jnp.tile(tree.b, (effort, 1)), temperature=2 * temperature_for(likelihood)
+        )
+
+    def checked(found: Posterior) -> Posterior:
+        # Trees say nothing about a closed loop: which of its lines they open is a matter of chance.
+        switched = switched_lines(search_half, readings) & ~_on_closed_loop(grid, np.asarray(found.b) > 0)
+        ends = np.isin(np.arange(grid.n_buses), grid.ends[switched & ~standing])
+        return replace(found, misfit=found.misfit + ends * (1 + found.misfit.max()))
+
     if topology == "radial":
-        return Outcome(tree, nothing, [])
+        return Outcome(checked(tree), nothing, [])
     if topology == "auto" and large:
         note = f"Above {DENSE_BUSES} buses a grid is taken to be radial, unless --topology is meshed."
         looped = standing | pinned_loop
         kept = " The lines on its recorded loops are not judged." if looped.any() else ""
-        return Outcome(tree, looped, [note + kept])
+        return Outcome(checked(tree), looped, [note + kept])
 
     dense = FieldLikelihood(grid, loads, readings).with_scales(tree.likelihood.scales)
     reference = build_graph(grid.source, grid.ends, grid.recorded)
@@ -82,12 +99,12 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
             [b, *(np.where(np.arange(len(b)) == line, 1, b) for line in np.flatnonzero(b == 0))]
         )
         if _costs(dense, prior, jnp.asarray(candidates), temperature_for(dense)).argmin() == 0:
-            return Outcome(tree, nothing, [])
+            return Outcome(checked(tree), nothing, [])
 
     found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=effort)
     loops = round(float(found.b.sum())) - grid.n_radial
     notes = [f"Closed loops: {loops} found, {count - grid.n_radial} in the records."]
-    return Outcome(found, nothing, notes if loops or standing.any() else [])
+    return Outcome(checked(found), nothing, notes if loops or standing.any() else [])
 
 
 @eqx.filter_jit

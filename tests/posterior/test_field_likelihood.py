@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,8 +110,9 @@ def test_the_radial_form_builds_nothing_quadratic_in_the_buses():
     def sizes(jaxpr):
         for equation in jaxpr.eqns:
             yield from (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from sizes(inner)
+            for inner in jax.tree.leaves(equation.params):
+                if hasattr(inner, "eqns"):
+                    yield from sizes(inner)
 
     shapes = set(sizes(jax.make_jaxpr(whole)(jnp.ones((13, grid.n_buses))).jaxpr))
     assert any(grid.n_buses in shape for shape in shapes)

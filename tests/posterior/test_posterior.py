@@ -160,8 +160,8 @@ def unrecorded_line(run):
 
 def switching(run):
     voltage, loads, _ = draw(run, recorded())
-    voltage[12:] = draw(run, recorded(**{"742-744": 1, "727-744": 0}))[0][12:]
-    return voltage, loads, ("742", "744", "727", "728", "729")
+    voltage[12:] = draw(run, recorded(**{"731-740": 1, "711-740": 0}))[0][12:]
+    return voltage, loads, ("731", "740", "711")
 
 
 @pytest.mark.parametrize("fault", [shuffled, swapped, unrecorded_line, switching])

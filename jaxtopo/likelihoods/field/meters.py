@@ -33,25 +33,31 @@ def fill_gaps(
         common = interpolate(common, observed.any(axis=1))[:, None]
         rough = common + jax.vmap(interpolate, 1, 1)(values - common, observed)
 
-        def follow(bus: Array) -> tuple[Array, Array]:
+        def follow(bus: Array) -> tuple[Array, Array, Array]:
             known = observed[:, bus]
             apart = jnp.var(rough - rough[:, bus, None], axis=0, where=known[:, None])
-            shared_gaps = jnp.sum(~observed & ~known[:, None], axis=0) / jnp.maximum(jnp.sum(~known), 1)
-            usable = metered & (jnp.arange(buses) != bus)
-            partner = jnp.argmin(jnp.where(usable, apart * (1 + 10 * shared_gaps), jnp.inf))
+            both_lack = jnp.mean(~observed & ~known[:, None], axis=0, dtype=float)
+            # Where the partner has a gap too, the filling is only as good as the rough one.
+            error = apart * jnp.mean(~known, dtype=float) + both_lack * jnp.var(rough[:, bus] - common[:, 0])
+            partner = jnp.argmin(jnp.where(metered & (jnp.arange(buses) != bus), error, jnp.inf))
             offset = interpolate(values[:, bus] - rough[:, partner], known)
-            return rough[:, partner] + offset, offset - offset.mean()
+            return rough[:, partner] + offset, offset, both_lack[partner]
 
-        def fill(bus: Array) -> tuple[Array, Array]:
+        def fill(bus: Array) -> tuple[Array, Array, Array]:
             gappy = metered[bus] & ~observed[:, bus].all()
-            return jax.lax.cond(gappy, follow, lambda _: (values[:, bus], jnp.zeros(times)), bus)
+            return jax.lax.cond(
+                gappy, follow, lambda _: (values[:, bus], jnp.zeros(times), jnp.zeros(())), bus
+            )
 
-        whole, offset = jax.lax.map(fill, jnp.arange(buses))
-        share = observed.mean(axis=0, dtype=float)
-        power = band_means(cosine_transform(offset.T) ** 2)
-        # The mean is as doubtful as the slowest band, and no band less so than the fastest.
-        power = jnp.maximum(power.at[0].set(power[-1]), power[1:2])
-        return whole.T, power * ((1 - share) / jnp.maximum(share, 1 / times) ** 2)[None]
+        def power(series: Float[Array, "times buses"]) -> Float[Array, "bands buses"]:
+            bands = band_means(cosine_transform(series) ** 2)
+            # The mean is as doubtful as the slowest band, and no band less so than the fastest.
+            return jnp.maximum(bands.at[0].set(bands[-1]), bands[1:2])
+
+        whole, offset, both_lack = jax.lax.map(fill, jnp.arange(buses))
+        share = observed.mean(axis=0, keepdims=True, dtype=float)
+        added = power(offset.T) * (1 - share) + power(rough - common) * both_lack[None]
+        return jnp.where(observed, values, whole.T), 2 * added / jnp.maximum(share, 1 / times) ** 2
 
     def untouched() -> tuple[Array, Array]:
         return values, band_means(jnp.zeros_like(values))
