@@ -59,12 +59,12 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
 def main(experiment: Experiment) -> None:
     rows = []
     draw, rng = eqx.filter_jit(jt.Scenario.run), np.random.default_rng(SEED)
-    settings = itertools.product(experiment.feeders, experiment.size(["field", "noisy"], quick=["field"]))
+    settings = itertools.product(["ieee37"], experiment.size(["field", "noisy"], quick=["field"]))
     for feeder, meters in settings:
         scenario = jt.Scenario(jt.feeder(feeder), meters=meters, households=experiment.households)
         answers, truths = [], []
         for key in jax.random.split(
-            jax.random.key(SEED), experiment.size(100 if feeder == "ieee37" else 20, quick=2)
+            jax.random.key(SEED), experiment.size(100, quick=2)
         ):
             drawn = draw(scenario, key, SAMPLES)
             case = eqx.tree_at(lambda case: case.truth, drawn.case, None)

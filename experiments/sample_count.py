@@ -1,4 +1,4 @@
-"""The probability of a line error against the number of samples, for the paper's methods and the baselines."""
+"""The probability of a line error against the samples, for the paper's methods and the baselines."""
 
 import itertools
 

@@ -6,6 +6,9 @@ import pytest
 import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that the limit below finds it.
 from threadpoolctl import threadpool_limits
 
+from jaxtopo.cli.startup import compile_sooner
+
+compile_sooner()
 jax.config.update("jax_enable_x64", True)
 # BLAS threads fight XLA's.
 threadpool_limits(1, user_api="blas")

@@ -35,7 +35,7 @@ def start_up(*, cache: bool = True) -> None:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", usable_cores())
     one_blas_thread()
-    _compile_sooner()
+    compile_sooner()
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
     elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
@@ -44,7 +44,7 @@ def start_up(*, cache: bool = True) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _compile_sooner() -> None:
+def compile_sooner() -> None:
     """Spare XLA passes that take 40% of the compile time on a CPU and gain these programs nothing."""
     # XLA aborts on a flag that it does not know, so they are set only for the release they were tried on.
     if jax.__version__.startswith("0.9.") and find_spec("jax_plugins") is None:
