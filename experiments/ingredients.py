@@ -63,9 +63,7 @@ def main(experiment: Experiment) -> None:
     for feeder, meters in settings:
         scenario = jt.Scenario(jt.feeder(feeder), meters=meters, households=experiment.households)
         answers, truths = [], []
-        for key in jax.random.split(
-            jax.random.key(SEED), experiment.size(100, quick=2)
-        ):
+        for key in jax.random.split(jax.random.key(SEED), experiment.size(100, quick=2)):
             drawn = draw(scenario, key, SAMPLES)
             case = eqx.tree_at(lambda case: case.truth, drawn.case, None)
             metered = drawn.loads * (1 + POWER_ERROR * rng.standard_normal(drawn.loads.shape))

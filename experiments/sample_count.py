@@ -18,7 +18,7 @@ CHUNK_SIZE = 10
 
 def run_count(feeder: str, meters: str) -> int:
     """The paper's 50 runs, or fewer where each uses its whole budget of evaluations on the large feeder."""
-    return 20 if (feeder, meters) == ("ieee123", "noisy") else 50
+    return 10 if (feeder, meters) == ("ieee123", "noisy") else 50
 
 
 def main(experiment: Experiment) -> None:

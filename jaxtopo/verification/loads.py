@@ -38,7 +38,9 @@ def choose_loads(scope: Scope, meters: MeterData, history: LoadData | None) -> t
     else:
         given = history.q_kvar[::stride, scope.buses]
         q = np.where(np.isfinite(given).any(axis=0), _filled(given) * known, q)
-    if absent := [grid.bus_names[i] for i in np.flatnonzero(~known & (grid.bus_values("load_kw") != 0))]:
+    if absent := [
+        grid.bus_names[i] for i in np.flatnonzero(~known & ~grid.source & (grid.bus_values("load_kw") != 0))
+    ]:
         notes.append(f"Buses with no load data are given their nominal load: {some(absent)}.")
     measured = LoadSpectrum.from_history(p, q, samples=len(meters.times) - 1)
     return _blend(measured, nominal.with_bands(len(measured.own)), known, scope), notes
