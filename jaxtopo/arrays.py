@@ -17,7 +17,7 @@ from jaxtopo.errors import InputError
 Shape = tuple[int | None, ...]
 
 PRECISION = np.float64
-"""docs/performance.md shows what float32 would do."""
+"""`python -m benchmarks precision` measures what float32 would do."""
 
 
 def require_float64() -> None:
