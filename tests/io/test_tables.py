@@ -117,7 +117,7 @@ def test_numerals(write, cells, decimal, expected):
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "xlsx"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
-        (gzip.compress(b"bus,x\na,1\n")[:-9], "damaged"),
+        (gzip.compress(b"bus,x\na,1\n", mtime=0)[:-9], "damaged"),
     ],
 )
 def test_bad_files_name_the_cause(write, content, message):
