@@ -1,17 +1,27 @@
 """Run the benchmarks, each in a process of its own, and write their tables."""
 
 import argparse
-import importlib
 import sys
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.harness import Settings, hardware, isolated
+from benchmarks.harness import hardware, isolated, rows_of
+from experiments._inputs import Settings
 from jaxtopo.errors import InputError
 from jaxtopo.io.output import write_csv
 
-NAMES = ("speed", "solvers", "start_up", "scale", "streaming", "precision", "accuracy", "open_points")
+NAMES = (
+    "speed",
+    "solvers",
+    "start_up",
+    "scale",
+    "streaming",
+    "precision",
+    "accuracy",
+    "faults",
+    "open_points",
+)
 
 
 def main() -> None:
@@ -25,9 +35,7 @@ def main() -> None:
     print(isolated(hardware)[0], flush=True)
     for name in options.names or NAMES:
         try:
-            rows, peak = isolated(
-                importlib.import_module(f"benchmarks.{name}").measure, Settings(options.quick)
-            )
+            rows, peak = isolated(rows_of, name, Settings(options.quick))
         except (ModuleNotFoundError, InputError) as error:
             sys.exit(f'{name}: {error}. The benchmarks need: pip install ".[benchmarks]"')
         table = pd.DataFrame(rows)

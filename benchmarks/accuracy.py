@@ -1,7 +1,8 @@
 """Line errors of every method under every preset, on 50 random topologies."""
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, homes
+from benchmarks.harness import SEED, Rows, homes
+from experiments._inputs import Settings
 from jaxtopo.cli.startup import start_up
 
 _RADIAL = ["random", "inverse-covariance", "variance-tree", "simplified", "detailed", "posterior"]
@@ -12,14 +13,10 @@ def measure(settings: Settings) -> Rows:
     plans: list[tuple] = [({"meters": meters}, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
     plans.append(({"meters": "noisy", "pv_share": 0}, ["posterior"], (12, 50)))
     plans.append(({"meters": "paper", "extra_lines": 2}, ["random", "simplified", "detailed", "map"], (50,)))
-    rows = []
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):
         for setting, methods, samples in settings.size(plans, quick=[({}, _RADIAL[:4], (12,))]):
             scenario = jt.Scenario(jt.feeder(feeder), households=homes(), **setting)
             for result in jt.sweep(scenario, methods, samples=samples, seed=SEED, chunk_size=10):
                 names = ("method", "samples", "mean_line_errors", "exact_rate", "failed_runs")
                 scores = {name: getattr(result, name) for name in names}
-                rows.append(
-                    {"feeder": feeder} | setting | scores | {"poor": result.flagged_runs.get("poor_fit")}
-                )
-    return rows
+                yield ({"feeder": feeder} | setting | scores | {"poor": result.flagged_runs.get("poor_fit")})

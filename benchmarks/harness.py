@@ -1,40 +1,28 @@
-"""What the benchmarks share: fresh processes, timers, and the public data."""
+"""What the benchmarks share: fresh processes, timers, and the homes."""
 
+import importlib
 import multiprocessing
-import os
 import platform
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 
 import jaxtopo as jt
+from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
 from jaxtopo.cli.startup import usable_cores
 
 T = TypeVar("T")
-Rows: TypeAlias = list[dict[str, Any]]
+Rows: TypeAlias = Iterator[dict[str, Any]]
 
 SEED = 2027
 """No default was tuned on this seed."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Whether this is a quick run."""
-
-    quick: bool
-
-    def size(self, full: T, *, quick: T) -> T:
-        """One of two settings."""
-        return quick if self.quick else full
 
 
 def isolated(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
@@ -71,20 +59,27 @@ def compiled_and_timed(function: Any, *arguments: Any, repeats: int = 5) -> tupl
     return result, compile_seconds, seconds
 
 
-def public_data(name: str) -> Path | None:
-    """A file of the public data in the folder that JAXTOPO_DATA names, if it is there."""
-    folder = os.environ.get("JAXTOPO_DATA")
-    return path if folder and (path := Path(folder, "data", name)).exists() else None
-
-
 def homes() -> jt.Households:
     """The AusNet homes if they are at hand, and else the built-in ones."""
-    return read_homes(public_data("households/ausnet/p_kw.csv"), None, 5.0)[0]
+    return read_homes(public_data(AUSNET), None, 5.0)[0]
 
 
 def hardware() -> str:
     """A line on what the figures were measured with."""
-    loads = "AusNet homes" if public_data("households/ausnet/p_kw.csv") else "built-in homes"
+    loads = "AusNet homes" if public_data(AUSNET) else "built-in homes"
     device = jax.devices()[0].device_kind
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
     return f"{device}, {usable_cores()} cores; {versions}; {loads}"
+
+
+def rows_of(name: str, settings: Settings) -> list[dict[str, Any]]:
+    """Run a benchmark. Each row also goes to standard error as it ends, since some take minutes."""
+    rows = []
+    for row in importlib.import_module(f"benchmarks.{name}").measure(settings):
+        cells = (
+            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
+            for key, value in row.items()
+        )
+        print(f"  {name}:", *cells, file=sys.stderr, flush=True)
+        rows.append(row)
+    return rows

@@ -15,13 +15,14 @@ Net = Any
 
 
 class Score(NamedTuple):
-    """How one case came out, in open points."""
+    """How one case came out: in open points, then in lines."""
 
     points: int
     found: int
     found_or_undetermined: int
     moved: int
     moved_found: int
+    line_errors: int
     confidently_wrong: int
     poor: int
 
@@ -116,6 +117,6 @@ def score(result: jt.Verification, recorded: Net, true: Net) -> Score:
     truly_open = lines.index.isin([f"line:{index}" for index in open_lines(true)])
     moved = truly_open & ~lines.index.isin([f"line:{index}" for index in open_lines(recorded)])
     found, unsure = truly_open & ~lines.closed, lines.verdict == "undetermined"
-    wrong = (lines.closed == truly_open) & ~unsure
-    counts = (truly_open, found, found | (truly_open & unsure), moved, moved & found, wrong)
+    wrong = lines.closed == truly_open
+    counts = (truly_open, found, found | (truly_open & unsure), moved, moved & found, wrong, wrong & ~unsure)
     return Score(*(int(count.sum()) for count in counts), int(result.fit == "poor"))  # type: ignore[call-arg]

@@ -10,8 +10,9 @@ import simbench
 
 import jaxtopo as jt
 from benchmarks import simbench_cases
-from benchmarks.harness import SEED, Rows, Settings, homes
+from benchmarks.harness import SEED, Rows, homes
 from benchmarks.network_cases import Net, Score, household_case, move_open_points, score
+from experiments._inputs import Settings
 from jaxtopo.cli.startup import start_up
 
 _MOVED = 2
@@ -21,7 +22,7 @@ Draw = Callable[[Net, np.random.Generator], tuple[pd.DataFrame, pd.DataFrame | N
 
 def measure(settings: Settings) -> Rows:
     start_up()
-    return [_trial(*plan) for plan in _plans(settings)]
+    return (_trial(*plan) for plan in _plans(settings))
 
 
 def _plans(settings: Settings) -> Iterator[tuple[str, Net, Draw, int]]:
@@ -30,11 +31,11 @@ def _plans(settings: Settings) -> Iterator[tuple[str, Net, Draw, int]]:
     def field(samples: int) -> Draw:
         return lambda net, rng: (household_case(net, pool, samples, jt.Meters.preset("field"), rng), None)
 
-    yield "case33bw", networks.case33bw(), field(48), settings.size(20, quick=2)
+    yield "case33bw", networks.case33bw(), field(48), settings.size(40, quick=2)
     if not settings.quick:
-        yield "mv_oberrhein", networks.mv_oberrhein(), field(144), 12
+        yield "mv_oberrhein", networks.mv_oberrhein(), field(144), 30
         for code in simbench_cases.GRIDS:
-            yield code, simbench.get_simbench_net(code), partial(simbench_cases.month_case, days=30), 2
+            yield code, simbench.get_simbench_net(code), partial(simbench_cases.month_case, days=30), 3
 
 
 def _trial(name: str, net: Net, draw: Draw, cases: int) -> dict[str, object]:

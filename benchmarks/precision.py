@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, homes
+from benchmarks.harness import SEED, Rows, homes
+from experiments._inputs import Settings
 from jaxtopo import arrays
 from jaxtopo.cli.startup import start_up
 from jaxtopo.sweeps import batched
@@ -47,20 +48,18 @@ def measure(settings: Settings) -> Rows:
         stack.enter_context(jax.enable_x64(False))
         rough = everything(narrow)
 
-    rows: Rows = []
     for name in ("simplified", "detailed"):
         errors = [(run[name][0] != truth).sum(axis=1).mean() for run in (exact, rough)]
         change = np.abs(rough[name][1] - exact[name][1]).max(axis=1)
-        rows.append(
+        yield (
             {"what": f"{name}: relaxed b", **_spread(change), "errors_64": errors[0], "errors_32": errors[1]}
         )
     (slope,), (rough_slope,) = exact["gradient"], rough["gradient"]
     relative = np.linalg.norm(rough_slope - slope, axis=1) / np.linalg.norm(slope, axis=1)
-    rows.append({"what": "detailed gradient, relative", **_spread(relative)})
-    rows.append(
+    yield ({"what": "detailed gradient, relative", **_spread(relative)})
+    yield (
         {"what": "field likelihood, nats", **_spread(np.abs(rough["field_cost"][0] - exact["field_cost"][0]))}
     )
-    return rows
 
 
 def _spread(change: np.ndarray) -> dict[str, float]:

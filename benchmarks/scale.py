@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, homes, isolated, public_data, timed
+from benchmarks.harness import SEED, Rows, homes, isolated, timed
 from benchmarks.large_feeder import large_feeder
+from experiments._inputs import Settings, public_data
 from jaxtopo.cli.startup import start_up
 from jaxtopo.io.grids import import_grid
 
@@ -20,13 +21,11 @@ def measure(settings: Settings) -> Rows:
     cases = [("made up", large_feeder(buses), samples) for buses, samples in sizes]
     if not settings.quick and (master := public_data("opendss/ieee8500/Master.dss")):
         cases.append(("IEEE 8500", _lightened(import_grid(master).grid), 96))
-    rows = []
     for name, grid, samples in cases:
         (readings, truth), _ = isolated(_simulate, grid, samples)
         row, peak = isolated(_verify, grid, readings, truth)
         size = {"grid": name, "buses": grid.n_buses, "switches": grid.switch.sum(), "samples": samples}
-        rows.append(size | row | {"peak_gb": peak})
-    return rows
+        yield (size | row | {"peak_gb": peak})
 
 
 def _lightened(grid: jt.Grid) -> jt.Grid:

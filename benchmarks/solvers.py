@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, compiled_and_timed, homes, timed
+from benchmarks.harness import SEED, Rows, compiled_and_timed, homes, timed
 from benchmarks.reference import Data, Reference, unstack
+from experiments._inputs import Settings
 from jaxtopo.cli.startup import start_up
 
 
@@ -23,28 +24,24 @@ def measure(settings: Settings) -> Rows:
         grid, case.load_statistics, case.readings, noise_variance=case.noise_variance
     )
     centre = np.full(grid.n_lines, grid.n_radial / grid.n_lines)
-    rows: Rows = []
-
-    def row(what: str, seconds: float, **more: float) -> None:
-        rows.append({"what": what, "milliseconds": 1000 * seconds, **more})
 
     n, t = grid.n_radial, case.readings.samples
     square = jnp.asarray(np.random.default_rng(0).standard_normal((n, n)))
     seconds = compiled_and_timed(jax.jit(lambda a: a @ a), square, repeats=200)[2]
-    row(f"one product of {n}x{n} matrices", seconds, gflops=2 * n**3 / seconds / 1e9)
+    yield _row(f"one product of {n}x{n} matrices", seconds, gflops=2 * n**3 / seconds / 1e9)
 
     # The detailed gradient: Cholesky, a triangular inverse, Σ⁻¹, three products with the data, and the
     # thin products of rank twice the loops, each of which runs forward and backward.
     flops = n**3 * (1 / 3 + 1 + 2) + 6 * n**2 * t + 2 * n**2 * 2 * grid.n_loops * (8 + 6)
     gradient = jax.jit(jax.value_and_grad(lambda b, cost: cost(b)))
-    row("simplified gradient, NumPy", timed(partial(reference.simplified_cost(data), centre), 50)[1])
-    row("simplified gradient, JAX", compiled_and_timed(gradient, centre, convex, repeats=200)[2])
-    row("detailed gradient, NumPy", timed(partial(reference.detailed_cost(data), centre), 50)[1])
+    yield _row("simplified gradient, NumPy", timed(partial(reference.simplified_cost(data), centre), 50)[1])
+    yield _row("simplified gradient, JAX", compiled_and_timed(gradient, centre, convex, repeats=200)[2])
+    yield _row("detailed gradient, NumPy", timed(partial(reference.detailed_cost(data), centre), 50)[1])
     seconds = compiled_and_timed(gradient, centre, detailed, repeats=50)[2]
-    row("detailed gradient, JAX", seconds, gflops=flops / seconds / 1e9)
+    yield _row("detailed gradient, JAX", seconds, gflops=flops / seconds / 1e9)
     for form in (jt.RadialFieldLikelihood, jt.FieldLikelihood):
         cost = form(grid, case.load_spectrum, case.readings)
-        row(
+        yield _row(
             form.__name__,
             compiled_and_timed(jax.jit(lambda b, cost: cost(b)), case.truth, cost, repeats=30)[2],
         )
@@ -60,7 +57,7 @@ def measure(settings: Settings) -> Rows:
     for name, (solver, constraint) in solves.items():
         solve = jax.jit(partial(jt.minimize, solver=solver, constraint=constraint))
         solution, _, seconds = compiled_and_timed(solve, convex, centre)
-        row(
+        yield _row(
             f"convex solve, {name}",
             seconds,
             evaluations=int(solution.evaluations),
@@ -68,8 +65,11 @@ def measure(settings: Settings) -> Rows:
         )
 
     b, seconds = timed(partial(_cvxpy, grid, reference.ratio, data))
-    row("convex solve, CVXPY with SCS", seconds, cost=float(convex(free.project(jnp.asarray(b)))))
-    return rows
+    yield _row("convex solve, CVXPY with SCS", seconds, cost=float(convex(free.project(jnp.asarray(b)))))
+
+
+def _row(what: str, seconds: float, **more: float) -> dict[str, object]:
+    return {"what": what, "milliseconds": 1000 * seconds, **more}
 
 
 def _cvxpy(grid: jt.Grid, ratio: float, data: Data) -> np.ndarray:

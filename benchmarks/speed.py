@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, compiled_and_timed, homes, peak_gb, timed
+from benchmarks.harness import SEED, Rows, compiled_and_timed, homes, peak_gb, timed
 from benchmarks.reference import Data, Reference, unstack
+from experiments._inputs import Settings
 from jaxtopo.cli.startup import start_up
 from jaxtopo.sweeps import batched
 
@@ -22,12 +23,11 @@ def measure(settings: Settings) -> Rows:
     def all_runs(estimator: Callable[[Data], np.ndarray]) -> np.ndarray:
         return np.array([estimator(run) for run in data])
 
-    rows: Rows = []
     baseline = {}
     for name, estimator in (("simplified", reference.simplified), ("detailed", reference.detailed)):
         found, baseline[name] = timed(partial(all_runs, estimator))
         errors = (found != truth).sum(axis=1).mean()
-        rows.append({"method": name, "version": "NumPy", "seconds": baseline[name], "line_errors": errors})
+        yield ({"method": name, "version": "NumPy", "seconds": baseline[name], "line_errors": errors})
 
     plans: list[tuple[str, str, dict]] = [
         (name, "JAX", {}) for name in ("simplified", "detailed", "posterior")
@@ -43,7 +43,7 @@ def measure(settings: Settings) -> Rows:
         estimate, compile_seconds, seconds = compiled_and_timed(
             program, cases, repeats=1 if name == "posterior" else 5
         )
-        rows.append(
+        yield (
             {
                 "method": name,
                 "version": version,
@@ -54,4 +54,3 @@ def measure(settings: Settings) -> Rows:
                 "peak_gb_so_far": peak_gb(),
             }
         )
-    return rows

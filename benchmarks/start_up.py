@@ -6,7 +6,8 @@ import sys
 import tempfile
 from functools import partial
 
-from benchmarks.harness import Rows, Settings, timed
+from benchmarks.harness import Rows, timed
+from experiments._inputs import Settings
 
 
 def measure(settings: Settings) -> Rows:
@@ -16,7 +17,6 @@ def measure(settings: Settings) -> Rows:
         "verify case case/readings.csv --loads case/loads.csv",
         "demo",
     ]
-    rows = []
     with tempfile.TemporaryDirectory() as folder:
         for index, command in enumerate(settings.size(commands, quick=commands[:2])):
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{index}"}
@@ -25,5 +25,4 @@ def measure(settings: Settings) -> Rows:
                 subprocess.run, arguments, cwd=folder, env=environment, check=True, capture_output=True
             )
             cold, warm = timed(call)[1], timed(call)[1]
-            rows.append({"command": command.split()[0], "cold_seconds": cold, "second_run_seconds": warm})
-    return rows
+            yield ({"command": command.split()[0], "cold_seconds": cold, "second_run_seconds": warm})

@@ -1,16 +1,15 @@
 """Time and memory of a sweep as its runs grow tenfold."""
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, Settings, homes, isolated, timed
+from benchmarks.harness import SEED, Rows, homes, isolated, timed
+from experiments._inputs import Settings
 from jaxtopo.cli.startup import start_up
 
 
 def measure(settings: Settings) -> Rows:
-    rows = []
     for runs in settings.size((1000, 10_000), quick=(100,)):
         row, peak = isolated(_sweep, runs)
-        rows.append(row | {"peak_gb": peak})
-    return rows
+        yield (row | {"peak_gb": peak})
 
 
 def _sweep(runs: int) -> dict[str, float]:

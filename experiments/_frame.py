@@ -1,39 +1,31 @@
 """What every experiment shares: its command line, its homes, and where its output goes."""
 
 import argparse
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxtopo as jt
+from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
 from jaxtopo.cli.startup import start_up
 from jaxtopo.io.output import write_csv
 from jaxtopo.plots import require_writable, save_figure
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True)
-class Experiment:
+class Experiment(Settings):
     """One invocation. `homes` says where the households came from, and goes into every file."""
 
     name: str
-    quick: bool
     out: Path
     households: jt.Households
     homes: str
-
-    def size(self, full: T, *, quick: T) -> T:
-        """One of two settings."""
-        return quick if self.quick else full
 
     @property
     def feeders(self) -> list[str]:
@@ -58,12 +50,6 @@ class Experiment:
         print(f"Wrote {self.out / stem}.*")
 
 
-def public_data(name: str) -> Path | None:
-    """A file of the public data in the folder that JAXTOPO_DATA names, if it is there."""
-    folder = os.environ.get("JAXTOPO_DATA")
-    return path if folder and (path := Path(folder, "data", name)).exists() else None
-
-
 def run(main: Callable[[Experiment], None], *, cache: bool = True) -> None:
     """Call an experiment's `main` with what the command line asks for. Bad input exits with 2."""
     module = sys.modules["__main__"]
@@ -74,7 +60,7 @@ def run(main: Callable[[Experiment], None], *, cache: bool = True) -> None:
     parser.add_argument(
         "--households",
         type=Path,
-        default=public_data("households/ausnet/p_kw.csv"),
+        default=public_data(AUSNET),
         metavar="FILE",
         help="measured homes; by default AusNet's under JAXTOPO_DATA, or else the built-in ones",
     )
@@ -88,6 +74,6 @@ def run(main: Callable[[Experiment], None], *, cache: bool = True) -> None:
         path = options.households
         homes = f"measured loads ({Path(*path.parts[-2:])})" if path else "built-in homes"
         print(f"Using {homes}.", *notes, sep="\n", flush=True)
-        main(Experiment(name, options.quick, options.out, households, homes))
+        main(Experiment(options.quick, name, options.out, households, homes))
     except jt.InputError as error:
         parser.exit(2, f"error: {error}\n")

@@ -40,3 +40,10 @@ def sweep_scores(result: jt.SweepResult) -> dict[str, object]:
     low, high = result.line_error_rate_interval
     names = ("method", "samples", "runs", "failed_runs", "mean_line_errors", "line_error_rate")
     return {name: getattr(result, name) for name in names} | {"low": low, "high": high}
+
+
+def posterior_runs(scenario: jt.Scenario, seed: int, runs: int, samples: int) -> jt.SweepResult:
+    """A sweep of `posterior` that keeps every run. One chunk size lets all such sweeps share programs."""
+    return jt.sweep(
+        scenario, ["posterior"], runs=runs, samples=samples, seed=seed, chunk_size=10, keep_runs=True
+    )[0]

@@ -1,6 +1,7 @@
 """What each ingredient of `posterior` adds: line errors on the same runs, with one taken away or added."""
 
 import itertools
+from collections import OrderedDict
 
 import equinox as eqx
 import jax
@@ -15,18 +16,19 @@ from experiments._panels import panels
 from experiments._scoring import line_scores
 
 SEED, SAMPLES = 10, 12
-# In logarithms of variance: far enough to remove a part, or the weight of the mean.
+# In logarithms of variance: far enough to remove a part.
 FAR = 20.0
 POWER_ERROR = 0.02
 
 
 @eqx.filter_jit
-def paper(case: jt.Case) -> dict[str, Float[Array, " lines"]]:
+def paper(case: jt.Case) -> OrderedDict[str, Float[Array, " lines"]]:
     rounded = jt.DetailedMethod()(case).b
     cost = jt.DetailedLikelihood(
         case.grid, case.load_statistics, case.readings, noise_variance=case.noise_variance
     )
-    return {"the paper's detailed": rounded, "detailed, then search": jt.search(case.grid, cost, rounded)}
+    searched = jt.search(case.grid, cost, rounded)
+    return OrderedDict({"the paper's detailed": rounded, "detailed, then search": searched})
 
 
 def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str, Float[Array, " lines"]]:
@@ -39,17 +41,19 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
 
     unmetered = jnp.full_like(metered, jnp.nan)
     whole = solve(case.load_spectrum, unmetered)
-    scales = whole.likelihood.scales
+    fitted, scales = whole.likelihood, whole.likelihood.scales
+    drowned = eqx.tree_at(
+        lambda cost: cost.evidence.added_noise, fitted, replace_fn=lambda v: v.at[0].set(1e3)
+    )
+    apart = dict.fromkeys(("first", "second", "third"), 0 * scales.load - FAR)
     changed = {
-        "without the mean voltage": scales._replace(noise=scales.noise.at[0].set(FAR / 2)),
-        "without moving sources": scales._replace(source=scales.source.at[1:].set(-FAR)),
-        "without correlated loads": scales._replace(
-            **dict.fromkeys(("first", "second", "third"), 0 * scales.load - FAR)
-        ),
+        "without the mean voltage": drowned.with_scales(scales),
+        "without moving sources": fitted.with_scales(scales._replace(source=scales.source.at[1:].set(-FAR))),
+        "without correlated loads": fitted.with_scales(scales._replace(**apart)),
     }
     starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
     nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(scales.load))
-    return {name: jt.search(grid, whole.likelihood.with_scales(s), starts) for name, s in changed.items()} | {
+    return {name: jt.search(grid, cost, starts) for name, cost in changed.items()} | {
         "without a load history": solve(nominal, unmetered).b,
         "posterior": whole.b,
         "with metered power": solve(case.load_spectrum, metered).b,

@@ -7,7 +7,7 @@ import pandas as pd
 import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, panels
-from experiments._scoring import sweep_scores
+from experiments._scoring import posterior_runs, sweep_scores
 
 SEED = 11
 
@@ -18,16 +18,7 @@ def main(experiment: Experiment) -> None:
     settings = itertools.product(("field", "noisy"), (0.2, 0.4, 0.7, 1.0))
     for meters, share in itertools.islice(settings, experiment.size(8, quick=1)):
         scenario = jt.Scenario(grid, meters=meters, metered_share=share, households=experiment.households)
-        runs = experiment.size(50, quick=2)
-        (result,) = jt.sweep(
-            scenario,
-            ["posterior"],
-            runs=runs,
-            samples=samples,
-            seed=SEED,
-            chunk_size=10,
-            keep_runs=True,
-        )
+        result = posterior_runs(scenario, SEED, experiment.size(50, quick=2), samples)
         expected = abs(result.per_run["b"] - result.per_run["probability"]).sum(axis=1).mean()
         rows.append(
             {"meters": meters, "metered_share": share, "expected_errors": expected} | sweep_scores(result)

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
-from experiments._frame import Experiment, public_data, run
+from experiments._frame import Experiment, run
+from experiments._inputs import public_data
 from jaxtopo.io.grids import import_grid
 
 COLUMNS = ["feeder", "source", "min", "max", "mean", "std", "median"]

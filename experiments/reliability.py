@@ -9,6 +9,7 @@ import pandas as pd
 import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, panels
+from experiments._scoring import posterior_runs
 
 SEED = 9
 EDGES = [0, 0.7, 0.9, 0.99, 1.0001]
@@ -27,15 +28,7 @@ def main(experiment: Experiment) -> None:
         grid = jt.feeder(feeder)
         scenario = jt.Scenario(grid, meters=METERS[meters], households=experiment.households)
         runs = experiment.size(200 if feeder == "ieee37" else 50, quick=2)
-        (result,) = jt.sweep(
-            scenario,
-            ["posterior"],
-            runs=runs,
-            samples=samples,
-            seed=SEED,
-            chunk_size=10,
-            keep_runs=True,
-        )
+        result = posterior_runs(scenario, SEED, runs, samples)
         b, closed, truth = (
             result.per_run[key][:, grid.on_loop].ravel() for key in ("b", "probability", "truth")
         )

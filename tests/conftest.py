@@ -3,15 +3,14 @@ from pathlib import Path
 
 import jax
 import pytest
-import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that the limit below finds it.
-from threadpoolctl import threadpool_limits
 
+from jaxtopo.cli import main
 from jaxtopo.cli.startup import compile_sooner
+from jaxtopo.threads import one_blas_thread
 
 compile_sooner()
 jax.config.update("jax_enable_x64", True)
-# BLAS threads fight XLA's.
-threadpool_limits(1, user_api="blas")
+one_blas_thread()
 
 
 def pytest_configure(config):
@@ -33,3 +32,19 @@ def quick_compiles():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def run(capfd, monkeypatch):
+    """The command line in this process, without its global settings. Gives status, stdout and stderr."""
+    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
+    monkeypatch.setenv("COLUMNS", "80")
+
+    def run(words, *more):
+        try:
+            status = main([*words.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capfd.readouterr()
+
+    return run

@@ -4,24 +4,6 @@ import sys
 
 import pytest
 
-from jaxtopo.cli import main
-
-
-@pytest.fixture
-def run(capfd, monkeypatch):
-    """The command line in this process, without its global settings. Gives status, stdout and stderr."""
-    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
-    monkeypatch.setenv("COLUMNS", "80")
-
-    def run(words, *more):
-        try:
-            status = main([*words.split(), *map(str, more)])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capfd.readouterr()
-
-    return run
-
 
 @pytest.fixture
 def python(tmp_path):
