@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from jaxtopo.plots.figures import INK, PLAIN
 from jaxtopo.text import printable
@@ -49,16 +50,18 @@ def draw_labels(ax: Axes, labels: Sequence[Label], drawn: Float[np.ndarray, "poi
         spot = spots[np.argmin(1000 * clashes + 300 * outside + 30 * np.log1p(covered) + _REACH)]
         centres.append(spot)
         halves.append(half)
-        ax.annotate(
+        # Drawn apart from its label, so that no leader crosses another's text.
+        leader = np.stack([label.place, spot / points_per_unit])
+        ax.add_artist(Line2D(*leader.T, color=INK, linewidth=0.6, zorder=2.5, in_layout=False))
+        ax.text(
+            leader[1, 0],
+            leader[1, 1],
             label.text,
-            tuple(label.place),
-            tuple(spot / points_per_unit),
             ha="center",
             va="center",
             fontsize=_FONT_SIZE,
             color=INK,
             bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": label.colour},
-            arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 4},
             zorder=6,
             in_layout=False,
             **PLAIN,
