@@ -85,3 +85,11 @@ def build_graph(
     loops[chords, np.arange(len(chords))] = 1
     loops[tree_line] = below(head[chords]) - below(tail[chords])
     return Graph(bus, node, tree_line, chords, subtree_end, tail, head, loops)
+
+
+def on_closed_loop(
+    source: Bool[np.ndarray, " buses"], ends: Int[np.ndarray, "lines 2"], closed: Bool[np.ndarray, " lines"]
+) -> Bool[np.ndarray, " lines"]:
+    """The lines on loops that consist of `closed` lines alone."""
+    graph = build_graph(source, ends, closed)
+    return np.asarray(graph.loops[:, closed[graph.chords]].any(axis=1))

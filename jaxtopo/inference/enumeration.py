@@ -42,10 +42,14 @@ def rank_topologies(
     seeds: Float[Array, "seeds lines"],
     seed_costs: Float[Array, " seeds"],
     *,
-    expansions: int,
+    expansions: int | Int[Array, ""],
+    room: int,
     ranks: int,
 ) -> Ranking:
-    """Expand the cheapest topology not yet expanded, from `seeds` on, and weigh all by exp(-objective)."""
+    """Expand the cheapest topology not yet expanded, from `seeds` on, and weigh all by exp(-objective).
+
+    `room` is at least `expansions`. It fixes the shapes, so a smaller budget compiles nothing new.
+    """
     grid = space.grid
     if not grid.n_loops:
         return Ranking(
@@ -84,16 +88,16 @@ def rank_topologies(
         near = cost < pool.cost.min() + jnp.where(count < _FIRST_EXPANSIONS, _FIRST_HORIZON, _HORIZON)
         return (count < expansions) & jnp.isfinite(cost) & near
 
-    table = (expansions, grid.n_loops, len(space.movable))
+    table = (room, grid.n_loops, len(space.movable))
     best = seed_costs.argmin()
     pool = _Pool(
         Moves(
-            jnp.tile(seeds[best], (expansions, 1)),
+            jnp.tile(seeds[best], (room, 1)),
             jnp.zeros(table[:2], dtype=int),
             jnp.zeros(table, dtype=bool),
         ),
-        jnp.full(expansions, jnp.inf, float),
-        jnp.full(expansions, -1, dtype=int),
+        jnp.full(room, jnp.inf, float),
+        jnp.full(room, -1, dtype=int),
         jnp.full(table, jnp.inf, float),
         jnp.full(table, -1, dtype=int),
         jnp.zeros(table, dtype=bool),

@@ -24,6 +24,7 @@ DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
 
 _RANKS = 6
+_EXPANSIONS = 24
 _FIT_STEPS = 6
 # Two descents that end within this many nats of each other have found the same optimum.
 _SAME = 1e-3
@@ -70,7 +71,7 @@ def posterior(
     meshed: bool = False,
     starts: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
-    expansions: int = 24,
+    expansions: int = _EXPANSIONS,
     temperature: ArrayLike | None = None,
 ) -> Posterior:
     """Search for the most probable topology, and weigh it against the others, under `jit` or `vmap` too.
@@ -103,7 +104,8 @@ def posterior(
     # A dense evaluation is large enough to run alone, and batched LAPACK calls gain nothing.
     space = Space(grid, prior, meshed=meshed, batch=4 if isinstance(likelihood, RadialFieldLikelihood) else 1)
     temperature = temperature_for(likelihood) if temperature is None else temperature
-    return _posterior(likelihood, prior, space, starts, checked("temperature", temperature, ()), expansions)
+    temperature, room = checked("temperature", temperature, ()), max(expansions, _EXPANSIONS)
+    return _posterior(likelihood, prior, space, starts, temperature, jnp.asarray(expansions), room)
 
 
 class _Search(NamedTuple):
@@ -124,7 +126,8 @@ def _posterior(
     space: Space,
     starts: Float[Array, "starts lines"],
     temperature: Float[Array, ""],
-    expansions: int,
+    expansions: Int[Array, ""],
+    room: int,
 ) -> Posterior:
     count, seeds = len(starts), jax.vmap(space.nearest)(starts)
 
@@ -173,7 +176,7 @@ def _posterior(
     end = jax.lax.while_loop(lambda state: state.checks < 2, one_round, start)
 
     ranking = rank_topologies(
-        space, tempered(end.likelihood), end.seeds, end.costs, expansions=expansions, ranks=_RANKS
+        space, tempered(end.likelihood), end.seeds, end.costs, expansions=expansions, room=room, ranks=_RANKS
     )
     b = ranking.topologies[0]
     return Posterior(

@@ -13,13 +13,14 @@ from jaxtyping import Array, Bool, Float
 from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.grid.graph import build_graph
+from jaxtopo.grid.graph import build_graph, on_closed_loop
 from jaxtopo.inference.posterior import Posterior, default_starts, posterior, temperature_for
 from jaxtopo.likelihoods import FieldLikelihood, RadialFieldLikelihood
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
 from jaxtopo.readings import Readings
 from jaxtopo.verification.halves import switched_lines
+from jaxtopo.verification.unrecorded import unrecorded_line
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 
@@ -53,8 +54,8 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
     probability = grid.line_values("prior")
     records = LastStatePrior(grid.recorded, _TIE_BREAK)
     nothing = np.zeros(grid.n_lines, dtype=bool)
-    standing = _on_closed_loop(grid, grid.recorded)
-    pinned_loop = _on_closed_loop(grid, probability == 1)
+    standing = on_closed_loop(grid.source, grid.ends, grid.recorded)
+    pinned_loop = on_closed_loop(grid.source, grid.ends, probability == 1)
     if topology == "radial" and pinned_loop.any():
         names = some(np.array(grid.line_names)[pinned_loop])
         raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
@@ -69,25 +70,28 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
     search = partial(posterior, prior=tree_prior, expansions=2 * effort)
     tree = search(radial, starts=starts)
 
-    def search_half(half: Readings) -> Posterior:
-        likelihood = RadialFieldLikelihood(grid, loads, half)
-        return search(
-            likelihood, starts=jnp.tile(tree.b, (effort, 1)), temperature=2 * temperature_for(likelihood)
+    def checked(found: Posterior, unjudged: Bool[np.ndarray, " lines"], notes: list[str]) -> Outcome:
+        """The outcome, after the tests of fit that take more than one likelihood."""
+        nearby = partial(search, starts=jnp.tile(tree.b, (effort, 1)), expansions=2)
+        # Trees say nothing about a closed loop: which of its lines they open is a matter of chance.
+        looped = standing | on_closed_loop(grid.source, grid.ends, np.asarray(found.b) > 0)
+        suspects = grid.ends[switched_lines(nearby, tree.likelihood, loads, readings) & ~looped]
+        if not (large or looped.any() or suspects.size) and (pair := unrecorded_line(found)):
+            suspects = np.array(pair)
+            names = " and ".join(f'"{grid.bus_names[bus]}"' for bus in pair)
+            notes = [f"Buses {names} read as if a line joined them, but the grid has none.", *notes]
+        marked = np.isin(np.arange(grid.n_buses), suspects)
+        return Outcome(
+            replace(found, misfit=found.misfit + marked * (1 + found.misfit.max())), unjudged, notes
         )
 
-    def checked(found: Posterior) -> Posterior:
-        # Trees say nothing about a closed loop: which of its lines they open is a matter of chance.
-        switched = switched_lines(search_half, readings) & ~_on_closed_loop(grid, np.asarray(found.b) > 0)
-        ends = np.isin(np.arange(grid.n_buses), grid.ends[switched & ~standing])
-        return replace(found, misfit=found.misfit + ends * (1 + found.misfit.max()))
-
     if topology == "radial":
-        return Outcome(checked(tree), nothing, [])
+        return checked(tree, nothing, [])
     if topology == "auto" and large:
         note = f"Above {DENSE_BUSES} buses a grid is taken to be radial, unless --topology is meshed."
         looped = standing | pinned_loop
         kept = " The lines on its recorded loops are not judged." if looped.any() else ""
-        return Outcome(checked(tree), looped, [note + kept])
+        return checked(tree, looped, [note + kept])
 
     dense = FieldLikelihood(grid, loads, readings).with_scales(tree.likelihood.scales)
     reference = build_graph(grid.source, grid.ends, grid.recorded)
@@ -99,12 +103,12 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
             [b, *(np.where(np.arange(len(b)) == line, 1, b) for line in np.flatnonzero(b == 0))]
         )
         if _costs(dense, prior, jnp.asarray(candidates), temperature_for(dense)).argmin() == 0:
-            return Outcome(checked(tree), nothing, [])
+            return checked(tree, nothing, [])
 
     found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=effort)
     loops = round(float(found.b.sum())) - grid.n_radial
     notes = [f"Closed loops: {loops} found, {count - grid.n_radial} in the records."]
-    return Outcome(checked(found), nothing, notes if loops or standing.any() else [])
+    return checked(found, nothing, notes if loops or standing.any() else [])
 
 
 @eqx.filter_jit
@@ -112,9 +116,3 @@ def _costs(
     likelihood: Cost, prior: Cost, candidates: Float[Array, "candidates lines"], temperature: float
 ) -> Array:
     return jax.lax.map(lambda b: likelihood(b) / temperature + prior(b), candidates)
-
-
-def _on_closed_loop(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
-    """The lines on loops that consist of `closed` lines alone."""
-    graph = build_graph(grid.source, grid.ends, closed)
-    return np.asarray(graph.loops[:, closed[graph.chords]].any(axis=1))

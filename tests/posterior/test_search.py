@@ -41,7 +41,7 @@ def costs(objective, topologies):
 @eqx.filter_jit
 def ranking(space, objective, seed, expansions):
     return rank_topologies(
-        space, objective, seed[None], objective(seed)[None], expansions=expansions, ranks=4
+        space, objective, seed[None], objective(seed)[None], expansions=expansions, room=expansions, ranks=4
     )
 
 

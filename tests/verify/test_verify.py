@@ -8,25 +8,17 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.cli import main
 from jaxtopo.verification.scope import find_scope
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
-@pytest.fixture
-def command(capfd, monkeypatch):
-    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
-    monkeypatch.setenv("COLUMNS", "100")
-    return lambda *words: (main(list(map(str, words))), *capfd.readouterr())
-
-
-def test_the_worked_case(data, command, tmp_path):
+def test_the_worked_case(data, run, tmp_path):
     pandapower = pytest.importorskip("pandapower")
     case = data / "cases/case33bw"
     truth = pd.read_csv(case / "truth.csv").set_index("line").closed.astype(bool)
-    status, out, _ = command(
+    status, out, _ = run(
         "verify", case / "grid.json", case / "readings.csv", "--json", "--csv", tmp_path / "a.csv"
     )
     answer = json.loads(out)
@@ -59,13 +51,13 @@ _RING = examples.grid_of("s-a a-b b-c c-d d-e e-s b-f b-f e-g d-h s-t", sources=
 GRID = jt.Grid(_RING.buses, [replace(line, name=name) for line, name in zip(_RING.lines, NAMES, strict=True)])
 
 
-def export(closed=(), opened=(), *, seed=0):
+def export(closed=(), opened=(), *, seed=0, grid=GRID):
     """Readings at all buses but s, t, g and h, with these changes to the recorded state."""
     rng = np.random.default_rng(seed)
-    b = 1.0 * GRID.recorded
+    b = 1.0 * grid.recorded
     b[[9, *closed]], b[list(opened)] = 1, 0
     p = rng.gamma(8, 12, (97, GRID.n_buses)) * (np.array(GRID.bus_names) != "h")
-    voltage = np.abs(jt.power_flow(GRID, b, p, 0.3 * p).voltage_pu) + 2e-5 * rng.standard_normal(p.shape)
+    voltage = np.abs(jt.power_flow(grid, b, p, 0.3 * p).voltage_pu) + 2e-5 * rng.standard_normal(p.shape)
     return pd.DataFrame(voltage, columns=GRID.bus_names)[list("abcdef")].reset_index(names="step")
 
 
@@ -109,14 +101,21 @@ def test_a_poor_fit_withholds_the_verdicts():
     assert "No topology explains" in result.warnings[0]
 
 
-def test_names_stay_text_everywhere(command, tmp_path):
+def test_a_line_that_the_records_lack_is_named():
+    real = jt.Grid(GRID.buses, [*GRID.lines, jt.Line("unrecorded", "e", "f", 0.2, 0.2)])
+    result = jt.verify(GRID, export(opened=[6], grid=real))
+    assert result.fit == "poor" and set(result.misfit_buses[:2]) == {"e", "f"}
+    assert any('"e"' in note and '"f"' in note and "a line joined" in note for note in result.warnings)
+
+
+def test_names_stay_text_everywhere(run, tmp_path):
     from jaxtopo.io.grids import grid_tables
     from jaxtopo.io.output import write_csv
 
     for table, name in zip(grid_tables(GRID), ("buses", "lines"), strict=True):
         write_csv(table, tmp_path / f"{name}.csv")
     export(closed=[3], opened=[1]).to_csv(tmp_path / "readings.csv", index=False)
-    status, out, _ = command(
+    status, out, _ = run(
         "verify",
         tmp_path,
         tmp_path / "readings.csv",
@@ -132,11 +131,9 @@ def test_names_stay_text_everywhere(command, tmp_path):
     assert (tmp_path / "map.svg").stat().st_size > 0
 
     before = (tmp_path / "lines.csv").read_bytes()
-    status, out, error = command(
-        "verify", tmp_path, tmp_path / "readings.csv", "--csv", tmp_path / "lines.csv"
-    )
+    status, out, error = run("verify", tmp_path, tmp_path / "readings.csv", "--csv", tmp_path / "lines.csv")
     assert (status, out) == (2, "") and "one of the inputs" in error
-    status, _, error = command("simulate", "--out", tmp_path)
+    status, _, error = run("simulate", "--out", tmp_path)
     assert status == 2 and "not from a simulated case" in error
     assert (tmp_path / "lines.csv").read_bytes() == before
 

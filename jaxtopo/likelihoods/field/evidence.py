@@ -41,6 +41,7 @@ class Evidence(eqx.Module):
         widths: The number of columns that hold them: fewer, where a long window has been compressed.
         columns: Squared voltage less one, then the expected injections p and q.
         white: The ceiling on the variance of white meter noise.
+        added_noise: Variance that no scale applies to, such as that of filled gaps.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -49,8 +50,8 @@ class Evidence(eqx.Module):
     columns: Float[Array, "columns 3 buses"]
     metered: Bool[Array, " buses"]
     white: Float[Array, ""]
+    added_noise: Float[Array, "bands buses"]
     _least_noise: Float[Array, "bands buses"]
-    _gap_noise: Float[Array, "bands buses"]
     _power: Float[Array, "bands buses"]
     _own: Float[Array, "bands 3 buses"]
     _shared: Float[Array, "bands patterns 2 buses"]
@@ -67,7 +68,7 @@ class Evidence(eqx.Module):
         self.metered = readings.observed.sum(axis=0) >= 2
         observed = readings.observed & self.metered[None]
 
-        squared, self._gap_noise = fill_gaps(readings.voltage_pu**2 - 1, observed)
+        squared, self.added_noise = fill_gaps(readings.voltage_pu**2 - 1, observed)
         voltage = cosine_transform(squared * self.metered[None])
         self.white = noise_ceiling(voltage[1:], self.metered)
         self._least_noise = 4 * (
@@ -114,7 +115,7 @@ class Evidence(eqx.Module):
 
         white = jnp.maximum(self.white * size.noise.at[0].set(size.noise[1]), self._least_noise)
         # A meter's fixed error is a gain, so it scales the changes of the voltage as well as its mean.
-        noise = white + self._gap_noise + size.noise[0, 0] * _FIXED_METER_ERROR**2 * self._power
+        noise = white + self.added_noise + size.noise[0, 0] * _FIXED_METER_ERROR**2 * self._power
 
         # A meter stands at a customer, whatever the statistics say of that bus.
         served = (self.metered & ~grid.source)[None]

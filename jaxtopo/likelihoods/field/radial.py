@@ -8,10 +8,11 @@ extra columns, and are integrated out at the end. docs/posterior.md has the recu
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.field.base import BandedLikelihood
@@ -99,22 +100,43 @@ class RadialFieldLikelihood(BandedLikelihood):
         child, parent = jnp.where((flow > 0)[None], plan.core_ends, plan.core_ends[::-1])[:, order]
         strength = jnp.where(grid.on_loop, jnp.maximum(b, 1e-6), 1)
         impedance = (self.impedance_pu.T / strength[:, None])[plan.core_lines][order]
+        return _terms(prepared, plan, Branches(child, parent, order, impedance))
 
-        # A source is one more step: across no impedance, with its own voltage as the random drop.
-        steps = _Steps(
-            jnp.concatenate([child, plan.sources]),
-            jnp.concatenate([parent, plan.sources]),
-            jnp.vstack([impedance, jnp.zeros((len(plan.sources), 2))]),
-            jnp.vstack([prepared.drop[order], prepared.source]),
-        )
-        log_determinant, squares, products = _eliminate(prepared.state, prepared.totals, steps)[1]
-        for pattern in range(len(products)):
-            row = products[pattern]
-            pivot = 1 + row[pattern]
-            log_determinant += jnp.log(pivot)
-            squares -= row**2 / pivot[None]
-            products -= products[:, pattern, None] * (row / pivot[None])[None]
-        return 0.5 * jnp.stack([prepared.counts @ log_determinant, squares[len(products) :].sum()])
+
+class Branches(NamedTuple):
+    """A tree, leaves first. `line` says whose taps each branch has."""
+
+    child: Int[ArrayLike, " nodes"]
+    parent: Int[ArrayLike, " nodes"]
+    line: Int[ArrayLike, " nodes"]
+    impedance: Float[ArrayLike, "nodes 2"]
+
+
+@eqx.filter_jit
+def tree_cost(likelihood: BandedLikelihood, tree: Branches) -> Float[Array, ""]:
+    """The cost, less its constant, of any tree on the grid's buses: its lines need not be candidates."""
+    evidence = likelihood.evidence
+    variances = evidence.variances(likelihood.scales)
+    prepared = RadialFieldLikelihood.prepare(evidence, variances, likelihood.impedance_pu, reused=False)
+    return _terms(prepared, _plan(evidence.grid, False), tree).sum()
+
+
+def _terms(prepared: _Prepared, plan: "_Plan", tree: Branches) -> Float[Array, " 2"]:
+    # A source is one more step: across no impedance, with its own voltage as the random drop.
+    steps = _Steps(
+        jnp.append(tree.child, plan.sources),
+        jnp.append(tree.parent, plan.sources),
+        jnp.vstack([tree.impedance, jnp.zeros((len(plan.sources), 2))]),
+        jnp.vstack([prepared.drop[tree.line], prepared.source]),
+    )
+    log_determinant, squares, products = _eliminate(prepared.state, prepared.totals, steps)[1]
+    for pattern in range(len(products)):
+        row = products[pattern]
+        pivot = 1 + row[pattern]
+        log_determinant += jnp.log(pivot)
+        squares -= row**2 / pivot[None]
+        products -= products[:, pattern, None] * (row / pivot[None])[None]
+    return 0.5 * jnp.stack([prepared.counts @ log_determinant, squares[len(products) :].sum()])
 
 
 def _eliminate(
