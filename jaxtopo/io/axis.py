@@ -88,6 +88,7 @@ def place_rows(
     if np.ptp(offset[keep]) and not np.isnan(stamps.offset).all():
         notes.append("The stamps' offsets from UTC differ; times are given on the clock of the earliest.")
     time = instant[keep] + offset[keep][instant[keep].argmin()]
+    del instant, offset
     if np.ptp(time) > 2**50 * step or np.abs(time).max() > 2**52:
         raise InputError(f"{name}: the times are too far apart to be one series; check --time-column")
     origin = _origin(time, step)
@@ -99,6 +100,7 @@ def place_rows(
             f"Moved the time of {counted(off.sum(), 'row')} by up to {moved.max():.3g}{unit}, "
             f"onto steps of {step:g}{unit}."
         )
+    del time, moved
     positions = np.full(len(blank), -1, np.int64)
     positions[keep], slots = pd.factorize(slot.astype(np.int64), sort=True)
     minutes = None if stamps.unit_minutes is None else round(step * stamps.unit_minutes, 9)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
@@ -49,9 +50,10 @@ def read_panel(
         select: Given all the names, picks those to keep.
     """
     layout = find_layout(table, kinds, known, options, notes)
-    stamps = steps(np.arange(len(table), dtype=float))
     if layout.time:
         stamps = read_stamps(table, layout.time, options.date_order, notes)
+    else:
+        stamps = steps(np.arange(len(table), dtype=float))
     codes, labels = _labels(table, layout)
     if layout.labels:
         kept = select(list(dict.fromkeys(label[0] for label in labels)))
@@ -64,13 +66,17 @@ def read_panel(
         raise InputError(f"{table.name}: no column of {what} among {some(table.columns, 8)}")
     numbers = {column: table.numbers(column) for column in columns}
     digest = sum(np.nan_to_num(numbers[column]) for column in columns[:20])
+    # A long table can have hundreds of millions of rows, so whatever has served is let go at once.
+    pa.default_memory_pool().release_unused()
     axis, positions = place_rows(table.name, stamps, codes, np.asarray(digest), options, notes)
+    del stamps, digest
     n_times = len(axis.slots)
     limits.check_values(table.name, n_times, len(labels) if layout.labels else len(kept))
     if layout.labels:
         positions[~np.array([label[0] in kept for label in labels])[codes]] = -1
     used = positions >= 0
     cells = (codes.astype(np.int64) * n_times + positions)[used]
+    del codes, positions
 
     panel: dict[Kind, list[Series]] = {kind: [] for kind in kinds}
     tally: Counter[str] = Counter()
@@ -113,7 +119,7 @@ def _labels(table: Table, layout: Layout) -> tuple[Int[np.ndarray, " rows"], lis
         more, texts = table.categories(column)
         codes, pairs = pd.factorize(codes * len(texts) + more)
         labels = [(*labels[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
-    return codes, labels
+    return codes.astype(np.int32), labels
 
 
 def _gather(

@@ -42,6 +42,8 @@ def sum_by_bus(
     series: list[Series], buses: list[int], rows: Int[np.ndarray, " rows"], shape: tuple[int, int]
 ) -> Float[np.ndarray, "times buses"] | None:
     """Totals at `rows` of an array of `shape`; NaN where a meter has a gap, and None without meters."""
+    if not series:
+        return None
     totals, seen = np.full(shape, np.nan, order="F"), set()
     for one, bus in zip(series, buses, strict=True):
         if not np.isnan(one.values).all():

@@ -51,7 +51,7 @@ class Stamps:
 
 def steps(numbers: Float[np.ndarray, " rows"], unit_minutes: float | None = None) -> Stamps:
     """Stamps that only count."""
-    return Stamps(numbers, np.full(len(numbers), np.nan), False, unit_minutes)
+    return Stamps(numbers, np.broadcast_to(np.nan, len(numbers)), False, unit_minutes)
 
 
 def read_stamps(table: Table, columns: tuple[int, ...], date_order: str | None, notes: list[str]) -> Stamps:
@@ -130,7 +130,7 @@ def parse_stamps(
 
 def _header_offset(table: Table, columns: tuple[int, ...]) -> Float[np.ndarray, " rows"]:
     zone = re.search(r"(utc|gmt)([+-][\d:]+)?", table.columns[columns[-1]].lower())
-    return np.full(len(table), _offset(zone[0]) if zone else np.nan, float)
+    return np.broadcast_to(np.array(_offset(zone[0]) if zone else np.nan, float), len(table))
 
 
 def _offset(zone: str) -> float | None:
@@ -157,7 +157,7 @@ def _numbered(table: Table, column: int, texts: list[str], notes: list[str]) -> 
             return Stamps(numbers / per_second, np.zeros(len(numbers)))
     if 30000 < middle < 70000 and (known % 1).any():
         notes.append("Read the times as a spreadsheet's serial dates.")
-        return Stamps(np.round((numbers - _EXCEL_1970) * DAY), np.full(len(numbers), np.nan))
+        return Stamps(np.round((numbers - _EXCEL_1970) * DAY), np.broadcast_to(np.nan, len(numbers)))
     forms = spellings(table.columns[column])
     units = [unit for words, unit in _ELAPSED_MINUTES.items() for form in forms if re.fullmatch(words, form)]
     return steps(numbers, units[0] if units else None)
