@@ -1,7 +1,6 @@
 """The most probable topology, with its doubt: fit the scales and search in turn, then enumerate."""
 
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,21 +12,17 @@ from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
 from jaxtopo.inference.enumeration import rank_topologies
-from jaxtopo.inference.misfit import misfit_by_bus, slack_for, standing_out, yardstick
-from jaxtopo.inference.search import Space, descend
+from jaxtopo.inference.misfit import misfit_by_bus
+from jaxtopo.inference.rounds import run_rounds, tempered
+from jaxtopo.inference.search import Space
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
-from jaxtopo.likelihoods.field.base import BandedLikelihood, Residuals, fit_at
-from jaxtopo.likelihoods.field.scales import Scales
-from jaxtopo.solvers.loop import select
+from jaxtopo.likelihoods.field.base import BandedLikelihood
 
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
 
 _RANKS = 6
 _EXPANSIONS = 24
-_FIT_STEPS = 6
-# Two descents that end within this many nats of each other have found the same optimum.
-_SAME = 1e-3
 
 
 class Posterior(eqx.Module):
@@ -108,17 +103,6 @@ def posterior(
     return _posterior(likelihood, prior, space, starts, temperature, jnp.asarray(expansions), room)
 
 
-class _Search(NamedTuple):
-    likelihood: BandedLikelihood
-    seeds: Float[Array, "starts lines"]
-    costs: Float[Array, " starts"]
-    rounds: Int[Array, ""]
-    fitted_to: Float[Array, " lines"]
-    scales: Scales
-    residuals: Residuals
-    checks: Int[Array, ""]
-
-
 @eqx.filter_jit
 def _posterior(
     likelihood: BandedLikelihood,
@@ -129,54 +113,10 @@ def _posterior(
     expansions: Int[Array, ""],
     room: int,
 ) -> Posterior:
-    count, seeds = len(starts), jax.vmap(space.nearest)(starts)
-
-    def tempered(likelihood: BandedLikelihood) -> Objective:
-        return lambda b: likelihood(b) / temperature + (0 if prior is None else prior(b))
-
-    def agreed(state: _Search) -> Bool[Array, ""]:
-        descended = jnp.arange(count) < state.rounds
-        # If the first start was all but right, the readings are clear, and one more opinion is enough.
-        clear = jnp.abs(state.seeds[state.costs.argmin()] - seeds[0]).sum() <= 2
-        votes = jnp.sum(descended & (state.costs < state.costs.min() + _SAME))
-        return (votes >= jnp.where(clear, 2, 4)) | (state.rounds >= count)
-
-    # A round descends from the next start or, when enough have been tried, from the best topology so far.
-    def explore(state: _Search) -> _Search:
-        fitted = state.likelihood.with_scales(state.scales)
-        costs = jnp.nan_to_num(jax.lax.map(tempered(fitted), state.seeds), nan=jnp.inf, posinf=jnp.inf)
-        index = jnp.where(agreed(state), costs.argmin(), state.rounds)
-        b, cost = descend(space, tempered(fitted), state.seeds[index], costs[index])
-        return state._replace(
-            likelihood=fitted,
-            seeds=state.seeds.at[index].set(b),
-            costs=costs.at[index].set(cost),
-            rounds=jnp.where(agreed(state), jnp.maximum(state.rounds, count), state.rounds) + 1,
-            fitted_to=state.seeds[state.costs.argmin()],
-        )
-
-    # Every round first fits the scales to the best topology. The last two do only that, to test the fit:
-    # one with slack at the worst places, and one for the residuals at the scales so found. They share this
-    # loop because the fit is most of the compile time.
-    def one_round(state: _Search) -> _Search:
-        best = state.seeds[state.costs.argmin()]
-        settled = (agreed(state) & (state.fitted_to == best).all()) | (state.rounds >= count + 3)
-        slack = (settled & (state.checks == 0)) * slack_for(likelihood.evidence, state.residuals)
-        steps = jnp.where(state.checks == 0, _FIT_STEPS, 1)
-        scales, residuals = fit_at(state.likelihood, best, state.scales, slack, steps)
-        scales = select(settled, yardstick(likelihood.evidence, scales, state.likelihood.scales), scales)
-        residuals = select(
-            state.checks == 1, standing_out(likelihood.evidence, residuals, state.residuals), residuals
-        )
-        state = state._replace(scales=scales, residuals=residuals, checks=state.checks + settled)
-        return jax.lax.cond(settled, lambda state: state, explore, state)
-
-    blank, zero = Residuals.zeros(likelihood.evidence), jnp.zeros((), dtype=int)
-    start = _Search(likelihood, seeds, jnp.zeros(count), zero, seeds[0], likelihood.scales, blank, zero)
-    end = jax.lax.while_loop(lambda state: state.checks < 2, one_round, start)
-
+    end = run_rounds(likelihood, prior, space, starts, temperature)
+    objective = tempered(end.likelihood, prior, temperature)
     ranking = rank_topologies(
-        space, tempered(end.likelihood), end.seeds, end.costs, expansions=expansions, room=room, ranks=_RANKS
+        space, objective, end.seeds, end.costs, expansions=expansions, room=room, ranks=_RANKS
     )
     b = ranking.topologies[0]
     return Posterior(
