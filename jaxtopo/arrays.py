@@ -33,7 +33,7 @@ def checked(name: str, value: ArrayLike, *shapes: Shape, allow_nan: bool = False
     """`value` as a finite float64 array of one of `shapes`, in which None stands for any length."""
     require_float64()
     array = namespace(value).asarray(value)
-    if array.dtype.kind not in "biu" and array.dtype != PRECISION:
+    if array.dtype.kind not in "biu" and array.dtype not in (np.float64, PRECISION):
         raise InputError(f"{name} must be float64, not {array.dtype}")
     if shapes and not any(_fits(array.shape, shape) for shape in shapes):
         expected = " or ".join(str(shape).replace("None", "any") for shape in shapes)

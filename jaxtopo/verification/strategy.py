@@ -20,6 +20,7 @@ from jaxtopo.loads import LoadSpectrum
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
 from jaxtopo.readings import Readings
 from jaxtopo.verification.halves import switched_lines
+from jaxtopo.verification.ties import nearest_to_records
 from jaxtopo.verification.unrecorded import unrecorded_line
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
@@ -35,9 +36,10 @@ _TIE_BREAK = 0.4995
 
 
 class Outcome(NamedTuple):
-    """The posterior, the lines that it had no way to judge, and notes on what it assumed."""
+    """The posterior, the topology to report, the lines that nothing could judge, and what was assumed."""
 
     found: Posterior
+    closed: Bool[np.ndarray, " lines"]
     unjudged: Bool[np.ndarray, " lines"]
     notes: list[str]
 
@@ -81,9 +83,8 @@ def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topolog
             names = " and ".join(f'"{grid.bus_names[bus]}"' for bus in pair)
             notes = [f"Buses {names} read as if a line joined them, but the grid has none.", *notes]
         marked = np.isin(np.arange(grid.n_buses), suspects)
-        return Outcome(
-            replace(found, misfit=found.misfit + marked * (1 + found.misfit.max())), unjudged, notes
-        )
+        found = replace(found, misfit=found.misfit + marked * (1 + found.misfit.max()))
+        return Outcome(found, nearest_to_records(found, tree_prior), unjudged, notes)
 
     if topology == "radial":
         return checked(tree, nothing, [])

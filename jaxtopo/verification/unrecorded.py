@@ -56,10 +56,8 @@ def _trials(likelihood: BandedLikelihood, closed: Bool[np.ndarray, " lines"]) ->
     nearest = np.argsort(np.where(possible, apart, np.inf))[:, :_NEIGHBOURS]
     pairs = {(min(a, b), max(a, b)) for a, row in enumerate(nearest.tolist()) for b in row if possible[a, b]}
     pairs -= {(min(a, b), max(a, b)) for a, b in grid.ends.tolist()}
-    tree = _branches(grid, closed, None)
-    above = dict(
-        zip(tree.child.tolist(), zip(tree.parent.tolist(), tree.line.tolist(), strict=True), strict=True)
-    )
+    rows = np.column_stack(_branches(grid, closed, None)[:3]).tolist()
+    above = {child: (parent, line) for child, parent, line in rows}
     for a, b in sorted(pairs):
         stops = _path(above, a, b)
         lines = [line for _, line in stops if line is not None]

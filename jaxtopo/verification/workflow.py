@@ -25,11 +25,10 @@ from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.report import Alternative, Verification
 from jaxtopo.verification.scope import find_scope
 from jaxtopo.verification.strategy import Topology, infer
+from jaxtopo.verification.window import latest_loads, latest_readings
 
 _LEAST_ALTERNATIVE = 0.001
 _MOST_MISFITS = 20
-# Odds up to this are within the error of the model.
-_TIE = 1.5
 
 
 def verify(
@@ -62,7 +61,8 @@ def verify(
     imported = import_grid(grid, options=options)
     whole, dead = imported.grid, [bus.name for bus in imported.dead_buses]
     meters = import_readings(readings, whole, options, ignore_buses=dead, base_volts=imported.volts)
-    history = None if loads is None else import_loads(loads, whole, options, ignore_buses=dead)
+    meters = latest_readings(meters) if options.start is None else meters
+    history = None if loads is None else latest_loads(import_loads(loads, whole, options, ignore_buses=dead))
 
     lines = (*whole.lines, *imported.dead_lines)
     prior = default_probabilities(lines, line=1.0 if switches_only else 0.9)
@@ -85,7 +85,7 @@ def verify(
             )
 
     # A line that the readings cannot judge keeps its recorded state and its prior.
-    best = _nearest_to_records(found, scope.grid.recorded)
+    best = outcome.closed
     blind = scope.unseen(best)
     seen = ~(blind | outcome.unjudged)
     judged = np.flatnonzero(scope.lines)[seen]
@@ -115,13 +115,6 @@ def verify(
         alternatives=_alternatives(scope.grid.line_names, best, found),
         grid=whole,
     )
-
-
-def _nearest_to_records(found: Posterior, recorded: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
-    """Of the topologies that the readings all but tie, the one that changes the least."""
-    weights = np.asarray(found.weights)
-    tied = np.asarray(found.topologies)[weights * _TIE >= weights[0]] > 0
-    return tied[(tied != recorded).sum(axis=1).argmin()]
 
 
 def _poor_fit(worst: list[str], three_phase: bool) -> str:
