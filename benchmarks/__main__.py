@@ -36,7 +36,9 @@ def main() -> None:
     for name in options.names or NAMES:
         try:
             rows, peak = isolated(rows_of, name, Settings(options.quick))
-        except (ModuleNotFoundError, InputError) as error:
+        except InputError as error:
+            sys.exit(f"{name}: {error}")
+        except ModuleNotFoundError as error:
             sys.exit(f'{name}: {error}. The benchmarks need: pip install ".[benchmarks]"')
         table = pd.DataFrame(rows)
         print(f"\n{name} (peak memory {peak:.2f} GB)")

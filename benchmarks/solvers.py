@@ -1,11 +1,15 @@
 """Where the time of one run goes, on one device: single evaluations, whole solves, and CVXPY."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float
 
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, compiled_and_timed, homes, timed
@@ -26,25 +30,25 @@ def measure(settings: Settings) -> Rows:
     centre = np.full(grid.n_lines, grid.n_radial / grid.n_lines)
 
     n, t = grid.n_radial, case.readings.samples
-    square = jnp.asarray(np.random.default_rng(0).standard_normal((n, n)))
-    seconds = compiled_and_timed(jax.jit(lambda a: a @ a), square, repeats=200)[2]
-    yield _row(f"one product of {n}x{n} matrices", seconds, gflops=2 * n**3 / seconds / 1e9)
+    for size in (n, settings.size(2000, quick=100)):
+        square = jnp.asarray(np.random.default_rng(0).standard_normal((size, size)))
+        seconds = _per_call(lambda a, other: a @ other, square, square, calls=100 if size == n else 2)[1]
+        yield _row(f"product of {size}x{size} matrices", seconds, gflops=2 * size**3 / seconds / 1e9)
 
     # The detailed gradient: Cholesky, a triangular inverse, Σ⁻¹, three products with the data, and the
     # thin products of rank twice the loops, each of which runs forward and backward.
     flops = n**3 * (1 / 3 + 1 + 2) + 6 * n**2 * t + 2 * n**2 * 2 * grid.n_loops * (8 + 6)
-    gradient = jax.jit(jax.value_and_grad(lambda b, cost: cost(b)))
+    gradient = jax.value_and_grad(lambda b, cost: cost(b))
     yield _row("simplified gradient, NumPy", timed(partial(reference.simplified_cost(data), centre), 50)[1])
-    yield _row("simplified gradient, JAX", compiled_and_timed(gradient, centre, convex, repeats=200)[2])
+    yield _row("simplified gradient, JAX", _per_call(gradient, centre, convex)[1])
     yield _row("detailed gradient, NumPy", timed(partial(reference.detailed_cost(data), centre), 50)[1])
-    seconds = compiled_and_timed(gradient, centre, detailed, repeats=50)[2]
+    seconds = _per_call(gradient, centre, detailed)[1]
     yield _row("detailed gradient, JAX", seconds, gflops=flops / seconds / 1e9)
+    seconds = _per_call(_factor_and_invert, jnp.eye(n) + 1, None)[1]
+    yield _row("of that, Cholesky and its inverse", seconds, gflops=n**3 * (1 / 3 + 1) / seconds / 1e9)
     for form in (jt.RadialFieldLikelihood, jt.FieldLikelihood):
         cost = form(grid, case.load_spectrum, case.readings)
-        yield _row(
-            form.__name__,
-            compiled_and_timed(jax.jit(lambda b, cost: cost(b)), case.truth, cost, repeats=30)[2],
-        )
+        yield _row(form.__name__, _per_call(lambda b, cost: cost(b), case.truth, cost)[1])
 
     free, pinned = jt.FixedSum(n), jt.FixedSum(n, lower=~grid.on_loop)
     scaled = jt.ProjectedGradient(curvature=convex.curvature())
@@ -54,22 +58,34 @@ def measure(settings: Settings) -> Rows:
         "scaled spectral, bridges pinned": (scaled, pinned),
         "Newton": (jt.ProjectedNewton(), free),
     }
+    least = jt.minimize(convex, centre, jt.ProjectedNewton(), free).value
     for name, (solver, constraint) in solves.items():
-        solve = jax.jit(partial(jt.minimize, solver=solver, constraint=constraint))
-        solution, _, seconds = compiled_and_timed(solve, convex, centre)
-        yield _row(
-            f"convex solve, {name}",
-            seconds,
-            evaluations=int(solution.evaluations),
-            cost=float(solution.value),
-        )
+        solution, seconds = _per_call(partial(_solve, solver, constraint), centre, convex, calls=10)
+        excess = float(solution.value[0] - least)
+        yield _row(f"convex solve, {name}", seconds, evaluations=int(solution.evaluations[0]), excess=excess)
 
     b, seconds = timed(partial(_cvxpy, grid, reference.ratio, data))
-    yield _row("convex solve, CVXPY with SCS", seconds, cost=float(convex(free.project(jnp.asarray(b)))))
+    excess = float(convex(free.project(jnp.asarray(b))) - least)
+    yield _row("convex solve, CVXPY with SCS", seconds, excess=excess)
 
 
 def _row(what: str, seconds: float, **more: float) -> dict[str, object]:
     return {"what": what, "milliseconds": 1000 * seconds, **more}
+
+
+def _per_call(function: Callable, first: ArrayLike, second: Any, calls: int = 100) -> tuple[Any, float]:
+    """Results and seconds a call, inside one compiled loop: from Python, dispatch would take longer."""
+    loop = jax.jit(lambda firsts, second: jax.lax.map(lambda first: function(first, second), firsts))
+    results, _, seconds = compiled_and_timed(loop, jnp.stack([first] * calls), second)
+    return results, seconds / calls
+
+
+def _factor_and_invert(matrix: Float[Array, "n n"], _: None) -> Float[Array, "n n"]:
+    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+
+def _solve(solver: Any, constraint: jt.FixedSum, start: Float[Array, " lines"], cost: jt.Cost) -> jt.Solution:
+    return jt.minimize(cost, start, solver, constraint)
 
 
 def _cvxpy(grid: jt.Grid, ratio: float, data: Data) -> np.ndarray:
