@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
@@ -24,6 +25,6 @@ def nearest_to_records(found: Posterior, prior: Objective | None) -> Bool[np.nda
         trial = closed.copy()
         trial[[back, away]] = False, True
         exchange = closed[back] and not closed[away] and energized(grid.source, grid.ends[trial]).all()
-        if exchange and cost(1.0 * trial) < cost(1.0 * closed) + math.log(_TIE):
+        if exchange and cost(jnp.asarray(trial, float)) - cost(jnp.asarray(closed, float)) < math.log(_TIE):
             closed = trial
     return closed
