@@ -1,70 +1,70 @@
-"""What float32 would do, with the library's refusal of it patched out."""
+"""What float32 would do, with the library's refusal of it patched out. Each precision has its own process."""
 
-from contextlib import ExitStack
+from dataclasses import replace
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, homes
+from benchmarks.harness import SEED, Rows, homes, isolated
 from experiments._inputs import Settings
 from jaxtopo import arrays
 from jaxtopo.cli.startup import start_up
 from jaxtopo.sweeps import batched
+
+_METHODS = ("simplified", "detailed")
 
 
 def measure(settings: Settings) -> Rows:
     start_up()
     grid, runs = jt.feeder(settings.size("ieee123", quick="ieee37")), settings.size(50, quick=4)
     cases = jt.simulate(jax.random.key(SEED), grid, runs=runs, samples=50, households=homes())
-    truth = np.asarray(cases.truth)
-    narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, cases)
-
-    def evaluate(name: str, given: jt.Case) -> tuple[np.ndarray, np.ndarray]:
-        estimate = batched(jt.method(name))(given)
-        return np.asarray(estimate.b), np.asarray(estimate.relaxed)
-
-    def gradient(case: jt.Case) -> jax.Array:
-        return jax.grad(
-            jt.DetailedLikelihood(
-                grid, case.load_statistics, case.readings, noise_variance=case.noise_variance
-            )
-        )(case.truth)
-
-    def field_cost(case: jt.Case) -> jax.Array:
-        likelihood = jt.RadialFieldLikelihood(grid, case.load_spectrum, case.readings)
-        return likelihood(jnp.asarray(case.truth))
-
-    def everything(given: jt.Case) -> dict[str, tuple[np.ndarray, ...]]:
-        return {name: evaluate(name, given) for name in ("simplified", "detailed")} | {
-            function.__name__: (np.asarray(batched(function)(given)),) for function in (gradient, field_cost)
+    # Plain arrays pass between processes, which a random key does not. No method here draws numbers.
+    cases = jax.device_get(replace(cases, key=None))
+    exact, (rough, _) = _evaluate(cases), isolated(_in_float32, cases)
+    for name in _METHODS:
+        errors = {
+            f"errors_{bits}": (run[name] != np.asarray(cases.truth)).sum(axis=1).mean()
+            for bits, run in ((64, exact), (32, rough))
         }
+        change = np.abs(rough[f"{name} relaxed"] - exact[f"{name} relaxed"]).max(axis=1)
+        yield {"what": f"{name}: relaxed b", **_spread(change), **errors}
+    apart = np.linalg.norm(rough["gradient"] - exact["gradient"], axis=1)
+    yield {
+        "what": "detailed gradient, relative",
+        **_spread(apart / np.linalg.norm(exact["gradient"], axis=1)),
+    }
+    yield {"what": "field likelihood, nats", **_spread(np.abs(rough["field"] - exact["field"]))}
 
-    exact = everything(cases)
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(arrays, "PRECISION", np.float32))
-        stack.enter_context(jax.enable_x64(False))
-        rough = everything(narrow)
 
-    for name in ("simplified", "detailed"):
-        errors = [(run[name][0] != truth).sum(axis=1).mean() for run in (exact, rough)]
-        change = np.abs(rough[name][1] - exact[name][1]).max(axis=1)
-        yield (
-            {"what": f"{name}: relaxed b", **_spread(change), "errors_64": errors[0], "errors_32": errors[1]}
+def _in_float32(cases: jt.Case) -> dict[str, np.ndarray]:
+    start_up()
+    jax.config.update("jax_enable_x64", False)
+    narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, cases)
+    with mock.patch.object(arrays, "PRECISION", np.float32):
+        return _evaluate(narrow)
+
+
+def _evaluate(cases: jt.Case) -> dict[str, np.ndarray]:
+    def one(case: jt.Case) -> dict[str, object]:
+        grid, readings = case.grid, case.readings
+        detailed = jt.DetailedLikelihood(
+            grid, case.load_statistics, readings, noise_variance=case.noise_variance
         )
-    (slope,), (rough_slope,) = exact["gradient"], rough["gradient"]
-    relative = np.linalg.norm(rough_slope - slope, axis=1) / np.linalg.norm(slope, axis=1)
-    yield ({"what": "detailed gradient, relative", **_spread(relative)})
-    yield (
-        {"what": "field likelihood, nats", **_spread(np.abs(rough["field_cost"][0] - exact["field_cost"][0]))}
-    )
+        field = jt.RadialFieldLikelihood(grid, case.load_spectrum, readings)
+        assert case.truth is not None
+        results = {"gradient": jax.grad(detailed)(case.truth), "field": field(case.truth)}
+        for name in _METHODS:
+            estimate = jt.method(name)(case)
+            assert isinstance(estimate, jt.Estimate)
+            results |= {name: estimate.b, f"{name} relaxed": estimate.relaxed}
+        return results
+
+    return jax.device_get(batched(one)(cases))
 
 
 def _spread(change: np.ndarray) -> dict[str, float]:
-    return {
-        "median_change": np.nanmedian(change),
-        "largest_change": np.nanmax(change),
-        "not_finite": np.isnan(change).sum(),
-    }
+    finite = change[np.isfinite(change)]
+    median, largest = np.quantile(finite, [0.5, 1]) if finite.size else (np.nan, np.nan)
+    return {"median_change": median, "largest_change": largest, "not_finite": change.size - finite.size}
