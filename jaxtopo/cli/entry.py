@@ -68,8 +68,6 @@ def _dispatch(arguments: list[str]) -> None:
         args=arguments or ["--help"],
         config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
     )
-    # XLA reads this as JAX is imported. Some releases log a warning for every program found in the cache.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     with only_stderr():
         report = command.run()
     show(report, as_json=getattr(command, "json", False))

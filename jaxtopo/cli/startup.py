@@ -1,5 +1,6 @@
 """Settings for a process that is jaxtopo's own. The library never makes them: they are global."""
 
+import logging
 import math
 import os
 import sys
@@ -42,6 +43,19 @@ def start_up(*, cache: bool = True) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        _silence_xla()
+
+
+def _silence_xla() -> None:
+    """Keep XLA's own log to what is fatal. Its real errors reach Python as exceptions.
+
+    On many Intel CPUs it logs a mismatch of machines, pages long, for every program found in the cache.
+    That is never true, since the CPU's features are part of the cache's key.
+    """
+    jax.config.update("jax_logging_level", "CRITICAL")
+    for name in ("jax", "jaxlib"):
+        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 def compile_sooner() -> None:

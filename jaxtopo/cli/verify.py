@@ -71,8 +71,6 @@ class Verify:
         return Report(result.to_dict(), list(_display(result)))
 
     def _check_outputs(self) -> None:
-        from jaxtopo.plots import require_writable
-
         grid = Path(self.grid)
         inputs = {
             path.resolve()
@@ -83,6 +81,8 @@ class Verify:
             if output and output.resolve() in inputs:
                 raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
         if self.plot:
+            from jaxtopo.plots import require_writable
+
             require_writable(self.plot)
 
 

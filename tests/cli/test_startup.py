@@ -22,6 +22,13 @@ def test_start_up_sets_precision_devices_threads_and_a_private_cache(python, tmp
     assert entry.parent.stat().st_mode & 0o077 == 0
 
 
+def test_a_program_from_the_cache_loads_in_silence_and_jax_still_warns(python):
+    python("-c", PROBE)
+    done = python("-c", PROBE + "import logging; logging.getLogger('jax.devices').warning('no GPU')")
+    (line,) = done.stderr.splitlines()
+    assert line.endswith("no GPU")
+
+
 def test_jax_variables_win(python, tmp_path):
     done = python("-c", PROBE, JAX_NUM_CPU_DEVICES="5", JAX_COMPILATION_CACHE_DIR=str(tmp_path / "mine"))
     assert json.loads(done.stdout)[1] == 5
