@@ -21,7 +21,7 @@ def measure(settings: Settings) -> Rows:
     grid, runs = jt.feeder(settings.size("ieee123", quick="ieee37")), settings.size(50, quick=4)
     cases = jt.simulate(jax.random.key(SEED), grid, runs=runs, samples=50, households=homes())
     # Plain arrays pass between processes, which a random key does not. No method here draws numbers.
-    cases = jax.device_get(replace(cases, key=None))
+    cases = jax.device_get(replace(cases, key=jax.random.key_data(cases.key)))
     exact, (rough, _) = _evaluate(cases), isolated(_in_float32, cases)
     for name in _METHODS:
         errors = {

@@ -20,7 +20,8 @@ class Readings(eqx.Module):
         q_kvar: Metered reactive consumption, likewise.
 
     Attributes:
-        observed: Where there is a reading. Elsewhere the attribute `voltage_pu` holds 1.
+        observed: Where there is a reading. Elsewhere the attribute `voltage_pu` holds 1, which keeps
+            NaN out of gradients and away from `jax_debug_nans`.
     """
 
     voltage_pu: Float[Array, "times buses"]
@@ -67,5 +68,5 @@ class Readings(eqx.Module):
                     f"the readings of bus {some(grid.bus_names[i] for i in gaps)} hold NaN, but the paper's "
                     "models need them all; FieldLikelihood and posterior allow gaps"
                 )
-        squared = jnp.where(self.observed, self.voltage_pu**2, jnp.nan)
+        squared = jnp.where(self.observed | grid.source[None], self.voltage_pu**2, jnp.nan)
         return jnp.diff(jnp.where(grid.source[None], 0.0, squared), axis=0)

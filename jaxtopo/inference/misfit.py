@@ -26,6 +26,8 @@ _LIMIT = 20.0
 _BUSY_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 3.0, 2.0, 16.0
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
+# It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
+_LOSSES = (0.25, 0.5)
 
 
 def slack_for(evidence: Evidence, residuals: Residuals) -> Float[Array, "bands places"]:
@@ -72,6 +74,9 @@ def standing_out(evidence: Evidence, residuals: Residuals, trimmed: Residuals) -
 def misfit_by_bus(evidence: Evidence, residuals: Residuals) -> Float[Array, " buses"]:
     """The surprise at each bus or on its lines, as a share of the most that a good fit shows."""
     grid = evidence.grid
+    # Thousands of meters see the losses along a heavily loaded feeder, which are no fault of the topology.
+    doubt = jnp.outer(evidence.second_order, np.repeat(_LOSSES, (grid.n_buses, grid.n_lines)) ** 2)
+    residuals = residuals._replace(ratio=residuals.ratio / (1 + residuals.precision * doubt))
     surprise = _surprise(evidence, residuals)
     buses, lines = jnp.split(surprise, [grid.n_buses])
     # A line counts for both its ends, and a little more for the one that is surprising itself.

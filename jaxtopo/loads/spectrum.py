@@ -86,8 +86,8 @@ def _from_history(loads: Float[Array, "history 2 buses"], times: int) -> LoadSpe
     rows = np.arange(times)[:, None] + np.linspace(0, history - times, windows).round().astype(int)
     mean = loads.mean(axis=0)
     parts = cosine_transform((loads - mean[None])[rows].reshape(times, -1)).reshape(times, windows, 2, buses)
-    parts = parts.at[0].divide(np.sqrt(times))
     band = band_of(times)
+    parts /= np.where(band == 0, np.sqrt(times), 1)[:, None, None, None]
 
     # Two leading patterns, found with every band and every bus brought to the same size.
     level = band_means(jnp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0] + 1e-30

@@ -42,6 +42,7 @@ class Evidence(eqx.Module):
         columns: Squared voltage less one, then the expected injections p and q.
         white: The ceiling on the variance of white meter noise.
         added_noise: Variance that no scale applies to, such as that of filled gaps.
+        second_order: The power of what the linear model leaves out: the square of the largest voltage drop.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -51,6 +52,7 @@ class Evidence(eqx.Module):
     metered: Bool[Array, " buses"]
     white: Float[Array, ""]
     added_noise: Float[Array, "bands buses"]
+    second_order: Float[Array, " bands"]
     _least_noise: Float[Array, "bands buses"]
     _power: Float[Array, "bands buses"]
     _own: Float[Array, "bands 3 buses"]
@@ -71,6 +73,7 @@ class Evidence(eqx.Module):
         squared, self.added_noise = fill_gaps(readings.voltage_pu**2 - 1, observed)
         voltage = cosine_transform(squared * self.metered[None])
         self.white = noise_ceiling(voltage[1:], self.metered)
+        self.second_order = band_means(cosine_transform(_largest_drop(squared, self.metered) ** 2) ** 2)[:, 0]
         self._least_noise = 4 * (
             jnp.reshape(noise_pu, (1, -1)) ** 2
             + rounding_variance(readings.voltage_pu, observed, len(self.counts))
@@ -135,6 +138,14 @@ class Evidence(eqx.Module):
         regulator = grid.line_values("regulator")[None]
         drop = size.tap * jnp.where(mean, times * _TAP_LEVEL**2 * grid.tapped[None], moving * regulator)
         return Variances(noise, own, shared, source, drop)
+
+
+def _largest_drop(
+    squared: Float[Array, "times buses"], metered: Bool[Array, " buses"]
+) -> Float[Array, "times 1"]:
+    """From the highest meter to the lowest, in per unit of magnitude."""
+    highest = squared.max(axis=1, keepdims=True, where=metered[None], initial=-1)
+    return (highest - squared.min(axis=1, keepdims=True, where=metered[None], initial=1)) / 2
 
 
 def _shunts_kvar(grid: Grid) -> Float[np.ndarray, " buses"]:

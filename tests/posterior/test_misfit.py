@@ -1,0 +1,44 @@
+"""The test of fit where the linear model itself is the largest error."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxtopo as jt
+from jaxtopo.io.grids import import_grid
+
+
+def test_the_second_order_term_is_the_size_of_the_linear_models_error(quick_compiles):
+    grid, b = jt.feeder("ieee37"), 1.0 * jt.feeder("ieee37").recorded
+    p = grid.bus_values("load_kw") * np.random.default_rng(0).uniform(0, 2, (25, 1))
+    voltage = np.abs(jt.power_flow(grid, b, p, 0.5 * p).voltage_pu)
+    r, x = jt.voltage_sensitivities(grid, b)
+    error = voltage**2 - 1 + p / 1000 @ (r + 0.5 * x)
+
+    evidence = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage)).evidence
+    allowed = np.sqrt(np.dot(evidence.counts, evidence.second_order))
+    assert 0.5 < np.linalg.norm(error, axis=0).max() / allowed < 2
+
+
+def test_the_losses_that_thousands_of_meters_can_see_are_no_fault(data):
+    pytest.importorskip("opendssdirect")
+    whole = import_grid(data / "data/opendss/ieee8500/Master.dss").grid
+    grid = jt.Grid(
+        [replace(bus, load_kw=bus.load_kw / 4, capacitor_kvar=0) for bus in whole.buses], whole.lines
+    )
+    scenario = jt.Scenario(grid, meters="field", switches_only=True)
+    case = eqx.filter_jit(jt.Scenario.case)(scenario, jax.random.key(7), 24)
+    assert case.converged and case.readings.voltage_pu.max() > 1.05
+
+    likelihood = jt.RadialFieldLikelihood(grid, None, case.readings)
+    linear = eqx.tree_at(
+        lambda old: old.evidence.second_order, likelihood, replace_fn=lambda power: 0 * power
+    )
+    pinned = jt.BernoulliPrior(case.truth)
+    poor = [
+        jt.posterior(each, pinned, starts=case.truth, expansions=1).poor_fit for each in (likelihood, linear)
+    ]
+    assert poor == [False, True]
