@@ -3,13 +3,12 @@
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
 
 _RADIAL = ["random", "inverse-covariance", "variance-tree", "simplified", "detailed", "posterior"]
 
 
 def measure(settings: Settings) -> Rows:
-    start_up()
+    jt.start_up()
     plans: list[tuple] = [({"meters": meters}, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
     plans.append(({"meters": "noisy", "pv_share": 0}, ["posterior"], (12, 50)))
     plans.append(({"meters": "paper", "extra_lines": 2}, ["random", "simplified", "detailed", "map"], (50,)))

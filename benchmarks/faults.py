@@ -13,7 +13,6 @@ from jaxtyping import Float
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
 from jaxtopo.grid.graph import on_closed_loop
 
 _UNRECORDED = 8
@@ -73,7 +72,7 @@ FAULTS = (no_fault, shuffled_labels, two_labels_swapped, unrecorded_line, switch
 
 
 def measure(settings: Settings) -> Rows:
-    start_up()
+    jt.start_up()
     records = jt.feeder("ieee37")
     runs = settings.size(40, quick=1)
     plans = itertools.product(settings.size((12, 50), quick=(12,)), ("field", "noisy"), FAULTS)

@@ -16,7 +16,7 @@ import jax
 import jaxtopo as jt
 from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
-from jaxtopo.cli.startup import usable_cores
+from jaxtopo.startup import usable_cores
 
 T = TypeVar("T")
 Rows: TypeAlias = Iterator[dict[str, Any]]

@@ -13,7 +13,6 @@ from benchmarks import simbench_cases
 from benchmarks.harness import SEED, Rows, homes
 from benchmarks.network_cases import Net, Score, household_case, move_open_points, score
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
 
 _MOVED = 2
 
@@ -21,7 +20,7 @@ Draw = Callable[[Net, np.random.Generator], tuple[pd.DataFrame, pd.DataFrame | N
 
 
 def measure(settings: Settings) -> Rows:
-    start_up()
+    jt.start_up()
     return (_trial(*plan) for plan in _plans(settings))
 
 

@@ -10,14 +10,12 @@ import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes, isolated
 from experiments._inputs import Settings
 from jaxtopo import arrays
-from jaxtopo.cli.startup import start_up
-from jaxtopo.sweeps import batched
 
 _METHODS = ("simplified", "detailed")
 
 
 def measure(settings: Settings) -> Rows:
-    start_up()
+    jt.start_up()
     grid, runs = jt.feeder(settings.size("ieee123", quick="ieee37")), settings.size(50, quick=4)
     cases = jt.simulate(jax.random.key(SEED), grid, runs=runs, samples=50, households=homes())
     # Plain arrays pass between processes, which a random key does not. No method here draws numbers.
@@ -39,7 +37,7 @@ def measure(settings: Settings) -> Rows:
 
 
 def _in_float32(cases: jt.Case) -> dict[str, np.ndarray]:
-    start_up()
+    jt.start_up()
     jax.config.update("jax_enable_x64", False)
     narrow = jax.tree.map(lambda leaf: leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf, cases)
     with mock.patch.object(arrays, "PRECISION", np.float32):
@@ -61,7 +59,7 @@ def _evaluate(cases: jt.Case) -> dict[str, np.ndarray]:
             results |= {name: estimate.b, f"{name} relaxed": estimate.relaxed}
         return results
 
-    return jax.device_get(batched(one)(cases))
+    return jax.device_get(jt.batched(one)(cases))
 
 
 def _spread(change: np.ndarray) -> dict[str, float]:

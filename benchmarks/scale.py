@@ -12,7 +12,6 @@ import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes, isolated, timed
 from benchmarks.large_feeder import large_feeder
 from experiments._inputs import Settings, public_data
-from jaxtopo.cli.startup import start_up
 from jaxtopo.io.grids import import_grid
 
 
@@ -35,7 +34,7 @@ def _lightened(grid: jt.Grid) -> jt.Grid:
 
 
 def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, np.ndarray]:
-    start_up()
+    jt.start_up()
     scenario = jt.Scenario(grid, meters="field", households=homes(), switches_only=True)
     draw = eqx.filter_jit(jt.Scenario.case)
     # Some random topologies hang so much on one feeder that its voltage leaves the range that meters report.
@@ -48,7 +47,7 @@ def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _verify(grid: jt.Grid, readings: pd.DataFrame, truth: np.ndarray) -> dict[str, object]:
-    start_up(cache=False)
+    jt.start_up(cache=False)
     call = partial(jt.verify, grid, readings, switches_only=True)
     (_, cold), (result, warm) = timed(call), timed(call)
     lines = result.lines.iloc[: grid.n_lines]

@@ -15,11 +15,10 @@ import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, compiled_and_timed, homes, timed
 from benchmarks.reference import Data, Reference, unstack
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
 
 
 def measure(settings: Settings) -> Rows:
-    start_up(cache=False)
+    jt.start_up(cache=False)
     grid = jt.feeder(settings.size("ieee123", quick="ieee37"))
     cases = jt.simulate(jax.random.key(SEED), grid, runs=1, samples=50, households=homes())
     case, data, reference = jax.tree.map(lambda leaf: leaf[0], cases), unstack(cases)[0], Reference(grid)

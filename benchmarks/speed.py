@@ -10,12 +10,10 @@ import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, compiled_and_timed, homes, peak_gb, timed
 from benchmarks.reference import Data, Reference, unstack
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
-from jaxtopo.sweeps import batched
 
 
 def measure(settings: Settings) -> Rows:
-    start_up(cache=False)
+    jt.start_up(cache=False)
     grid, runs = jt.feeder(settings.size("ieee123", quick="ieee37")), settings.size(50, quick=4)
     cases = jt.simulate(jax.random.key(SEED), grid, runs=runs, samples=50, households=homes())
     truth, data, reference = np.asarray(cases.truth), unstack(cases), Reference(grid)
@@ -39,7 +37,7 @@ def measure(settings: Settings) -> Rows:
         }
         plans += [(name, f"JAX, {how}", options) for name in baseline for how, options in others.items()]
     for name, version, options in plans:
-        program = batched(jt.method(name), **options)
+        program = jt.batched(jt.method(name), **options)
         estimate, compile_seconds, seconds = compiled_and_timed(
             program, cases, repeats=1 if name == "posterior" else 5
         )

@@ -3,7 +3,6 @@
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes, isolated, timed
 from experiments._inputs import Settings
-from jaxtopo.cli.startup import start_up
 
 
 def measure(settings: Settings) -> Rows:
@@ -13,7 +12,7 @@ def measure(settings: Settings) -> Rows:
 
 
 def _sweep(runs: int) -> dict[str, float]:
-    start_up(cache=False)
+    jt.start_up(cache=False)
     scenario = jt.Scenario(jt.feeder("ieee37"), households=homes())
     (result,), seconds = timed(lambda: jt.sweep(scenario, ["simplified"], runs=runs, samples=50, seed=SEED))
     return {

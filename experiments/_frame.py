@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 import jaxtopo as jt
 from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
-from jaxtopo.cli.startup import start_up
 from jaxtopo.io.output import write_csv
 from jaxtopo.plots import require_writable, save_figure
 
@@ -65,7 +64,7 @@ def run(main: Callable[[Experiment], None], *, cache: bool = True) -> None:
         help="measured homes; by default AusNet's under JAXTOPO_DATA, or else the built-in ones",
     )
     options = parser.parse_args()
-    start_up(cache=cache)
+    jt.start_up(cache=cache)
     # A quick run computes next to nothing, so optimizing its programs would take most of its time.
     jax.config.update("jax_disable_most_optimizations", options.quick)
     try:

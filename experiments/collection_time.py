@@ -9,7 +9,6 @@ import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import add_legend, error_curve, panels
 from experiments._scoring import SETTINGS, blind_cases, line_scores
-from jaxtopo.sweeps import batched
 
 SEED = 6
 HOURS = (0.25, 0.5, 1, 2, 4, 8)
@@ -29,7 +28,7 @@ def shortened(case: jt.Case, meters: jt.Meters, samples: int) -> jt.Case:
 
 def main(experiment: Experiment) -> None:
     counts = experiment.size([2, 6, 18], quick=[6])
-    detailed, rows = batched(jt.DetailedMethod()), []
+    detailed, rows = jt.batched(jt.DetailedMethod()), []
     for feeder, meters in SETTINGS[: experiment.size(3, quick=1)]:
         for minutes in experiment.size([5, 15, 30], quick=[15]):
             cases, truth = blind_cases(

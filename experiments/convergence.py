@@ -13,7 +13,6 @@ from experiments._frame import Experiment, run
 from experiments._panels import add_legend, blank
 from experiments._scoring import blind_cases
 from jaxtopo.solvers.loop import Solver
-from jaxtopo.sweeps import batched
 
 SEED = 3
 SAMPLES = 100
@@ -49,12 +48,13 @@ def draw(path: tuple[jt.Case, Float[Array, "checkpoints lines"]]) -> Float[Array
 
 
 def main(experiment: Experiment) -> None:
-    runs, rounded = experiment.size(20, quick=2), batched(draw)
+    runs, rounded = experiment.size(20, quick=2), jt.batched(draw)
     cases, truth = blind_cases(
         SEED, jt.feeder("ieee37"), runs=runs, samples=SAMPLES, households=experiment.households
     )
     paths = {
-        name: batched(partial(descend, name))(cases) for name in list(SOLVERS)[: experiment.size(4, quick=2)]
+        name: jt.batched(partial(descend, name))(cases)
+        for name in list(SOLVERS)[: experiment.size(4, quick=2)]
     }
     least = np.min([values for _, values in paths.values()], axis=(0, 2))
     data = pd.concat(

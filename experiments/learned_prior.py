@@ -15,7 +15,6 @@ from experiments._frame import Experiment, run
 from experiments._panels import blank
 from experiments._scoring import blind_cases, line_scores
 from jaxtopo.costs import Objective
-from jaxtopo.sweeps import batched
 
 # The settings were chosen with 82 in place of FRESH_SEED.
 HABIT_SEED, PAST_SEED, FRESH_SEED = 80, 81, 83
@@ -65,7 +64,7 @@ def graded(run: tuple[jt.Case, Float[Array, " lines"]], prior: Habit) -> tuple[F
 def train(past: jt.Case, truth: Float[np.ndarray, "runs lines"], steps: int) -> tuple[Habit, list[float]]:
     prior = Habit(jnp.full(GRID.n_lines, 0.5, float), jnp.ones(GRID.n_lines))
     state, rng, losses = OPTIMIZER.init(prior), np.random.default_rng(PAST_SEED), []
-    grade = batched(graded)
+    grade = jt.batched(graded)
     for _ in range(steps):
         chosen = rng.choice(len(truth), min(BATCH, len(truth)), replace=False)
         loss, gradients = grade(jax.tree.map(itemgetter(chosen), (past, truth)), prior)
@@ -92,7 +91,7 @@ def main(experiment: Experiment) -> None:
     learned, losses = train(past, past_truth, experiment.size(STEPS, quick=2))
 
     often_closed = (past_truth.sum(axis=0) + 0.5) / (runs + 1)
-    estimate = batched(lambda case, prior: heaviest_tree(relax(case, prior)))
+    estimate = jt.batched(lambda case, prior: heaviest_tree(relax(case, prior)))
     found = {
         "flat prior": estimate(fresh, Habit(learned.usual, jnp.full(GRID.n_lines, -np.inf, float))),
         "learned prior": estimate(fresh, learned),

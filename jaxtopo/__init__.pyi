@@ -19,6 +19,7 @@ from .inference.rounding import round_by_threshold as round_by_threshold
 from .inference.rounding import round_to_largest as round_to_largest
 from .inference.rounding import round_to_tree as round_to_tree
 from .inference.search import search as search
+from .io.grids import grid_tables as grid_tables
 from .io.grids import read_grid as read_grid
 from .io.options import TableOptions as TableOptions
 from .likelihoods import DetailedLikelihood as DetailedLikelihood
@@ -52,7 +53,9 @@ from .solvers import ProjectedNewton as ProjectedNewton
 from .solvers import Solution as Solution
 from .solvers import Status as Status
 from .solvers import minimize as minimize
+from .startup import start_up as start_up
 from .sweeps import SweepResult as SweepResult
+from .sweeps import batched as batched
 from .sweeps import sweep as sweep
 from .verification import Verification as Verification
 from .verification import verify as verify

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 from jaxtopo.cli import main
-from jaxtopo.cli.startup import compile_sooner
+from jaxtopo.startup import compile_sooner
 from jaxtopo.threads import one_blas_thread
 
 compile_sooner()
@@ -37,7 +37,7 @@ def quick_compiles():
 @pytest.fixture
 def run(capfd, monkeypatch):
     """The command line in this process, without its global settings. Gives status, stdout and stderr."""
-    monkeypatch.setattr("jaxtopo.cli.startup.start_up", lambda: None)
+    monkeypatch.setattr("jaxtopo.startup.start_up", lambda: None)
     monkeypatch.setenv("COLUMNS", "80")
 
     def run(words, *more):

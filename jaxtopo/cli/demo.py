@@ -58,9 +58,9 @@ def _leave_interrupts() -> None:
 
 
 def _sweep(methods: Sequence[str], samples: int, runs: int) -> list["SweepResult"]:
-    from jaxtopo.cli.startup import start_up
     from jaxtopo.grid import feeder
     from jaxtopo.simulation import Scenario
+    from jaxtopo.startup import start_up
     from jaxtopo.sweeps import sweep
 
     start_up()

@@ -30,10 +30,10 @@ class Simulate(ScenarioFlags):
         import numpy as np
 
         from jaxtopo.cli.case_folder import require_replaceable, write_case
-        from jaxtopo.cli.startup import start_up
         from jaxtopo.errors import InputError
         from jaxtopo.io.readings import MIN_READINGS
         from jaxtopo.simulation import Scenario
+        from jaxtopo.startup import start_up
 
         start_up()
         if self.samples + 1 < MIN_READINGS:

@@ -43,7 +43,7 @@ class Sweep(ScenarioFlags):
     """Where process 0 listens for the others."""
 
     def run(self) -> Report:
-        from jaxtopo.cli.startup import join_processes, start_up
+        from jaxtopo.startup import join_processes, start_up
         from jaxtopo.sweeps import sweep
 
         start_up()

@@ -47,7 +47,7 @@ class Verify:
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.cli.startup import start_up
+        from jaxtopo.startup import start_up
         from jaxtopo.verification import verify
 
         start_up()

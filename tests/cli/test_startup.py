@@ -3,11 +3,11 @@ import os
 
 import pytest
 
-from jaxtopo.cli import startup
+from jaxtopo import startup
 
 PROBE = """
 import json, jax, threadpoolctl
-from jaxtopo.cli.startup import start_up
+from jaxtopo.startup import start_up
 start_up()
 root = jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2))
 threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}

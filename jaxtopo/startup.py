@@ -1,4 +1,4 @@
-"""Settings for a process that is jaxtopo's own. The library never makes them: they are global."""
+"""Global settings for a process. The command line makes them; the rest of the library never does."""
 
 import logging
 import math
