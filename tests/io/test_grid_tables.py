@@ -36,6 +36,17 @@ def folder(path, buses=BUSES, lines=LINES, encoding="utf-8"):
     return path
 
 
+@pytest.mark.parametrize(("bus", "end"), [("7", "7.0"), ("7.0", "7"), ("7", '"7,00"')])
+def test_a_whole_number_names_its_bus_with_or_without_a_point(tmp_path, bus, end):
+    grid = read_grid(folder(tmp_path, BUSES.replace("007", bus), LINES.replace("007", end)))
+    assert grid.lines[0].to_bus == grid.lines[1].from_bus == bus
+
+
+def test_a_number_that_two_buses_spell_is_not_guessed(tmp_path):
+    with pytest.raises(InputError, match=r'"7\.00" is not in the table of buses'):
+        read_grid(folder(tmp_path, BUSES.replace("007", "7") + "7.0,20,0\n", LINES.replace("007", "7.00")))
+
+
 def test_every_field_survives_a_round_trip(tmp_path):
     for elements in (FULL.buses, FULL.lines):
         optional = [field for field in fields(elements[0]) if field.default is not MISSING]

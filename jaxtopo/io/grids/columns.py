@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from unicodedata import normalize
@@ -70,11 +71,10 @@ class Columns:
     def references(self, key: str, buses: Collection[str]) -> list[str]:
         """The name of one of `buses` for each row."""
         column = self._require(key)
-        # One file may write an accent as a character of its own where the other does not.
-        composed = {normalize("NFC", bus): bus for bus in buses}
+        spellings = Counter(map(_spelling, buses))
+        meant = {_spelling(bus): bus for bus in buses if spellings[_spelling(bus)] == 1}
         names = [
-            name if name in buses else composed.get(normalize("NFC", name), name)
-            for name in self._table.text(column)
+            name if name in buses else meant.get(_spelling(name), name) for name in self._table.text(column)
         ]
         for row, name in enumerate(names):
             if name not in buses:
@@ -120,3 +120,8 @@ class Columns:
             found = printable(some(self._table.columns, 12))
             raise InputError(f'{self.name} has no column "{key}", only {found}; add or rename one')
         return column
+
+
+def _spelling(name: str) -> str:
+    """One file may write an accent as a character of its own, or 701 as 701.0, where the other does not."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", normalize("NFC", name))
