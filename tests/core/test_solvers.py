@@ -59,7 +59,8 @@ def test_every_solver_finds_scipys_optimum(name, seed, pinned):
     b, least = reference(given, lower, upper, TOTAL)
     assert solution.converged
     assert_allclose(solution.b, b, atol=SOLVERS[name][1])
-    assert solution.value - solution.gap - 1e-7 <= least <= solution.value + 1e-7
+    # SciPy ends a few 1e-9 off its constraints, where the slopes are in the hundreds.
+    assert solution.value - solution.gap - 2e-6 <= least <= solution.value + 2e-6
     assert solution.gap < 0.06
 
 
