@@ -22,7 +22,8 @@ BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILIN
 def test_the_code_runs(page, tmp_path, monkeypatch, quick_compiles):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / page).read_text(encoding="utf-8")
-    monkeypatch.setattr("jaxtopo.startup.start_up", lambda: None)
+    for module in ("jaxtopo", "jaxtopo.startup"):
+        monkeypatch.setattr(f"{module}.start_up", lambda: None)
     for words in COMMAND.findall(text):
         assert main(words.split()) == 0
     blocks, names = list(BLOCK.finditer(text)), {"__name__": "__main__"}
