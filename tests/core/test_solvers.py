@@ -43,6 +43,9 @@ def reference(given, lower, upper, total):
         functools.partial(f, *given) for f in (oracles.simplified_cost, oracles.simplified_gradient)
     )
     b = oracles.constrained_minimum(cost, gradient, START, np.maximum(lower, 1e-9), upper, total)
+    # SciPy ends a few 1e-9 off its constraints, where the slopes are in the hundreds.
+    b = np.where(b - lower < 1e-7, lower, np.where(upper - b < 1e-7, upper, b))
+    b[np.minimum(b - lower, upper - b).argmax()] += total - b.sum()
     return b, cost(b)
 
 
@@ -59,8 +62,7 @@ def test_every_solver_finds_scipys_optimum(name, seed, pinned):
     b, least = reference(given, lower, upper, TOTAL)
     assert solution.converged
     assert_allclose(solution.b, b, atol=SOLVERS[name][1])
-    # SciPy ends a few 1e-9 off its constraints, where the slopes are in the hundreds.
-    assert solution.value - solution.gap - 2e-6 <= least <= solution.value + 2e-6
+    assert solution.value - solution.gap - 1e-7 <= least <= solution.value + 1e-7
     assert solution.gap < 0.06
 
 
