@@ -19,7 +19,7 @@ def measure(settings: Settings) -> Rows:
     sizes = settings.size([(500, 96), (5000, 96), (500, 960)], quick=[(500, 12)])
     cases = [("made up", large_feeder(buses), samples) for buses, samples in sizes]
     if not settings.quick and (master := public_data("opendss/ieee8500/Master.dss")):
-        cases.append(("IEEE 8500", _lightened(import_grid(master).grid), 96))
+        cases.append(("IEEE 8500", lightened(import_grid(master).grid), 96))
     for name, grid, samples in cases:
         (readings, truth), _ = isolated(_simulate, grid, samples)
         row, peak = isolated(_verify, grid, readings, truth)
@@ -27,7 +27,7 @@ def measure(settings: Settings) -> Rows:
         yield (size | row | {"peak_gb": peak})
 
 
-def _lightened(grid: jt.Grid) -> jt.Grid:
+def lightened(grid: jt.Grid) -> jt.Grid:
     """A quarter of the load and no capacitors: the simulation does not work the taps that the rest needs."""
     buses = (replace(bus, load_kw=bus.load_kw / 4, capacitor_kvar=0) for bus in grid.buses)
     return jt.Grid(buses, grid.lines)

@@ -1,13 +1,12 @@
 """The test of fit where the linear model itself is the largest error."""
 
-from dataclasses import replace
-
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxtopo as jt
+from benchmarks.scale import lightened
 from jaxtopo.io.grids import import_grid
 
 
@@ -25,10 +24,7 @@ def test_the_second_order_term_is_the_size_of_the_linear_models_error(quick_comp
 
 def test_the_losses_that_thousands_of_meters_can_see_are_no_fault(data):
     pytest.importorskip("opendssdirect")
-    whole = import_grid(data / "data/opendss/ieee8500/Master.dss").grid
-    grid = jt.Grid(
-        [replace(bus, load_kw=bus.load_kw / 4, capacitor_kvar=0) for bus in whole.buses], whole.lines
-    )
+    grid = lightened(import_grid(data / "data/opendss/ieee8500/Master.dss").grid)
     scenario = jt.Scenario(grid, meters="field", switches_only=True)
     case = eqx.filter_jit(jt.Scenario.case)(scenario, jax.random.key(7), 24)
     assert case.converged and case.readings.voltage_pu.max() > 1.05
