@@ -6,6 +6,8 @@ from .gradcheck import check_objective as check_objective
 from .grid import Bus as Bus
 from .grid import Grid as Grid
 from .grid import Line as Line
+from .grid import Load as Load
+from .grid import Wiring as Wiring
 from .grid import feeder as feeder
 from .inference.methods import method as method
 from .inference.posterior import Posterior as Posterior
@@ -29,6 +31,7 @@ from .likelihoods import RadialFieldLikelihood as RadialFieldLikelihood
 from .likelihoods import SimplifiedLikelihood as SimplifiedLikelihood
 from .loads import LoadSpectrum as LoadSpectrum
 from .loads import LoadStatistics as LoadStatistics
+from .meter import Meter as Meter
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
 from .plots import plot_errors as plot_errors

@@ -3,5 +3,6 @@
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.feeders import FEEDERS, feeder
 from jaxtopo.grid.model import BASE_KW, Grid
+from jaxtopo.grid.wiring import Load, Wiring
 
-__all__ = ["BASE_KW", "FEEDERS", "Bus", "Grid", "Line", "feeder"]
+__all__ = ["BASE_KW", "FEEDERS", "Bus", "Grid", "Line", "Load", "Wiring", "feeder"]

@@ -4,11 +4,12 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid.wiring import Load, Wiring
 
 
 @dataclass(frozen=True)
 class Bus:
-    """A node of the single-phase equivalent. Powers are totals over the phases.
+    """A place where lines meet. Powers are totals over the phases.
 
     Attributes:
         name: What lines and readings call it.
@@ -20,6 +21,7 @@ class Bus:
         capacitor_kvar: Reactive power that shunts inject at nominal voltage.
         position: Coordinates for maps, in any unit.
         aliases: Other names by which readings may refer to it.
+        loads: How its load and generation are spread over the phases; by default evenly.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Bus:
     capacitor_kvar: float = 0.0
     position: tuple[float, float] | None = None
     aliases: tuple[str, ...] = ()
+    loads: tuple[Load, ...] = ()
 
     def __post_init__(self) -> None:
         _require_name("bus", self.name)
@@ -39,6 +42,7 @@ class Bus:
         if self.kv <= 0:
             raise InputError(f'bus "{self.name}": kv must be positive, not {self.kv}')
         object.__setattr__(self, "aliases", tuple(self.aliases))
+        object.__setattr__(self, "loads", tuple(self.loads))
         if self.position is not None:
             object.__setattr__(self, "position", tuple(self.position))
 
@@ -51,7 +55,7 @@ class Line:
         name: What results call it.
         from_bus: The name of one end.
         to_bus: The name of the other.
-        r_ohm: Series resistance at the voltage of `from_bus`. It may be zero.
+        r_ohm: Series resistance of its single-phase equivalent, at the voltage of `from_bus`. It may be zero.
         x_ohm: Series reactance, likewise.
         switch: Whether it has a switch.
         closed: Its state in the records.
@@ -59,6 +63,7 @@ class Line:
         charging_kvar: Reactive power that its capacitance injects at nominal voltage.
         transformer: Whether its ratio may be off nominal, by a fixed amount that is not known.
         regulator: Whether its taps may also move between readings.
+        wiring: The same line phase by phase. Without it, it has three uncoupled phases.
     """
 
     name: str
@@ -73,6 +78,7 @@ class Line:
     charging_kvar: float = 0.0
     transformer: bool = False
     regulator: bool = False
+    wiring: Wiring | None = None
 
     def __post_init__(self) -> None:
         _require_name("line", self.name)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.graph import Graph, build_graph, energized
+from jaxtopo.grid.wiring import PHASES
 
 BASE_KW = 1000.0
 """The power that is one per unit."""
@@ -156,6 +157,29 @@ class Grid:
             except InputError as error:
                 raise InputError(f'line "{line.name}": {error}') from None
         return _frozen(pairs, int).reshape(-1, 2)
+
+    @cached_property
+    def has_phases(self) -> bool:
+        """Whether the grid says anything of single phases: a line's `wiring`, or a bus's `loads`."""
+        return any(line.wiring for line in self.lines) or any(bus.loads for bus in self.buses)
+
+    @cached_property
+    def bus_phases(self) -> tuple[str, ...]:
+        """The phases that lines bring to each bus, such as `"ac"`. A source has all three."""
+        found = [set(PHASES if bus.source else "") for bus in self.buses]
+        for line, (start, end) in zip(self.lines, self.ends.tolist(), strict=True):
+            found[start].update(line.wiring.from_phases if line.wiring else PHASES)
+            found[end].update(line.wiring.to_phases if line.wiring else PHASES)
+        return tuple("".join(sorted(phases)) for phases in found)
+
+    def single_phase(self) -> "Grid":
+        """The single-phase equivalent: this grid without what it says of single phases."""
+        if not self.has_phases:
+            return self
+        return Grid(
+            (replace(bus, loads=()) for bus in self.buses),
+            (replace(line, wiring=None) for line in self.lines),
+        )
 
     @cached_property
     def impedance_pu(self) -> Float[np.ndarray, "2 lines"]:
