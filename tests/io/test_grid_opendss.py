@@ -361,8 +361,7 @@ def test_public_feeders_are_radial_with_opendss_bases_and_loads(data, reference,
     imported, dss = import_grid(data / "data/opendss" / script), reference(data / "data/opendss" / script)
     grid = imported.grid
     assert (grid.n_loops, (~grid.recorded).sum(), imported.dead_buses) == (loops, loops, ())
-    assert imported.three_phase
-    assert noted(imported, "single-phase equivalent")
+    assert grid.has_phases
     assert grid.bus_values("load_kw").sum() == pytest.approx(sum(each.kW() for each in dss.Loads))
     bases = {}
     for name in set(dss.Circuit.AllBusNames()) - {"300_open", "94_open"}:

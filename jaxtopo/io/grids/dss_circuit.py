@@ -1,6 +1,7 @@
 """Reads the elements of a circuit that an OpenDSS engine holds."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,18 +11,15 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid import Load
+from jaxtopo.io.grids.dss_coils import EARTH, conductors
 from jaxtopo.io.grids.dss_engine import SWITCHGEAR, Engine
-from jaxtopo.io.grids.dss_phases import (
-    PHASES,
-    Branch,
-    equivalent_ohms,
-    phase_conductors,
-    self_less_mutual,
-    terminal,
-)
+from jaxtopo.io.grids.dss_loads import load_parts
+from jaxtopo.io.grids.dss_phases import PHASES, Branch, equivalent_ohms, phase_conductors, terminal
 from jaxtopo.io.grids.dss_syntax import numbers
-from jaxtopo.io.grids.dss_transformers import transformer_branches
+from jaxtopo.io.grids.dss_transformers import Winding, transformer_branches
 from jaxtopo.io.grids.imported import Notes, located
+from jaxtopo.io.grids.wirings import self_less_mutual
 
 STIFF_MVA = 10_000
 """The short-circuit power above which a source counts as ideal: 1 MW moves it by less than 1e-4 per unit."""
@@ -32,12 +30,13 @@ _SINGULAR_LINE = 183
 
 
 class Circuit:
-    """The elements of the equivalent.
+    """The elements that make a grid.
 
     Attributes:
         sources: The line-to-line kV of each source bus.
         branches: The series elements, disabled and opened ones too.
         powers: For each bus, its `load_kw`, `load_kvar` and `generation_kw`.
+        loads: For each bus, the parts of its loads and generators.
         shunts: For each bus, its capacitive susceptance in siemens, summed over the phases.
     """
 
@@ -45,11 +44,14 @@ class Circuit:
         self.sources: dict[str, float] = {}
         self.branches: list[Branch] = []
         self.powers: dict[str, dict[str, Any]] = defaultdict(lambda: defaultdict(float))
+        self.loads: dict[str, list[Load]] = defaultdict(list)
         self.shunts: dict[str, float] = defaultdict(float)
         self._dss, self._element, self._notes = engine.dss, engine.dss.CktElement, notes
         if not self._dss.Basic.NumCircuits():
             raise InputError("it defines no circuit; give the master file, the one with New Circuit")
 
+        self._open_conductors: dict[str, list[int]] = {}
+        self._earthed = self._neutrals()
         switched, opened, regulated = self._controls()
         closed = {name: self._record_and_close(name) and name not in opened for name in self._each(*_SERIES)}
         try:
@@ -82,8 +84,18 @@ class Circuit:
         return str(self._dss.Properties.Value(name)).lower()
 
     def _terminals(self) -> list[tuple[str, list[int]]]:
-        conductors, phases = self._element.NumConductors(), self._element.NumPhases()
-        return [terminal(text, conductors, phases) for text in self._element.BusNames()]
+        count, phases = self._element.NumConductors(), self._element.NumPhases()
+        return [terminal(text, count, phases) for text in self._element.BusNames()]
+
+    def _neutrals(self) -> set[tuple[str, int]]:
+        """The bus and node of each neutral that a line or reactor leads away, which counts as earthed."""
+        return {
+            (bus, node)
+            for _ in self._each("line", "reactor")
+            for bus, nodes in self._terminals()
+            for node in nodes
+            if node not in PHASES
+        }
 
     def _admittance(self) -> Complex[np.ndarray, "nodes nodes"]:
         flat = np.array(self._element.YPrim())
@@ -112,7 +124,10 @@ class Circuit:
         phases = range(1, element.NumPhases() + 1)
         conducting = [not any(element.IsOpen(end, phase) for end in opened) for phase in phases]
         if enabled and any(conducting) and not all(conducting):
-            self._notes.add("Candidates that are open on some phases only count as closed", name)
+            self._notes.add(
+                "Candidates that are open on some phases only count as closed on the others", name
+            )
+            self._open_conductors[name] = [i for i, conducts in enumerate(conducting) if not conducts]
         if not enabled:
             element.Enabled(True)
         for end in opened:
@@ -127,37 +142,62 @@ class Circuit:
         kv = float(self._text("basekv")) * (math.sqrt(3) if len(nodes) == 1 else 1)
         if kv <= 0 or not phase_conductors(nodes):
             raise InputError(f"{name} needs a positive basekv, and a bus1 on node 1, 2 or 3")
-        ohms = equivalent_ohms(np.linalg.pinv(self._admittance()[: len(nodes), : len(nodes)]), nodes)
+        impedance = np.linalg.pinv(self._admittance()[: len(nodes), : len(nodes)])
+        ohms = equivalent_ohms(impedance, nodes)
         if abs(ohms) * STIFF_MVA > kv**2:
             self._notes.add("The impedance of a source is a candidate, always closed, from a new bus", name)
-            self.branches.append(Branch(name, (f"source:{bus}", bus), frozenset(nodes), ohms, prior=1.0))
+            branch = Branch(name, (f"source:{bus}", bus), frozenset(nodes), 0, prior=1.0)
+            self.branches.append(self._conducting(branch, nodes, nodes, impedance))
             bus = f"source:{bus}"
         self.sources[bus] = kv
 
     def _series(self, name: str, closed: bool, regulated: bool) -> Iterator[Branch]:
         kind, terminals = name.partition(":")[0], self._terminals()
-        (bus, nodes), (other, _) = terminals[0], terminals[-1]
+        (bus, nodes), (other, far_nodes) = terminals[0], terminals[-1]
         if len({bus for bus, _ in terminals}) == 1:
             if kind not in ("capacitor", "reactor"):
                 self._notes.add("Elements with both ends on one bus are left out", name)
             elif closed:
                 self.shunts[bus] += self._susceptance([node for _, nodes in terminals for node in nodes])
         elif kind in ("transformer", "autotrans"):
-            kv, kva, r, x = (numbers(self._text(key)) for key in ("kvs", "kvas", "%rs", "xscarray"))
+            kva, x = numbers(self._text("kvas"))[0], numbers(self._text("xscarray"))
             template = Branch(name, (bus, other), frozenset(), 0, closed, regulator=regulated)
-            phases = self._element.NumPhases()
-            yield from transformer_branches(template, terminals, phases, kv, kva[0], r, x, self._notes)
+            windings, leads = [*self._windings(name, terminals)], self._text("leadlag") in ("lead", "euro")
+            yield from transformer_branches(template, windings, kva, x, leads, self._notes)
         elif not (live := phase_conductors(nodes)):
             self._notes.add("Elements that join only neutrals are left out", name)
         else:
             branch = Branch(name, (bus, other), frozenset(nodes[i] for i in live), 0, closed)
             if kind == "line":
-                yield self._line(branch, nodes)
+                yield self._line(branch, nodes, far_nodes)
             else:
                 transfer = np.nan_to_num(self._admittance()[: len(nodes), len(nodes) :], posinf=0, neginf=0)
-                yield replace(branch, ohms=equivalent_ohms(np.linalg.pinv(-transfer), nodes))
+                yield self._conducting(branch, nodes, far_nodes, np.linalg.pinv(-transfer))
 
-    def _line(self, branch: Branch, nodes: list[int]) -> Branch:
+    def _conducting(
+        self, branch: Branch, nodes: list[int], far_nodes: list[int], ohms: Complex[np.ndarray, "nodes nodes"]
+    ) -> Branch:
+        """`branch` with conductors between these nodes."""
+        opened = self._open_conductors.get(branch.name, ()) if branch.closed else ()
+        coils = conductors(nodes, far_nodes, ohms, [i for i in range(len(nodes)) if i not in opened])
+        return replace(branch, ohms=equivalent_ohms(ohms, nodes), coils=coils)
+
+    def _windings(self, name: str, terminals: list[tuple[str, list[int]]]) -> Iterator[Winding]:
+        kind, _, own_name = name.partition(":")
+        kv, r, taps = (numbers(self._text(key)) for key in ("kvs", "%rs", "taps"))
+        connections, phases = re.findall(r"\w+", self._text("conns")), self._element.NumPhases()
+        for i, (bus, stated) in enumerate(terminals):
+            nodes = [EARTH if (bus, node) in self._earthed else node for node in stated[: phases + 1]]
+            winding = Winding(bus, nodes, kv[i], r[i], taps[i], connections[i] == "delta")
+            if kind == "transformer" and not winding.delta and nodes[-1] not in (EARTH, *PHASES):
+                transformers = self._dss.Transformers
+                transformers.Name(own_name)
+                transformers.Wdg(i + 1)
+                if transformers.Rneut() >= 0:
+                    winding = replace(winding, earthing_ohm=transformers.Rneut() + 1j * transformers.Xneut())
+            yield winding
+
+    def _line(self, branch: Branch, nodes: list[int], far_nodes: list[int]) -> Branch:
         lines, live = self._dss.Lines, phase_conductors(nodes)
         lines.Name(branch.name.partition(":")[2])
         # The matrices are per unit of the line's own length, whatever units its code has.
@@ -168,8 +208,7 @@ class Circuit:
         hertz = self._dss.Solution.Frequency()
         capacitance = len(live) * self_less_mutual(nanofarads[np.ix_(live, live)]).real * 1e-9
         return replace(
-            branch,
-            ohms=equivalent_ohms(r + 1j * x * hertz / float(self._text("basefreq")), nodes),
+            self._conducting(branch, nodes, far_nodes, r + 1j * x * hertz / float(self._text("basefreq"))),
             siemens=2 * math.pi * hertz * capacitance,
             switch=bool(lines.IsSwitch()),
         )
@@ -184,11 +223,16 @@ class Circuit:
     def _injection(self, name: str) -> None:
         if not self._element.Enabled():
             return
-        kind, bus = name.partition(":")[0], self._terminals()[0][0]
+        (kind, _, own_name), (bus, nodes) = name.partition(":"), self._terminals()[0]
         if kind == "storage":
             self._notes.add("Devices of kinds that are not modelled are left out", name)
-        elif kind == "load":
-            self.powers[bus]["load_kw"] += float(self._text("kw"))
+            return
+        kw = float(self._text(_RATINGS.get(kind, "kw")))
+        if kind == "load":
+            self.powers[bus]["load_kw"] += kw
             self.powers[bus]["load_kvar"] += float(self._text("kvar"))
         else:
-            self.powers[bus]["generation_kw"] += float(self._text(_RATINGS[kind]))
+            self.powers[bus]["generation_kw"] += kw
+        phases, delta = self._element.NumPhases(), self._text("conn") == "delta"
+        with located(name):
+            self.loads[bus] += load_parts(nodes, phases, delta, kw, own_name if kind == "load" else "")

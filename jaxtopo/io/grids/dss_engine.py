@@ -17,7 +17,9 @@ _WHOLE = (
 _CURVES = frozenset({"daily", "yearly", "duty", "growth", "cvrcurve", "spectrum", "rcurve", "lcurve"})
 # Other properties of these classes load native libraries (UserModel) or write files (DebugTrace).
 _IN_PART = {
-    **dict.fromkeys(("generator", "pvsystem", "storage"), ("phases", "bus1", "kv", "kw", "kva", "pmpp")),
+    **dict.fromkeys(
+        ("generator", "pvsystem", "storage"), ("phases", "bus1", "conn", "kv", "kw", "kva", "pmpp")
+    ),
     **dict.fromkeys(
         SWITCHGEAR,
         ("monitoredobj", "monitoredterm", "switchedobj", "switchedterm", "action", "normal", "state"),

@@ -8,19 +8,22 @@ line. An element with n phases of impedance z each carries S / n on each, at kV 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 from jaxtyping import Complex
 
+from jaxtopo.io.grids.dss_coils import Coils
 from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.wirings import self_less_mutual
 
 PHASES = (1, 2, 3)
 
 
 @dataclass(frozen=True)
 class Branch:
-    """A series element of the equivalent, before voltage bases are known.
+    """A series element, before voltage bases are known.
 
     Attributes:
         ends: Its buses.
@@ -28,6 +31,7 @@ class Branch:
         ohms: Its equivalent impedance at the voltage of the first bus.
         siemens: Its shunt susceptance, summed over the phases.
         ratio: The rated voltage of the second bus over that of the first; None unless it is a transformer.
+        coils: The same element conductor by conductor.
     """
 
     name: str
@@ -40,6 +44,7 @@ class Branch:
     ratio: float | None = None
     regulator: bool = False
     prior: float | None = None
+    coils: Coils = field(default_factory=lambda: Coils({}, np.zeros((0, 0), complex)))
 
 
 def terminal(text: str, conductors: int, phases: int) -> tuple[str, list[int]]:
@@ -53,12 +58,6 @@ def terminal(text: str, conductors: int, phases: int) -> tuple[str, list[int]]:
 def phase_conductors(nodes: Sequence[int]) -> list[int]:
     """Which conductors are phases, as opposed to neutrals."""
     return [nodes.index(phase) for phase in PHASES if phase in nodes]
-
-
-def self_less_mutual(matrix: Complex[np.ndarray, "phases phases"]) -> complex:
-    """The mean of the diagonal less the mean of the rest."""
-    n, diagonal = len(matrix), np.trace(matrix)
-    return complex(diagonal / n - (matrix.sum() - diagonal) / max(n * (n - 1), 1))
 
 
 def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nodes: Sequence[int]) -> complex:
@@ -101,7 +100,7 @@ def _merge(bank: list[Branch], notes: Notes) -> Branch:
         "Elements that join two buses on different phases are one candidate, named after one", first.name
     )
     if len({branch.closed for branch in bank}) > 1:
-        notes.add("Candidates that are open on some phases only count as closed", first.name)
+        notes.add("Candidates that are open on some phases only count as closed on the others", first.name)
     total = sum(len(branch.phases) for branch in bank)
     across = [branch for branch in bank if isinstance(next(iter(branch.phases)), tuple)]
     ohms = 0j
@@ -110,9 +109,12 @@ def _merge(bank: list[Branch], notes: Notes) -> Branch:
         share = 1 / math.sqrt(3) if len(across) == 2 and branch in across else len(branch.phases) / total
         referred = 1 if branch.ends == first.ends else (first.ratio or 1) ** -2
         ohms += share**2 * referred * branch.ohms
+    conducting = [branch for branch in bank if branch.closed] or bank
+    coils = (branch.coils if branch.ends == first.ends else branch.coils.reversed() for branch in conducting)
     return replace(
         first,
         ohms=ohms,
+        coils=reduce(Coils.beside, coils),
         closed=any(branch.closed for branch in bank),
         switch=any(branch.switch for branch in bank),
         siemens=sum(branch.siemens for branch in bank),

@@ -1,57 +1,127 @@
-"""OpenDSS transformers in the single-phase equivalent."""
+"""OpenDSS transformers, winding by winding and in the single-phase equivalent."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
+from jaxtopo.io.grids.dss_coils import EARTH, Coils
 from jaxtopo.io.grids.dss_phases import PHASES, Branch
 from jaxtopo.io.grids.imported import Notes
 from jaxtopo.io.grids.star import star_legs
 
 
+@dataclass(frozen=True)
+class Winding:
+    """One winding, as OpenDSS states it.
+
+    Attributes:
+        nodes: The node of each phase conductor, and then that of the neutral.
+        kv: Its rating: the voltage across it if it has one phase, and otherwise from line to line.
+        earthing_ohm: The impedance from its neutral to earth, if it has one of its own.
+    """
+
+    bus: str
+    nodes: list[int]
+    kv: float
+    r_percent: float = 0.0
+    tap: float = 1.0
+    delta: bool = False
+    earthing_ohm: complex | None = None
+
+    @property
+    def phases(self) -> int:
+        """The number of its coils."""
+        return len(self.nodes) - 1
+
+    @property
+    def coil_kv(self) -> float:
+        """The voltage across each coil, at its tap."""
+        return self.tap * self.kv / (1 if self.delta or self.phases == 1 else math.sqrt(3))
+
+    def coil(self, phase: int, turn: int) -> tuple[int, int]:
+        """The nodes of one coil. Those of a delta end `turn` phases further on."""
+        around = self.delta and self.phases > 1
+        return self.nodes[phase], self.nodes[(phase + turn) % len(PHASES) if around else -1]
+
+
 def transformer_branches(
     template: Branch,
-    terminals: Sequence[tuple[str, list[int]]],
-    phases: int,
-    rated_kv: Sequence[float],
+    windings: Sequence[Winding],
     kva: float,
-    r_percent: Sequence[float],
     x_percent: Sequence[float],
+    leads: bool,
     notes: Notes,
 ) -> Iterator[Branch]:
     """The candidates for one transformer, with the name and state of `template`.
 
-    `r_percent` is by winding and `x_percent` by pair of windings, all on the first winding's `kva`.
+    `x_percent` is by pair of windings. It and the resistances are on the first winding's `kva`. Between a
+    delta and a wye, the low side lags by 30° unless it `leads`.
     """
-    if len(terminals) > 3:
+    if len(windings) > 3:
         raise InputError("it has more than three windings; model it as several transformers")
-    if min(kva, *rated_kv) <= 0:
-        raise InputError("its kV and kVA must be positive")
-    buses = [bus for bus, _ in terminals]
-    live = [[node for node in nodes[: max(phases, 2)] if node in PHASES] for _, nodes in terminals]
-    # A single-phase winding is rated at the voltage across it, and any other at the line-to-line voltage.
+    if min(kva, *(min(winding.kv, winding.tap) for winding in windings)) <= 0:
+        raise InputError("its kV, kVA and taps must be positive")
+    buses, phases = [winding.bus for winding in windings], windings[0].phases
+    live = [[node for node in winding.nodes[: max(phases, 2)] if node in PHASES] for winding in windings]
     kv = [
-        rated * (math.sqrt(3) if phases == 1 and len(nodes) < 2 else 1)
-        for rated, nodes in zip(rated_kv, live, strict=True)
+        winding.kv * (math.sqrt(3) if phases == 1 and len(nodes) < 2 else 1)
+        for winding, nodes in zip(windings, live, strict=True)
     ]
     across = phases == 1 and len(live[0]) == 2
     template = replace(template, phases=frozenset([tuple(sorted(live[0]))] if across else live[0] or PHASES))
     z12, *others = (
-        complex(r_percent[i] + r_percent[j], x) / 100 * kv[0] ** 2 * 1000 / kva
+        complex(windings[i].r_percent + windings[j].r_percent, x) / 100 * kv[0] ** 2 * 1000 / kva
         for (i, j), x in zip(((0, 1), (0, 2), (1, 2)), x_percent, strict=False)
     )
+    high = max(windings[:2], key=lambda winding: winding.kv)
+    turn = -1 if windings[0].delta != windings[1].delta and high.delta != leads else 1
+
+    def coils(joined: Sequence[Winding], ohms: Sequence[Sequence[complex]]) -> Coils:
+        return _coils(joined, np.array(ohms) * phases / kv[0] ** 2, turn)
 
     if len(set(buses)) == 3:
         name = template.name
         notes.add("Three-winding transformers become three candidates around a new bus", name)
+        star_nodes = (live[0] if len(live[0]) >= phases else list(PHASES))[:phases]
+        star = Winding(name, [*star_nodes, EARTH], kv[0] / (math.sqrt(3) if phases == 1 else 1))
         for i, ohms in enumerate(star_legs(z12, *others)):
-            ends = (name, buses[i]) if i else (buses[0], name)
-            yield replace(template, name=f"{name}:{i + 1}", ends=ends, ohms=ohms, ratio=kv[i] / kv[0])
+            pair = (star, windings[i]) if i else (windings[0], star)
+            leg = replace(template, name=f"{name}:{i + 1}", ends=(pair[0].bus, pair[1].bus))
+            yield replace(leg, ohms=ohms, ratio=kv[i] / kv[0], coils=coils(pair, [[ohms]]))
         return
     far = 2 if buses[1] == buses[0] else 1
     ohms = others[0] if far == 2 else z12
     if others and buses[1] == buses[2]:
         # Each half of a centre-tapped secondary carries half the power: Z1 + (Z2 + Z3) / 4 in the star.
         ohms = (z12 + others[0]) / 2 - others[1] / 4
-    yield replace(template, ends=(buses[0], buses[far]), ohms=ohms, ratio=kv[far] / kv[0])
+    matrix = [[z12]]
+    if others:
+        shared = (z12 + others[0] - others[1]) / 2
+        matrix = [[z12, shared], [shared, others[0]]]
+    ends = buses[0], buses[far]
+    yield replace(template, ends=ends, ohms=ohms, ratio=kv[far] / kv[0], coils=coils(windings, matrix))
+
+
+def _coils(
+    windings: Sequence[Winding], ohms_at_1kv: Complex[np.ndarray, "others others"], turn: int
+) -> Coils:
+    """On each core, the first winding's voltage less that of each other one, referred to the last."""
+    first, *others = windings
+    kv = windings[-1].coil_kv
+    terms = (
+        (phase * len(others) + i, int(winding.bus != first.bus), node, side * sign * kv / winding.coil_kv)
+        for phase in range(first.phases)
+        for i, other in enumerate(others)
+        for winding, side in ((first, 1), (other, -1))
+        for node, sign in zip(winding.coil(phase, turn), (1, -1), strict=True)
+    )
+    coils = Coils.of(terms, np.kron(np.eye(first.phases), ohms_at_1kv * kv**2))
+    for winding in windings:
+        if winding.earthing_ohm is not None:
+            term = 0, int(winding.bus != first.bus), winding.nodes[-1], 1.0
+            coils = coils.beside(Coils.of([term], np.array([[winding.earthing_ohm]])))
+    return coils

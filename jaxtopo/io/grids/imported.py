@@ -13,6 +13,8 @@ from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.grid.graph import energized
 from jaxtopo.text import printable
 
+UNEARTHED = "The path to earth that a transformer gives to the bus of its first winding is left out"
+
 
 @dataclass(frozen=True)
 class ImportedGrid:
@@ -23,8 +25,9 @@ class ImportedGrid:
         notes: Sentences on what was assumed, merged or dropped.
         dead_buses: Buses that are out of service, or that no source can reach with every candidate closed.
         dead_lines: The candidates that end at those buses.
-        three_phase: Whether `grid` is the single-phase equivalent of a model with several phases.
+        three_phase: Whether `grid` was read from a model with several phases.
         volts: The line-to-neutral base of each bus by name, where the model states one.
+        phase_notes: Sentences on what was assumed about single phases, which matter only if those are used.
     """
 
     grid: Grid
@@ -33,6 +36,7 @@ class ImportedGrid:
     dead_lines: tuple[Line, ...] = ()
     three_phase: bool = False
     volts: dict[str, float] = field(default_factory=dict)
+    phase_notes: tuple[str, ...] = ()
 
 
 class Notes:
@@ -67,7 +71,7 @@ def located(place: object) -> Iterator[None]:
 def passive(name: str, ohms: complex, notes: Notes) -> tuple[float, float]:
     """The resistance and reactance of a candidate, neither of which can be negative."""
     if min(ohms.real, ohms.imag) < -1e-9:
-        notes.add("A negative resistance or reactance is taken as zero", name)
+        notes.add("A negative resistance or reactance is taken as zero in the single-phase equivalent", name)
     return max(float(ohms.real), 0.0), max(float(ohms.imag), 0.0)
 
 

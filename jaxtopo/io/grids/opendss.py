@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Line
+from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.io.grids.dss_circuit import Circuit
+from jaxtopo.io.grids.dss_coils import wiring
 from jaxtopo.io.grids.dss_engine import private_engine
 from jaxtopo.io.grids.dss_phases import Branch, merge_banks
 from jaxtopo.io.grids.dss_script import Script
@@ -18,12 +19,8 @@ _BASE_TOLERANCE = 0.1
 
 
 def from_opendss(path: Path) -> ImportedGrid:
-    """The single-phase equivalent of the circuit that a script leaves behind."""
-    notes = Notes()
-    notes.add(
-        "The three-phase model is reduced to its single-phase equivalent, "
-        "which takes the load as shared equally among the phases of each line"
-    )
+    """The circuit that a script leaves behind."""
+    notes, phase_notes = Notes(), Notes()
     with private_engine() as engine:
         script = Script(engine, notes)
         script.run(path)
@@ -48,6 +45,7 @@ def from_opendss(path: Path) -> ImportedGrid:
             source=name in circuit.sources,
             capacitor_kvar=kvar(circuit.shunts.get(name, 0), name),
             position=script.positions.get(name),
+            loads=tuple(circuit.loads[name]),
             **circuit.powers[name],
         )
         for name in names
@@ -63,12 +61,24 @@ def from_opendss(path: Path) -> ImportedGrid:
             charging_kvar=kvar(branch.siemens, branch.ends[0]),
             transformer=branch.ratio is not None,
             regulator=branch.regulator,
+            wiring=wiring(branch.name, branch.coils, kv[branch.ends[1]] / kv[branch.ends[0]], phase_notes),
         )
         for branch in branches
     ]
     imported = assemble(buses, lines, notes)
     volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
-    return replace(imported, three_phase=True, volts=volts)
+    grid = _without_unwired_loads(imported.grid, phase_notes)
+    return replace(imported, grid=grid, three_phase=True, volts=volts, phase_notes=tuple(phase_notes))
+
+
+def _without_unwired_loads(grid: Grid, phase_notes: Notes) -> Grid:
+    buses = []
+    for bus, phases in zip(grid.buses, grid.bus_phases, strict=True):
+        wired = tuple(load for load in bus.loads if set(load.phase) <= set(phases))
+        if wired != bus.loads:
+            phase_notes.add("Load on a phase that no line brings to its bus is moved to the others", bus.name)
+        buses.append(replace(bus, loads=wired))
+    return Grid(buses, grid.lines)
 
 
 def _rejoin_open_points(

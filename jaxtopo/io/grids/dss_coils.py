@@ -1,0 +1,106 @@
+"""The conductors and windings of OpenDSS elements, and the `Wiring` that they amount to.
+
+Each conductor, and each pair of windings on a core, is one equation: a weighted sum of node voltages equals
+an impedance times currents. Unlike admittances, that holds ideal switches, and needs no shunt to anchor a
+floating delta.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxtopo.grid import Wiring
+from jaxtopo.grid.wiring import PHASES
+from jaxtopo.io.grids.imported import UNEARTHED, Notes
+from jaxtopo.io.grids.wirings import tidy_wiring
+
+EARTH = 0
+PHASE_OF_NODE = dict(enumerate(PHASES, start=1))
+
+_RANK_TOLERANCE = 1e-12
+_NO_CURRENT = 1e-6
+
+
+@dataclass(frozen=True)
+class Coils:
+    """The equations Σ weights[end, node] · V[end, node] = ohms · i, in volts and amperes.
+
+    A node gives the current weights[end, node] · i to the element. The ends are 0 and 1. Nodes above 3 are
+    neutrals that nothing else is connected to, and an earthed node has no entry.
+    """
+
+    weights: dict[tuple[int, int], Float[np.ndarray, " coils"]]
+    ohms: Complex[np.ndarray, "coils coils"]
+
+    @classmethod
+    def of(
+        cls, terms: Iterable[tuple[int, int, int, float]], ohms: Complex[np.ndarray, "coils coils"]
+    ) -> "Coils":
+        """From the equation, end, node and weight of each term."""
+        weights: dict[tuple[int, int], np.ndarray] = {}
+        for row, end, node, weight in terms:
+            if node != EARTH:
+                weights.setdefault((end, node), np.zeros(len(ohms)))[row] += weight
+        return cls(weights, ohms)
+
+    def reversed(self) -> "Coils":
+        """The same element with its ends exchanged."""
+        return Coils({(1 - end, node): each for (end, node), each in self.weights.items()}, self.ohms)
+
+    def beside(self, other: "Coils") -> "Coils":
+        """Both elements between the same two buses."""
+        n, m = len(self.ohms), len(other.ohms)
+        weights = {
+            key: np.concatenate([self.weights.get(key, np.zeros(n)), other.weights.get(key, np.zeros(m))])
+            for key in self.weights | other.weights
+        }
+        return Coils(weights, np.block([[self.ohms, np.zeros((n, m))], [np.zeros((m, n)), other.ohms]]))
+
+
+def conductors(
+    starts: Sequence[int], ends: Sequence[int], ohms: Complex[np.ndarray, "coils coils"], kept: Sequence[int]
+) -> Coils:
+    """The `kept` conductors of those between these nodes, with any neutral taken as earthed at both ends."""
+    terms = (
+        (row, end, nodes[i], sign)
+        for row, i in enumerate(kept)
+        for end, nodes, sign in ((0, starts, 1.0), (1, ends, -1.0))
+        if nodes[i] in PHASE_OF_NODE
+    )
+    return Coils.of(terms, ohms[np.ix_(kept, kept)])
+
+
+def wiring(name: str, coils: Coils, base_ratio: float, phase_notes: Notes) -> Wiring | None:
+    """Solve for the voltages of the second bus, whose base is `base_ratio` times that of the first.
+
+    What the equations leave open, such as the zero sequence behind a delta, is zero.
+    """
+    nodes = [[node for node in PHASE_OF_NODE if (end, node) in coils.weights] for end in (0, 1)]
+    if not all(nodes):
+        phase_notes.add("Elements that have no phase at one end are taken to have all three", name)
+        return None
+    start, end = (np.stack([coils.weights[i, node] for node in nodes[i]], axis=1) for i in (0, 1))
+    floating = [each for (_, node), each in coils.weights.items() if node not in PHASE_OF_NODE]
+    scale = np.abs(coils.ohms).max()
+
+    # The unknowns are the currents, then the voltages of the second bus and of floating neutrals.
+    unknown = -np.column_stack([end, *floating])
+    n, m = unknown.shape
+    system = np.zeros((n + m, n + m), complex)
+    system[:n, :n], system[:n, n:], system[n:, :n] = coils.ohms / (scale or 1), unknown, unknown.T
+    inverse = np.linalg.pinv(system, _RANK_TOLERANCE)
+    phases = slice(n, n + len(nodes[1]))
+    ratio, impedance = inverse[phases, :n] @ start, -scale * inverse[phases, phases]
+    if floating:
+        # The pseudo-inverse shares what is left open with the neutrals, where it belongs to the phases alone.
+        left_open = (np.eye(n + m) - inverse @ system)[phases, phases]
+        left_open[np.abs(left_open) < _NO_CURRENT] = 0
+        settled = np.eye(len(left_open)) - left_open @ np.linalg.pinv(left_open, _NO_CURRENT)
+        ratio, impedance = settled @ ratio, settled @ impedance @ settled
+    if np.abs(inverse[:n, :n] @ start).max() > _NO_CURRENT * np.abs(start).max():
+        phase_notes.add(UNEARTHED, name)
+
+    from_phases, to_phases = ("".join(PHASE_OF_NODE[node] for node in each) for each in nodes)
+    return tidy_wiring(from_phases, to_phases, impedance / base_ratio**2, ratio.real / base_ratio)
