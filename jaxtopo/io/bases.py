@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.grid import Bus
+from jaxtopo.grid import Grid
 from jaxtopo.io.cells import counted
+from jaxtopo.io.channels import Channel, on_centre_tap
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.panel import Series
 
 # Misfits are |log(level / base)|. This one admits levels from 0.78 to 1.28 per unit.
 _WORST_MISFIT = 0.25
@@ -20,16 +20,24 @@ _NOMINAL_HANDICAP = 0.05
 # Meters near a source read about one per unit or more, so below 0.99 of 240 V the base is 230 V.
 _LOWEST_TOP_ON_240 = 237.6
 
+# No 208 V service reads more, and no grid of 230 V reads less throughout.
+_HIGHEST_TOP_ON_208 = 220
+
+# Bases such as 208, 240 and 277 V are 0.14 apart. Levels this far from all others are a class of their own,
+# which leaves a way that it fits badly for one that it fits well.
+_CLASS_GAP, _BAD_MISFIT, _GOOD_MISFIT = 0.05, 0.09, 0.06
+
 _SLIPS = (10, 0.1, 100, 0.01, 1000, 0.001)
 _PER_UNIT = "per unit"
 
 Levels = Float[np.ndarray, " meters"]
+Ways = dict[str, tuple[Levels, float]]
 
 
 def infer_bases(
     name: str,
-    meters: list[Series],
-    buses: list[Bus],
+    meters: list[Channel],
+    grid: Grid,
     levels: Levels,
     base_volts: Mapping[str, float],
     options: TableOptions,
@@ -44,7 +52,7 @@ def infer_bases(
     if options.voltage_base is not None:
         ways = {f"on a base of {options.voltage_base:g}": (np.full(len(meters), options.voltage_base), 0.0)}
     else:
-        ways = _ways(buses, levels, units, base_volts)
+        ways = _ways(meters, grid, levels, units, base_volts)
     bases, taken = _assign(ways, levels)
     if (
         np.isnan(bases).mean() > 0.5
@@ -52,12 +60,12 @@ def infer_bases(
         and options.voltage_unit is None
         and any(units)
     ):
-        bases, taken = _assign(_ways(buses, levels, np.full(len(units), ""), base_volts), levels)
+        bases, taken = _assign(_ways(meters, grid, levels, np.full(len(units), ""), base_volts), levels)
         notes.append("Ignored the unit in the voltages' header, as the values do not fit it.")
     unfit = np.flatnonzero(np.isnan(bases))
     if len(unfit) > len(meters) / 2:
-        first = unfit[0]
-        tried = "per unit, the bus's own voltage, or 120, 230 or 240 V"
+        first, bus = unfit[0], grid.buses[meters[unfit[0]].owner.bus]
+        tried = "per unit, the bus's own voltage, or a service voltage such as 120 or 230 V"
         if options.voltage_base or options.voltage_unit:
             tried = (
                 f"--voltage-base {options.voltage_base:g}"
@@ -65,7 +73,7 @@ def infer_bases(
                 else f"--voltage-unit {options.voltage_unit}"
             )
         raise InputError(
-            f'{name}: the voltages at bus "{buses[first].name}" ({buses[first].kv:g} kV) are about '
+            f'{name}: the voltages at bus "{bus.name}" ({bus.kv:g} kV) are about '
             f"{levels[first]:.5g}, which does not fit {tried}; "
             "give the reading that is one per unit with --voltage-base"
         )
@@ -83,28 +91,54 @@ def infer_bases(
 
 
 def _ways(
-    buses: list[Bus], levels: Levels, units: np.ndarray, base_volts: Mapping[str, float]
-) -> dict[str, tuple[Levels, float]]:
-    """Each way's base at every meter, NaN where the meter's unit rules it out, and its handicap."""
-    between_lines = np.array([1000 * bus.kv for bus in buses])
+    meters: list[Channel], grid: Grid, levels: Levels, units: np.ndarray, base_volts: Mapping[str, float]
+) -> Ways:
+    """Each way's base at every meter, NaN where the meter's unit or phase rules it out, and its handicap."""
+    buses = [grid.buses[meter.owner.bus] for meter in meters]
     to_neutral = np.array([base_volts.get(bus.name, 1000 * bus.kv / np.sqrt(3)) for bus in buses])
+    split = np.array([on_centre_tap(meter, grid) for meter in meters])
+    between_lines = np.where(split, 2 * to_neutral, [1000 * bus.kv for bus in buses])
+    conductors = np.array([len(meter.phase) for meter in meters])
     ways = {_PER_UNIT: (np.where(np.isin(units, ["", "pu"]), 1.0, np.nan), 0.0)}
     for unit, word, volts in (("v", "volts", 1.0), ("kv", "kV", 1000.0)):
         scale = np.where(np.isin(units, ["", unit]), 1 / volts, np.nan)
         ways[f"{word} from line to neutral"] = (to_neutral * scale, 0.0)
         ways[f"{word} from line to line"] = (between_lines * scale, 0.0)
-        near_120, near_235 = (_misfit(levels, base * scale) < _WORST_MISFIT for base in (120, 235))
-        top = np.quantile(levels[near_235], 0.95) * volts if near_235.any() else 0
-        # Where there are 120 V services, the others are their two legs together.
-        upper = 240 if top >= _LOWEST_TOP_ON_240 or near_120.mean() > 0.1 else 230
-        for nominal in (120, upper):
-            ways[f"{word} on a {nominal} V base"] = (nominal * scale, _NOMINAL_HANDICAP)
-    return ways
+        for nominal, admitted in _services(levels / scale, to_neutral, conductors).items():
+            # In kV, the higher services would pass for a per-unit voltage that has collapsed.
+            if unit == "v" or nominal <= 240:
+                base = np.where(admitted, nominal * scale, np.nan)
+                ways[f"{word} on a {nominal} V base"] = (base, _NOMINAL_HANDICAP)
+    return _without_poor_fits(ways, levels)
 
 
-def _assign(
-    ways: dict[str, tuple[Levels, float]], levels: Levels
-) -> tuple[Levels, dict[tuple[str, float], np.ndarray]]:
+def _services(
+    volts: Levels, to_neutral: Levels, conductors: Int[np.ndarray, " meters"]
+) -> dict[int, Bool[np.ndarray, " meters"] | bool]:
+    """The service voltages that may lie behind a transformer that the grid lacks, and for which meters."""
+    near_120, near_235 = (np.abs(np.log(volts / base)) < _WORST_MISFIT for base in (120, 235))
+    top = np.quantile(volts[near_235], 0.95) if near_235.any() else 0
+    # Where there are 120 V services, the others are two legs together, or two phases of three.
+    has_legs = (near_120 | (np.abs(to_neutral - 120) < 10)).mean() > 0.1
+    upper = 240 if top >= _LOWEST_TOP_ON_240 or has_legs else 230
+    may_be_208 = (conductors > 1) | ((conductors == 0) & (has_legs or top < _HIGHEST_TOP_ON_208))
+    return {120: True, upper: True, 208: may_be_208, 277: conductors != 2, 400: True, 480: True}
+
+
+def _without_poor_fits(ways: Ways, levels: Levels) -> Ways:
+    """Keeps the way of the majority from also taking a class of meters on a neighbouring base."""
+    order = np.argsort(levels)
+    bases = np.array([base for base, _ in ways.values()])
+    misfits = np.nan_to_num(_misfit(levels, bases), nan=np.inf)
+    for members in np.split(order, np.flatnonzero(np.diff(np.log(levels[order])) > _CLASS_GAP) + 1):
+        usual = np.median(misfits[:, members], axis=1)
+        if usual.min() < _GOOD_MISFIT:
+            has_better = (misfits[usual < _GOOD_MISFIT][:, members] < _WORST_MISFIT).any(axis=0)
+            bases[np.ix_((usual > _BAD_MISFIT) & (usual < _WORST_MISFIT), members[has_better])] = np.nan
+    return {way: (base, handicap) for (way, (_, handicap)), base in zip(ways.items(), bases, strict=True)}
+
+
+def _assign(ways: Ways, levels: Levels) -> tuple[Levels, dict[tuple[str, float], np.ndarray]]:
     bases = np.full(len(levels), np.nan)
     offers = {(way, 1.0): offer for way, offer in ways.items()}
     taken = {}
@@ -125,5 +159,5 @@ def _assign(
     return bases, taken
 
 
-def _misfit(levels: Levels, bases: Levels) -> Levels:
+def _misfit(levels: Levels, bases: Float[np.ndarray, "*ways meters"]) -> Float[np.ndarray, "*ways meters"]:
     return np.abs(np.log(levels) - np.log(bases))

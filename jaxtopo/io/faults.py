@@ -9,22 +9,32 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from jaxtopo.grid import Grid
+from jaxtopo.grid.wiring import PHASES
+from jaxtopo.io.channels import Channel, on_centre_tap
 
 SMALLEST_SPIKE_PU = 0.02
+LARGEST_SERVICE_DROP_PU = 0.05
+"""What a home's own load can do to its voltage through its service line, unseen by any peer."""
+
 SHORTEST_STUCK_RUN = 6
 
 _PEERS = 8
 
+# An ohm at 230 V, which is weaker than any service.
+_STEEPEST_PU_PER_KW = 0.02
+
 
 class Faults:
-    """Judges meters against their peers. `voltages` are per unit, with a row for each meter."""
+    """Judges meters against their peers. Their voltages are per unit."""
 
-    def __init__(self, grid: Grid, buses: Int[np.ndarray, " meters"], voltages: list[np.ndarray]) -> None:
-        self._grid, self._buses, self._voltages = grid, buses, voltages
+    def __init__(self, grid: Grid, meters: list[Channel]) -> None:
+        voltages = [meter.voltage for meter in meters]
+        self._grid, self._meters, self._voltages = grid, meters, voltages
+        self._buses = np.array([meter.owner.bus for meter in meters])
         self._excursion = lru_cache(maxsize=256)(lambda meter: _excursion(voltages[meter]))
 
     def spikes(self, meter: int) -> Int[np.ndarray, " spikes"]:
-        """The times of large, rare excursions of one or two readings that no peer shared."""
+        """The times of large, rare excursions of one or two readings that nothing accounts for."""
         moves = np.abs(np.diff(_present(self._voltages[meter])))
         if len(moves) < 4 or moves.max() <= SMALLEST_SPIKE_PU:
             return np.zeros(0, int)
@@ -32,7 +42,8 @@ class Faults:
         # Twelve median moves are eleven standard deviations of white noise.
         bar = max(SMALLEST_SPIKE_PU, 12 * np.quantile(moves, 0.4), 3.5 * self._usual_resolution)
         times = np.flatnonzero(np.abs(excursion) > bar)
-        peers = self._peers(meter) if len(times) else times
+        times = times[~_by_own_load(excursion[times], times, self._meters[meter].values.get("p"))]
+        peers = self._witnesses(meter) if len(times) else times
         if not len(peers):
             return times[:0]
         shares = np.array([self._excursion(peer)[times] for peer in peers]) / excursion[times]
@@ -95,16 +106,58 @@ class Faults:
         held[self._grid.ends[[line.regulator for line in self._grid.lines], 1]] = True
         return dijkstra(self._graph, directed=False, indices=np.flatnonzero(held), min_only=True)[self._buses]
 
+    @cached_property
+    def _conductors(self) -> Bool[np.ndarray, "meters 3"]:
+        """The phases of the primary that each meter is known to see."""
+        known = ["" if on_centre_tap(meter, self._grid) else meter.phase for meter in self._meters]
+        return np.array([[phase in phases for phase in PHASES] for phases in known])
+
     def _peers(self, meter: int) -> Int[np.ndarray, " peers"]:
+        """The nearest meters that are not known to be on another phase."""
+        nearest, own = self._by_distance(meter), self._conductors[meter]
+        theirs = self._conductors[nearest]
+        return nearest[(theirs & own).any(axis=1) | ~theirs.any(axis=1) | ~own.any()][:_PEERS]
+
+    def _witnesses(self, meter: int) -> Int[np.ndarray, " peers"]:
+        """Meters among which some would have seen a true event, even one on a single phase."""
+        nearest, own = self._by_distance(meter), self._conductors[meter]
+        if not (self._grid.has_phases or self._conductors.any()):
+            return nearest[:_PEERS]
+        near = nearest[: len(PHASES) * _PEERS]
+        unsure = near[~self._conductors[near].any(axis=1) | ~own.any()]
+        return np.concatenate([unsure, nearest[(self._conductors[nearest] & own).any(axis=1)][:_PEERS]])
+
+    def _by_distance(self, meter: int) -> Int[np.ndarray, " others"]:
         distance = dijkstra(self._graph, directed=False, indices=self._buses[meter])[self._buses]
         distance[meter] = np.inf
-        nearest = np.argsort(distance, kind="stable")[:_PEERS]
+        nearest = np.argsort(distance, kind="stable")
         return nearest[np.isfinite(distance[nearest])]
+
+
+def usual_level(voltage: Float[np.ndarray, " times"]) -> float:
+    """The lower median of the readings, which is one of them."""
+    present = _present(voltage)
+    middle = (len(present) - 1) // 2
+    return float(np.partition(present, middle)[middle])
 
 
 def implausible(voltage: Float[np.ndarray, " times"], level: float) -> Bool[np.ndarray, " times"]:
     """Readings that differ by more than half from the meter's usual `level`: outages, and codes like 9999."""
     return np.abs(voltage - level) > level / 2
+
+
+def _by_own_load(
+    excursion: Float[np.ndarray, " spikes"],
+    times: Int[np.ndarray, " spikes"],
+    p_kw: Float[np.ndarray, " times"] | None,
+) -> Bool[np.ndarray, " spikes"]:
+    """Which excursions the meter's own load explains, or may do where its power is not known."""
+    small = np.abs(excursion) <= LARGEST_SERVICE_DROP_PU
+    if p_kw is None or not len(times) or len(moves := np.abs(np.diff(_present(p_kw)))) < 4:
+        return small
+    against = -np.sign(excursion) * _excursion(p_kw)[times]
+    needed = np.maximum(3 * np.quantile(moves, 0.4), np.abs(excursion) / _STEEPEST_PU_PER_KW)
+    return np.where(np.isnan(against), small, against > needed)
 
 
 def _present(values: Float[np.ndarray, " times"]) -> Float[np.ndarray, " present"]:

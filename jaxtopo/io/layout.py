@@ -18,9 +18,14 @@ _TIMES = ("time", "timeofday", "zeit", "uhrzeit")
 _DATES = ("date", "datum", "day")
 _STEPS: tuple[str, ...] = ("step", "timestep", "t", "sample", "interval", "minute", "minutes", "hour")
 _STEPS += ("hours", "second", "seconds", "unix", "epoch", "index", "unnamed0", "")
-_BUSES = ("bus", "busname", "busid", "busindex", "node", "nodename", "nodeid", "knoten", "home", "household")
-_METERS = ("meter", "meterid", "metername", "meternumber", "serial", "device", "deviceid", "name", "id")
+_HOMES = ("home", "household")
+_VAGUE_METERS = ("name", "id")
 _UNITS = ("unit", "units", "uom", "quantity", "channel", "variable", "measurement")
+
+BUS_HEADERS = ("bus", "busname", "busid", "busindex", "node", "nodename", "nodeid", "knoten")
+METER_HEADERS: tuple[str, ...] = ("meter", "meterid", "metername", "meternumber", "meterno", "serial")
+METER_HEADERS += ("serialnumber", "device", "deviceid", *_VAGUE_METERS)
+PHASE_HEADERS = ("phase", "phases", "phasing")
 
 HEADER_WORDS = (
     *_STAMPS,
@@ -28,7 +33,7 @@ HEADER_WORDS = (
     *_DATES,
     "step",
     "index",
-    *_BUSES[:4],
+    *BUS_HEADERS[:4],
     "meter",
     "voltage",
     "p_kw",
@@ -43,12 +48,13 @@ class Layout:
 
     Attributes:
         time: One column; or those of the date and the time of day; or none, if rows are steps.
-        labels: In a long table the bus, then any meter and phase; in a wide one, none.
-        values: For each column of numbers, its quantity and, in a wide table, its bus.
+        labels: In a long table the `bus`, and any `meter` and `phase`; in a wide one, none. Where there are
+            only meters, their column is the `bus` too.
+        values: For each column of numbers, its quantity and, in a wide table, its bus or meter.
     """
 
     time: tuple[int, ...]
-    labels: tuple[int, ...]
+    labels: dict[str, int]
     values: dict[int, tuple[str, Quantity]]
 
 
@@ -59,7 +65,7 @@ def find_layout(
     options: TableOptions,
     notes: list[str],
 ) -> Layout:
-    """The layout of `table`, which must hold the first of `kinds`. `known` tells the name of a bus."""
+    """The layout of `table`, which must hold the first of `kinds`. `known` tells a bus or a meter."""
     if not len(table):
         raise InputError(f"{table.name}: there are no rows below the header")
     free = {i: key(header) for i, header in enumerate(table.columns)}
@@ -83,18 +89,26 @@ def find_layout(
 
     time = named("--time-column", options.time_column)
     voltage = named("--voltage-column", options.voltage_column)
-    bus = named("--bus-column", options.bus_column) or take(_BUSES)
+    bus = named("--bus-column", options.bus_column) or take(BUS_HEADERS + _HOMES)
     time = time or take(_STAMPS) or _date_and_time(table, take(_DATES), take(_TIMES)) or take(_STEPS)
     counters = [i for i, form in free.items() if form in _STEPS and not known(table.columns[i])]
     values = _long_values(table, [i for i in free if i not in voltage], kinds, voltage)
     has_values = any(meaning.kind == kinds[0] for meaning in values.values())
     # "V_1" may be bus 1 or phase 1, but there are no more than three phases.
     buses_named = sum(known(split_header(table.columns[i], kinds[0], known)[0]) for i in list(free)[:50])
+    meter: tuple[int, ...] = ()
     if not bus and buses_named <= 3 and (has_values or len(free) + len(time) == 3):
-        bus = take(_METERS)
+        bus = meter = take(METER_HEADERS)
     for column in values if bus else ():
         free.pop(column, None)
-    labels = bus and bus + take(_METERS[:-2]) + take(["phase", "phases"])
+    labels = {}
+    if bus:
+        vague = [
+            form for i, form in free.items() if form in _VAGUE_METERS and not _names_known(table, i, known)
+        ]
+        meter = meter or take(word for word in METER_HEADERS if word not in vague)
+        roles = {"bus": bus, "meter": meter, "phase": take(PHASE_HEADERS)}
+        labels = {role: columns[0] for role, columns in roles.items() if columns}
     if not time and free and not known(table.columns[first := min(free)]) and _counts_time(table, first):
         time = (first,)
         del free[first]
@@ -118,7 +132,7 @@ def find_layout(
     else:
         numeric = [i for i in free if known(table.columns[i]) or not (i in counters or table.is_prose(i))]
         split = {i: split_header(table.columns[i], kinds[0], known) for i in numeric}
-        layout = Layout(time, (), {i: entry for i, entry in split.items() if entry[1].kind in kinds})
+        layout = Layout(time, {}, {i: entry for i, entry in split.items() if entry[1].kind in kinds})
         unused = [i for i in free if i not in layout.values]
     if unused:
         notes.append(f"Did not use column {some(table.columns[i] for i in unused)}.")
@@ -129,6 +143,11 @@ def _date_and_time(table: Table, date: tuple[int, ...], time: tuple[int, ...]) -
     if date and time and len(max(table.categories(time[0])[1][:5], key=len)) >= len("1/1/25 0:00:00 "):
         return time
     return date + time
+
+
+def _names_known(table: Table, column: int, known: Callable[[str], bool]) -> bool:
+    """Whether a column starts with known names. Row numbers do not count, though buses have them too."""
+    return any(known(text) and not text.isdigit() for text in table.head(column))
 
 
 def _counts_time(table: Table, column: int) -> bool:

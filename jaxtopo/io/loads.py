@@ -11,10 +11,11 @@ from jaxtopo.grid import Grid
 from jaxtopo.io import limits
 from jaxtopo.io.cells import counted
 from jaxtopo.io.layout import HEADER_WORDS
-from jaxtopo.io.matching import BusMatcher
+from jaxtopo.io.meter_table import MeterTable
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.panel import read_panel
 from jaxtopo.io.powers import convert_to_kilo, sum_by_bus
+from jaxtopo.io.selection import Selection
 from jaxtopo.io.tables import Source, Table, read_table
 from jaxtopo.text import printable
 
@@ -40,9 +41,16 @@ class LoadData:
 
 
 def import_loads(
-    source: Source, grid: Grid, options: TableOptions = INFER, *, ignore_buses: Collection[str] = ()
+    source: Source,
+    grid: Grid,
+    options: TableOptions = INFER,
+    *,
+    ignore_buses: Collection[str] = (),
+    meter_table: MeterTable | None = None,
 ) -> LoadData:
     """Read a long table (`time,bus,p_kw,q_kvar`) or a wide one in kW. Headers may give other units.
+
+    A name is that of a bus, of one of its loads, or of a meter of `meter_table`.
 
     One `options` serves readings and loads, so `start` and `end` do not apply here, and a column that it
     names is used only if the table has it.
@@ -60,8 +68,8 @@ def import_loads(
         time_column=_if_present(table, options.time_column),
         bus_column=_if_present(table, options.bus_column),
     )
-    matcher = BusMatcher(grid, ignore_buses, table.name, notes)
-    axis, panel = read_panel(table, ("p", "q"), options, notes, known=matcher.knows, select=matcher.select)
+    names = Selection(grid, ignore_buses, meter_table, table.name, notes)
+    axis, panel = read_panel(table, ("p", "q"), options, notes, known=names.knows, select=names.of_loads)
     reported = np.zeros(len(axis.slots), bool)
     for series in panel.values():
         convert_to_kilo(table.name, series, options.power_unit, axis, notes)
@@ -77,11 +85,11 @@ def import_loads(
     for one in panel["p"] + panel["q"]:
         one.values = one.values[reported]
     p_kw, q_kvar = (
-        sum_by_bus(series, [matcher.index(one.bus) for one in series], rows, shape)
+        sum_by_bus(series, [names.matches[one.tag].bus for one in series], rows, shape)
         for series in panel.values()
     )
     assert p_kw is not None
-    _review(p_kw, grid, len(panel["p"]) > len({matcher.index(one.bus) for one in panel["p"]}), notes)
+    _review(p_kw, grid, len(panel["p"]) > len({names.matches[one.tag].bus for one in panel["p"]}), notes)
     return LoadData(p_kw, q_kvar, axis.step_minutes, tuple(dict.fromkeys(map(printable, notes))))
 
 

@@ -1,86 +1,144 @@
-"""Which bus of the grid a name in a table means."""
+"""Which bus, load or meter a name in a table means."""
 
 import difflib
 import re
-from collections.abc import Callable, Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+from unicodedata import normalize
 
-from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.cells import counted
-from jaxtopo.text import printable
+from jaxtopo.io.phases import connection, read_phases
+from jaxtopo.meter import Meter
 
-_IGNORED = -1
-_SHARED = -2
-_PHASE = re.compile(r"(\.[0-4])+$|[._\-: ]+(ph(ase)?[_ ]?)?(l?[123]|[abc]n?|ab|bc|ca)$", re.IGNORECASE)
-_PREFIX = re.compile(r"^(bus|node)[._\-: ]*|^[vu](?=\d)", re.IGNORECASE)
+DEAD = -1
+"""In place of a bus's position: no source can reach it."""
+
+AMBIGUOUS = -2
+"""In place of a bus's position: the name fits several."""
+
+_CONDUCTOR = "(l[123]|[abc])"
+_PHASE = re.compile(
+    rf"(\.[123])+(\.[04])?|[.,_\-: ]+(ph(ase)?[_ ]?)?([123]|{_CONDUCTOR}([-_]?{_CONDUCTOR}){{0,2}})([-_]?n)?",
+    re.IGNORECASE,
+)
+_LONGEST_PHASE = len(" - phase L1-L2-L3-N")
+_SEPARATOR = re.compile(r"[.,_\-: ]")
+_BUS_PREFIX = re.compile(r"^(bus|node)[._\-: ]*|^[vu](?=\d)", re.IGNORECASE)
+_METER_PREFIX = re.compile(r"^meter[._\-: ]*|^[vu](?=\d)", re.IGNORECASE)
+
+
+class Match(NamedTuple):
+    """What a name means.
+
+    Attributes:
+        bus: A position in the grid, or `DEAD` or `AMBIGUOUS`.
+        kind: What was named.
+        name: How the grid or the meter table spells it.
+        recorded_phase: The phase that they give a load or a meter.
+        phase: The phase that the name adds, as `13.2` does.
+        prefixed: Whether a prefix had to go, as in `bus 13`.
+    """
+
+    bus: int
+    kind: Literal["bus", "load", "meter"]
+    name: str
+    recorded_phase: str = ""
+    phase: str = ""
+    prefixed: bool = False
+
+
+class Names:
+    """Finds a name in groups of names, of which the earlier win.
+
+    A name matches exactly; failing that, ignoring case and leading zeros; failing that, without a phase or
+    a prefix. A name of a later tier counts only if no spelling of an earlier tier's fits.
+    """
+
+    def __init__(self, tiers: Sequence[Sequence[dict[str, Match]]], prefix: re.Pattern[str]) -> None:
+        self._tiers, self._prefix = tiers, prefix
+        self._found: dict[str, Match | None] = {}
+
+    @classmethod
+    def of_grid(cls, grid: Grid, ignore_buses: Collection[str]) -> "Names":
+        """Buses, then their aliases, then loads, which may be written as in OpenDSS: `Load.s1a`."""
+        buses = _group([Match(index, "bus", name) for index, name in enumerate(grid.bus_names)])
+        dead = _group([Match(DEAD, "bus", name) for name in ignore_buses])
+        aliases = _group(
+            [Match(i, "bus", alias) for i, bus in enumerate(grid.buses) for alias in bus.aliases]
+        )
+        conductors: dict[tuple[int, str], str] = defaultdict(str)
+        for index, bus in enumerate(grid.buses):
+            for load in bus.loads:
+                conductors[index, load.name] += load.phase
+        loads = _group(
+            [Match(i, "load", name, connection(used)) for (i, name), used in conductors.items() if name]
+        )
+        in_full = {f"load.{name}": match for name, match in loads.items()}
+        return cls([[buses, dead, aliases], [loads, in_full]], _BUS_PREFIX)
+
+    @classmethod
+    def of_meters(cls, grid: Grid, meters: Sequence[Meter], dead: Collection[str]) -> "Names":
+        """The meters of a meter table, and those that it has on dead buses."""
+        matches = [Match(grid.bus_index(meter.bus), "meter", meter.name, meter.phase) for meter in meters]
+        return cls([[_group(matches + [Match(DEAD, "meter", name) for name in dead])]], _METER_PREFIX)
+
+    def find(self, name: str) -> Match | None:
+        """What `name` means, if anything."""
+        if name not in self._found:
+            self._found[name] = self._plain(name) or self._stripped(name)
+        return self._found[name]
+
+    def nearest(self, name: str) -> str | None:
+        """The known name that `name` may be a slip for."""
+        known = [other for tier in self._tiers for other, match in tier[0].items() if match.bus >= 0]
+        return next(iter(difflib.get_close_matches(name, known, n=1)), None)
+
+    @cached_property
+    def _lookups(self) -> list[tuple[Callable[[str], str], dict[str, Match]]]:
+        forms = (str.strip, _without_case, _as_number)
+        return [(form, _respelled(group, form)) for tier in self._tiers for form in forms for group in tier]
+
+    def _plain(self, name: str) -> Match | None:
+        return next((match for form, lookup in self._lookups if (match := lookup.get(form(name)))), None)
+
+    def _stripped(self, name: str) -> Match | None:
+        for text in dict.fromkeys([name, self._prefix.sub("", name)]):
+            cuts = [cut.start() for cut in _SEPARATOR.finditer(text, max(len(text) - _LONGEST_PHASE, 1))]
+            for cut in [len(text), *reversed(cuts)]:
+                suffix = text[cut:]
+                if (not suffix or _PHASE.fullmatch(suffix)) and (match := self._plain(text[:cut])):
+                    return match._replace(phase=read_phases([suffix])[suffix] or "", prefixed=text != name)
+        return None
+
+
+def _group(matches: list[Match]) -> dict[str, Match]:
+    group: dict[str, Match] = {}
+    for match in matches:
+        _enter(group, match.name, match)
+    return group
+
+
+def _respelled(group: dict[str, Match], form: Callable[[str], str]) -> dict[str, Match]:
+    lookup: dict[str, Match] = {}
+    for name, match in group.items():
+        _enter(lookup, form(name), match)
+    return lookup
+
+
+def _enter(lookup: dict[str, Match], name: str, match: Match) -> None:
+    other = lookup.setdefault(name, match)
+    if other.bus != match.bus or (match.kind != "bus" and other != match):
+        lookup[name] = match._replace(bus=AMBIGUOUS)
+
+
+def _without_case(name: str) -> str:
+    """One file may write an accent as a character of its own, where the other does not."""
+    return normalize("NFC", name).casefold()
 
 
 def _as_number(name: str) -> str:
     """Spreadsheets turn 007 into 7, and data frames turn 7 into 7.0."""
-    digits = re.fullmatch(r"0*(\d+)(\.0+)?", name)
-    return digits[1] if digits else name.casefold()
-
-
-class BusMatcher:
-    """Matches by name, then by alias; then the same ignoring case; then without a phase or a prefix."""
-
-    def __init__(self, grid: Grid, ignore_buses: Collection[str], table_name: str, notes: list[str]) -> None:
-        self._grid, self._table_name, self._notes = grid, table_name, notes
-        groups = (
-            [(bus.name, index) for index, bus in enumerate(grid.buses)],
-            [(name, _IGNORED) for name in ignore_buses],
-            [(alias, index) for index, bus in enumerate(grid.buses) for alias in bus.aliases],
-        )
-        self._lookups: list[tuple[Callable[[str], str], dict[str, int]]] = []
-        for form in (str.strip, str.casefold, _as_number):
-            for group in groups:
-                lookup: dict[str, int] = {}
-                for name, index in group:
-                    lookup[form(name)] = index if lookup.get(form(name), index) == index else _SHARED
-                self._lookups.append((form, lookup))
-
-    def knows(self, name: str) -> bool:
-        """Whether `name` means a bus, be it one to ignore."""
-        return self._match(name) is not None
-
-    def index(self, name: str) -> int:
-        """The position of the bus of a name that `select` kept."""
-        index = self._match(name)
-        assert index is not None
-        return index
-
-    def select(self, names: list[str]) -> set[str]:
-        """The names that mean a live bus. The others get a note."""
-        matches = {name: self._match(name) for name in names}
-        kept = [name for name, index in matches.items() if index is not None and index >= 0]
-        unknown = [name for name, index in matches.items() if index is None]
-        close = difflib.get_close_matches(unknown[0], self._grid.bus_names, n=1) if unknown else []
-        hint = f' (for "{unknown[0]}", did you mean "{close[0]}"?)' if close else ""
-        if names and not kept:
-            raise InputError(
-                printable(
-                    f"{self._table_name}: none of {some(matches)} is a live bus of the grid{hint}, which has "
-                    f"{some(self._grid.bus_names)}; rename them, or see --bus-column"
-                )
-            )
-        if unknown:
-            self._notes.append(
-                f"Dropped {counted(len(unknown), 'name')} that the grid does not have: {some(unknown)}{hint}."
-            )
-        for code, why in ((_IGNORED, "which no source can reach"), (_SHARED, "which could be several buses")):
-            if dropped := [name for name, index in matches.items() if index == code]:
-                self._notes.append(f"Dropped {some(dropped)}, {why}.")
-        if loose := [name for name in kept if self._plain_match(name) is None]:
-            self._notes.append(
-                f"Matched {counted(len(loose), 'name')} without a phase or prefix, "
-                f'such as "{loose[0]}" to bus "{self._grid.bus_names[self.index(loose[0])]}".'
-            )
-        return set(kept)
-
-    def _match(self, name: str) -> int | None:
-        bare = _PHASE.sub("", name)
-        forms = (name, bare, _PREFIX.sub("", name), _PREFIX.sub("", bare))
-        return next((index for form in forms if (index := self._plain_match(form)) is not None), None)
-
-    def _plain_match(self, name: str) -> int | None:
-        return next((lookup[form(name)] for form, lookup in self._lookups if form(name) in lookup), None)
+    digits = re.fullmatch(r"0*(\d+)([.,]0+)?", name)
+    return digits[1] if digits else _without_case(name)

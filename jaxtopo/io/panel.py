@@ -1,8 +1,10 @@
 """Wide and long tables as arrays of times by meters."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,11 +22,19 @@ from jaxtopo.io.stamps import read_stamps, steps
 from jaxtopo.io.tables import Table
 
 
-@dataclass
-class Series:
-    """One quantity of one meter or phase, with the bus as the file names it."""
+class Tag(NamedTuple):
+    """What a table calls a series. A lone name, such as a wide table's header, may be either, so is both."""
 
     bus: str
+    meter: str = ""
+
+
+@dataclass
+class Series:
+    """One quantity of one meter or phase, in the table's own words."""
+
+    tag: Tag
+    phase: str
     label: str
     unit: str | None
     values: Float[np.ndarray, " times"]
@@ -37,7 +47,7 @@ def read_panel(
     notes: list[str],
     *,
     known: Callable[[str], bool] = lambda _: False,
-    select: Callable[[list[str]], set[str]] = set,
+    select: Callable[[list[Tag], Collection[Tag]], Collection[Tag]] = lambda tags, _: set(tags),
 ) -> tuple[Axis, dict[Kind, list[Series]]]:
     """The series of each kind on one axis.
 
@@ -46,8 +56,8 @@ def read_panel(
         kinds: The quantities to read. Columns that name none hold the first.
         options: How to read it.
         notes: Added to.
-        known: Tells the name of a bus from other text in a header.
-        select: Given all the names, picks those to keep.
+        known: Tells the name of a bus or a meter from other text in a header.
+        select: Given all the tags, and those that have the first of `kinds`, picks those to keep.
     """
     layout = find_layout(table, kinds, known, options, notes)
     if layout.time:
@@ -55,16 +65,22 @@ def read_panel(
     else:
         stamps = steps(np.arange(len(table), dtype=float))
     codes, labels = _labels(table, layout)
+    tags = [Tag(label.get("bus", ""), label.get("meter", "")) for label in labels]
+    main = [column for column, (_, meaning) in layout.values.items() if meaning.kind == kinds[0]]
     if layout.labels:
-        kept = select(list(dict.fromkeys(label[0] for label in labels)))
-        columns = list(layout.values)
+        numbers = {column: table.numbers(column) for column in layout.values}
+        filled = np.zeros(len(tags), bool)
+        for column in main:
+            filled[codes[~np.isnan(numbers[column])]] = True
+        kept = select(list(dict.fromkeys(tags)), set(compress(tags, filled)))
     else:
-        kept = select([bus for bus, _ in layout.values.values()])
-        columns = [column for column, (bus, _) in layout.values.items() if bus in kept]
-    if not any(layout.values[column][1].kind == kinds[0] for column in columns):
+        headed = {column: Tag(name, name) for column, (name, _) in layout.values.items()}
+        kept = select(list(dict.fromkeys(headed.values())), {headed[column] for column in main})
+        numbers = {column: table.numbers(column) for column, tag in headed.items() if tag in kept}
+    columns = list(numbers)
+    if not any(column in numbers for column in main):
         what = "voltages" if kinds[0] == "voltage" else "powers"
         raise InputError(f"{table.name}: no column of {what} among {some(table.columns, 8)}")
-    numbers = {column: table.numbers(column) for column in columns}
     digest = sum(np.nan_to_num(numbers[column]) for column in columns[:20])
     # A long table can have hundreds of millions of rows, so whatever has served is let go at once.
     pa.default_memory_pool().release_unused()
@@ -73,7 +89,7 @@ def read_panel(
     n_times = len(axis.slots)
     limits.check_values(table.name, n_times, len(labels) if layout.labels else len(kept))
     if layout.labels:
-        positions[~np.array([label[0] in kept for label in labels])[codes]] = -1
+        positions[~np.array([tag in kept for tag in tags])[codes]] = -1
     used = positions >= 0
     cells = (codes.astype(np.int64) * n_times + positions)[used]
     del codes, positions
@@ -88,12 +104,16 @@ def read_panel(
             tally["zeros"] += int((values <= 0).sum())
             values[values <= 0] = np.nan
         gathered, several = _gather(cells, values, (len(labels), n_times), tally, meaning.kind == kinds[0])
-        for label, row, count in zip(labels, gathered, several, strict=True):
-            bus = label[0] if label else name
-            title = " ".join([*label, meaning.phase or ""]).strip() if label else table.columns[column]
-            if bus in kept:
+        for label, tag, row, count in zip(
+            labels, tags if layout.labels else [Tag(name, name)], gathered, several, strict=True
+        ):
+            if tag in kept:
+                phase = meaning.phase or label.get("phase", "")
+                title = (
+                    " ".join(filter(None, [*dict.fromkeys(tag), phase])) if label else table.columns[column]
+                )
                 row *= 1 if meaning.kind == "voltage" else count
-                panel[meaning.kind].append(Series(bus, title, meaning.unit, row))
+                panel[meaning.kind].append(Series(tag, phase, title, meaning.unit, row))
                 shared |= {title: None} if count > 1 else {}
     if tally["zeros"]:
         notes.append(f"Took {counted(tally['zeros'], 'voltage')} of zero or less as no reading.")
@@ -112,13 +132,13 @@ def read_panel(
     return axis, panel
 
 
-def _labels(table: Table, layout: Layout) -> tuple[Int[np.ndarray, " rows"], list[tuple[str, ...]]]:
+def _labels(table: Table, layout: Layout) -> tuple[Int[np.ndarray, " rows"], list[dict[str, str]]]:
     codes = np.zeros(len(table), np.int64)
-    labels: list[tuple[str, ...]] = [()]
-    for column in layout.labels:
+    labels: list[dict[str, str]] = [{}]
+    for role, column in layout.labels.items():
         more, texts = table.categories(column)
         codes, pairs = pd.factorize(codes * len(texts) + more)
-        labels = [(*labels[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
+        labels = [labels[pair // len(texts)] | {role: texts[pair % len(texts)]} for pair in pairs]
     return codes.astype(np.int32), labels
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 from jaxtopo.io.headers import bracketed, key, spellings, without_brackets
 
 Kind = Literal["voltage", "p", "q"]
+POWERS: tuple[Kind, ...] = ("p", "q")
 
 _FILLER = "(?:reading|value|avg|average|mean|rms|magnitude|mag|measured|meter|net|total|bus|node|in){0,3}"
 _PHASE = "(?:phase|ph)?(?:l?[123]n?|[abc]n?|ab|bc|ca|l1l2|l2l3|l3l1)"

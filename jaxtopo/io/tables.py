@@ -101,6 +101,10 @@ class Table:
             raise self.error(int(huge.argmax()), column, "is not finite or far too large; leave it blank")
         return numbers
 
+    def head(self, column: int) -> list[str]:
+        """The first cells of a column that are not blank, for a look at what it holds."""
+        return [str(cell).strip() for cell in self._cells[column][:200].drop_null().to_pylist()]
+
     def is_prose(self, column: int) -> bool:
         """Whether a column starts with words and no number, as a column of remarks does."""
         head = self._cells[column][:200]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxtopo.errors import InputError
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.readings import import_readings
+from jaxtopo.meter import Meter
 
 BUSES = list("12345678")
 
@@ -19,7 +20,7 @@ def scaled(frame, base):
 
 
 def assert_same(data, clean, *notes, atol=1e-12):
-    assert_allclose(data.voltage_pu[:, 1:], clean[BUSES], rtol=0, atol=atol)
+    assert_allclose(data.voltage_pu, clean[BUSES], rtol=0, atol=atol)
     for note in notes:
         assert note in " ".join(data.notes)
 
@@ -32,25 +33,23 @@ def test_a_clean_file_passes_untouched(chain, voltages, tmp_path, layout, method
     data = import_readings(path, chain())
     assert_same(data, clean)
     assert_array_equal(data.times, clean.time)
-    assert np.isnan(data.voltage_pu[:, 0]).all()
+    assert data.meters == tuple(Meter(bus, bus) for bus in BUSES)
     assert (data.step_minutes, data.p_kw, data.q_kvar, data.notes) == (15, None, None, ())
 
 
 def test_the_worked_case_passes_untouched(chain, data):
     path = data / "cases/case33bw/readings.csv"
     readings = import_readings(path, chain(12.66, [str(i) for i in range(33)]))
-    assert_array_equal(
-        readings.voltage_pu[:, 1:], np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 33))
-    )
+    assert_array_equal(readings.voltage_pu, np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 33)))
     assert readings.notes == ()
 
 
 def test_a_real_long_export(chain, data):
     path = data / "data/readings/mohca_loc1_head.csv"
     readings, frame = import_readings(path, chain(names=["source", "Bus1"])), pd.read_csv(path)
-    assert_allclose(readings.voltage_pu[:, 1], frame.v_reading / 120)
-    assert_allclose(readings.p_kw[:, 1], frame.kw_reading)
-    assert_allclose(readings.q_kvar[:, 1], frame.kvar_reading)
+    assert_allclose(readings.voltage_pu[:, 0], frame.v_reading / 120)
+    assert_allclose(readings.p_kw[:, 0], frame.kw_reading)
+    assert_allclose(readings.q_kvar[:, 0], frame.kvar_reading)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -139,7 +138,8 @@ def test_a_stuck_meter(chain, voltages, bus, rows):
     frame = scaled(voltages(), 230).round(dict.fromkeys(BUSES, 1))
     frame.loc[rows, bus] = frame.loc[rows.start, bus]
     data = import_readings(frame, chain())
-    missing = np.isnan(data.voltage_pu[:, 1:])
+    columns = pd.DataFrame(data.voltage_pu, columns=[meter.bus for meter in data.meters])
+    missing = np.isnan(columns.reindex(columns=BUSES).to_numpy())
     assert missing[rows.start + 1 : rows.stop + 1, int(bus) - 1].all()
     assert missing.sum() <= rows.stop - rows.start + 2
     assert f'stuck readings of "{bus}"' in " ".join(data.notes)
@@ -172,8 +172,8 @@ def test_taps_dips_and_heavy_load_steps_are_kept(chain, voltages):
     assert data.notes == ()
 
 
-@pytest.mark.parametrize("layout", ["columns", "meter", "phase", "phase columns"])
-def test_meters_on_one_bus_are_averaged_without_steps(chain, voltages, layout):
+@pytest.mark.parametrize("layout", ["columns", "phase", "phase columns"])
+def test_phases_are_averaged_without_steps_where_the_grid_has_none(chain, voltages, layout):
     clean = voltages()
     a, b = scaled(clean, 1), scaled(clean, 1)
     a[BUSES] += 0.004
@@ -187,7 +187,9 @@ def test_meters_on_one_bus_are_averaged_without_steps(chain, voltages, layout):
         frame = long(a).rename(columns={"voltage": "U_L1"}).assign(U_L2=long(b).voltage)
     else:
         frame = pd.concat([long(a).assign(**{layout: "a"}), long(b).assign(**{layout: "b"})])
-    assert_same(import_readings(frame, chain()), clean, "Averaged the several meters")
+    data = import_readings(frame, chain())
+    assert_same(data, clean, "Averaged the several meters")
+    assert data.meters == tuple(Meter(bus, bus) for bus in BUSES)
 
 
 def test_unlabelled_meters_on_one_bus_leave_a_gap_and_not_a_step(chain, voltages):
@@ -196,25 +198,26 @@ def test_unlabelled_meters_on_one_bus_leave_a_gap_and_not_a_step(chain, voltages
     clean.loc[0, "1"] = np.nan
     data = import_readings(frame, chain())
     assert_same(data, clean, "several meters")
-    assert (data.p_kw[1:, 1:] == 3).all()
+    assert (data.p_kw[1:] == 3).all()
 
 
 def test_a_replaced_meter_leaves_no_step(chain, voltages):
     clean = voltages(drop=1e-4)
     frame = clean.assign(**{"4": clean["4"][:30], "4_a": clean["4"][30:] + 0.005})
-    error = import_readings(frame, chain()).voltage_pu[:, 4] - clean["4"]
+    error = import_readings(frame, chain()).voltage_pu[:, 3] - clean["4"]
     assert np.abs(np.diff(error)).max() < 3e-4
 
 
-def test_powers_are_converted_and_summed_over_meters(chain, voltages):
+def test_powers_are_converted_and_stay_with_their_meters(chain, voltages):
     rows = long(voltages()).assign(**{"P (W)": 1500.0, "kvarh": 0.1})
     frame = pd.concat([rows.assign(meter="a"), rows.assign(meter="b")[1:]])
     data = import_readings(frame, chain())
-    assert_allclose(data.p_kw[:2, :3], [[np.nan, np.nan, 3], [np.nan, 3, 3]])
-    assert_allclose(data.q_kvar[1:, 1:], 0.8)
+    assert data.meters[:3] == (Meter("1 a", "1"), Meter("1 b", "1"), Meter("2 a", "2"))
+    assert_allclose(data.p_kw[:2, :3], [[1.5, np.nan, 1.5], [1.5, 1.5, 1.5]])
+    assert_allclose(data.q_kvar[1:], 0.4)
     wide = import_readings(voltages().assign(**{"2 (kW)": 7.0}), chain())
     assert_same(wide, voltages())
-    assert (wide.p_kw[:, 2] == 7).all()
+    assert (wide.p_kw[:, 1] == 7).all()
 
 
 def test_names(chain, voltages):
@@ -225,8 +228,10 @@ def test_names(chain, voltages):
     frame = clean.set_axis(["time", "A", "a", "MILL", "7", "n.1", "n.2", "dam", "y"], axis=1)
     frame = frame.assign(**{"Mil": 1.0, "dead": 0.5, "s": 1.02, "\x1b[2J": 1.0})
     data = import_readings(frame, grid, ignore_buses=["dead"])
-    assert_same(data, clean, 'did you mean "Mill"', '"dead", which no source', '"n.2" to bus "n"', "\\x1b")
-    assert (data.voltage_pu[:, 0] == 1.02).all()
+    assert [meter.bus for meter in data.meters] == list(grid.bus_names)
+    assert_array_equal(data.voltage_pu, clean.assign(time=1.02))
+    for note in ('did you mean "Mill"', '"dead", which no source', '"n.2" to bus "n"', "\\x1b"):
+        assert note in " ".join(data.notes)
 
 
 def test_flags_name_the_columns(chain, voltages):

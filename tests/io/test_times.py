@@ -14,7 +14,7 @@ def read(chain):
 
 
 def assert_same(data, clean, note=None):
-    assert_array_equal(data.voltage_pu[:, 1:], clean.iloc[:, 1:])
+    assert_array_equal(data.voltage_pu, clean.iloc[:, 1:])
     assert note is None or note in " ".join(data.notes)
 
 
@@ -110,7 +110,7 @@ def test_shuffled_rows_with_copies_and_jitter(read, voltages, layout, seed):
 def test_duplicates_that_differ_are_averaged(read, voltages):
     clean = voltages()
     data = read(pd.concat([clean, clean[5:6].assign(**{"3": clean["3"][5] + 0.002})]))
-    assert data.voltage_pu[5, 3] == pytest.approx(clean["3"][5] + 0.001)
+    assert data.voltage_pu[5, 2] == pytest.approx(clean["3"][5] + 0.001)
     assert "in 1 case" in " ".join(data.notes)
 
 
