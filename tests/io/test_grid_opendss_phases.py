@@ -6,7 +6,8 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from jaxtopo.grid import Load, Wiring
-from jaxtopo.io.grids import import_grid
+from jaxtopo.io.grids import grid_tables, import_grid, read_grid
+from jaxtopo.io.output import write_csv
 from tests.phase_oracle import power_flow
 
 opendss = pytest.importorskip("opendssdirect")
@@ -131,6 +132,7 @@ def test_each_kind_of_element_has_opendss_voltages(load, dss, tmp_path, case):
     theirs, ours = solved(dss, imported), power_flow(imported.grid)
     assert {node: ours[node] for node in theirs} == pytest.approx(theirs, abs=5e-6)
     assert imported.phase_notes == ()
+    assert read_grid(grid_tables(imported.grid)) == imported.grid
 
 
 def test_an_earthed_wye_before_a_delta_is_noted_and_right_between_phases(load, dss, tmp_path):
@@ -181,6 +183,16 @@ def test_what_is_on_no_phase_is_noted(load):
 
 def at_loads(volts, loads):
     return np.abs([volts[bus, phase[0]] - volts.get((bus, phase[1:]), 0) for bus, phase, _ in loads])
+
+
+@pytest.mark.parametrize(
+    "script", ["ieee13/IEEE13Nodeckt.dss", "ieee37/ieee37.dss", "ieee123/IEEE123Master.dss"]
+)
+def test_public_feeders_survive_csv_files(data, tmp_path, script):
+    grid = import_grid(data / "data/opendss" / script).grid
+    for table, name in zip(grid_tables(grid), ("buses.csv", "lines.csv"), strict=True):
+        write_csv(table, tmp_path / name)
+    assert read_grid(tmp_path) == grid
 
 
 def sparse_solver(entries, size):

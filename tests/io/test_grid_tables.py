@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Grid, Line, feeder
+from jaxtopo.grid import Bus, Grid, Line, Load, Wiring, feeder
 from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.output import write_csv
@@ -16,16 +16,18 @@ PLAIN = Grid(
     [Bus("sub", 20, source=True), Bus("007", 20), Bus("Süd", 20)],
     [Line("a", "sub", "007", 0.5, 0.25), Line("b", "007", "Süd", 0, 0, switch=True)],
 )
+LOADS = (Load("ca", 1e-7, ' a+"b" (c) '), Load("abc", 0), Load("b", 1 / 3, "kW"))
+WIRING = Wiring("b", "ca", ((-1 / 3, 2j), (1e-20, 4 + 1j)), ratio=((-1,), (1 / 7,)))
 FULL = Grid(
     [
         Bus("=sub", 20, source=True, position=(0.1, -1 / 3)),
         Bus("007", 0.4, load_kw=1 / 7, load_kvar=-2, generation_kw=3, capacitor_kvar=4.5),
-        Bus("NA", 20, aliases=("a|b", 'the "old" mill', "-1")),
+        Bus("NA", 20, aliases=("a|b", 'the "old" mill', "-1"), loads=LOADS),
     ],
     [
         Line("t", "=sub", "007", 1e-7, 2.125, transformer=True, regulator=True, prior=1.0),
         Line("1.0", "=sub", "NA", 0, 0, switch=True, closed=False, prior=0.0, charging_kvar=0.75),
-        Line("nan", "NA", "007", 1, 1),
+        Line("nan", "NA", "007", 1, 1, wiring=WIRING),
     ],
 )
 

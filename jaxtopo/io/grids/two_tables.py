@@ -1,9 +1,7 @@
 """The two-table form: a table of buses and a table of lines."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,7 +9,10 @@ import pandas as pd
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.io.grids.columns import Columns
-from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble, located
+from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, Notes, assemble, located
+from jaxtopo.io.grids.table_cells import join, load_spellings, loads_text, read_loads, split
+from jaxtopo.io.grids.table_wirings import WIRING_COLUMNS, WiringCells, read_wiring_cells, wiring_cells
+from jaxtopo.io.grids.wirings import VectorGroup
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source
 
@@ -20,24 +21,36 @@ _BUS_HEADERS = {
     "bus": ("name", "bus_name", "bus_id", "id"),
     "kv": ("vn_kv", "base_kv"),
     **dict.fromkeys(("source", *_POWERS, "x", "y", "aliases"), ()),
+    "load_phases": ("load_phase",),
 }
 _LINE_HEADERS = {
     "line": ("name", "line_name", "line_id", "id"),
     "from_bus": ("from",),
     "to_bus": ("to",),
-    **dict.fromkeys(("r_ohm", "x_ohm", "switch", "closed"), ()),
+    **dict.fromkeys((*WIRING_COLUMNS, "switch", "closed"), ()),
     **dict.fromkeys(("prior", "charging_kvar", "transformer", "regulator"), ()),
+    "phases": ("phase", "from_phases"),
 }
 
 
 def from_tables(bus_table: Source, line_table: Source, place: object, options: TableOptions) -> ImportedGrid:
     """The grid in two tables. `place` is what messages call the pair."""
-    notes = Notes()
-    buses = _buses(Columns(bus_table, "bus", _BUS_HEADERS, options, notes))
+    notes, phase_notes = Notes(), Notes()
+    bus_columns = Columns(bus_table, "bus", _BUS_HEADERS, options, notes)
+    buses = _buses(bus_columns)
     kv = {bus.name: bus.kv for bus in buses}
-    lines = _lines(Columns(line_table, "line", _LINE_HEADERS, options, notes), kv, notes)
+    lines = _lines(Columns(line_table, "line", _LINE_HEADERS, options, notes), kv, notes, phase_notes)
     with located(place):
-        return assemble(buses, lines, notes)
+        imported = assemble(buses, lines, notes)
+    grid = imported.grid
+    for bus, phases in zip(grid.buses, grid.bus_phases, strict=True):
+        if unwired := [load.phase for load in bus.loads if not set(load.phase) <= set(phases)]:
+            with located(bus_columns.place(buses.index(bus))):
+                raise InputError(
+                    f'load_phases has "{unwired[0]}", but lines bring only "{phases}" to bus "{bus.name}"; '
+                    "correct it, or the phases of those lines"
+                )
+    return replace(imported, phase_notes=tuple(phase_notes) if grid.has_phases else ())
 
 
 def _buses(columns: Columns) -> list[Bus]:
@@ -46,6 +59,8 @@ def _buses(columns: Columns) -> list[Bus]:
         raise InputError(f'{columns.name}: no bus is a source; put 1 in a column "source" for the substation')
     powers = {field: columns.numbers(field, 0.0) for field in _POWERS}
     x, y, aliases = columns.numbers("x", math.nan), columns.numbers("y", math.nan), columns.text("aliases")
+    loads = columns.text("load_phases")
+    spellings = load_spellings(loads)
     buses = []
     for i, name in enumerate(names):
         fields: dict[str, Any] = {field: values[i] for field, values in powers.items()}
@@ -53,27 +68,26 @@ def _buses(columns: Columns) -> list[Bus]:
             if math.isnan(x[i]) != math.isnan(y[i]):
                 raise InputError("a position takes both x and y; fill in the other, or leave both blank")
             position = None if math.isnan(x[i]) else (x[i], y[i])
+            total_kw = abs(fields["load_kw"]) + abs(fields["generation_kw"])
             buses.append(
                 Bus(
                     name,
                     kv[i],
                     source=bool(source[i]),
                     position=position,
-                    aliases=_split(aliases[i]),
+                    aliases=split(aliases[i]),
+                    loads=read_loads("load_phases", loads[i], spellings, total_kw),
                     **fields,
                 )
             )
     return buses
 
 
-def _lines(columns: Columns, kv: dict[str, float], notes: Notes) -> list[Line]:
+def _lines(columns: Columns, kv: dict[str, float], notes: Notes, phase_notes: Notes) -> list[Line]:
     names = columns.unique_names("line")
     starts, ends = columns.references("from_bus", kv), columns.references("to_bus", kv)
-    r_ohm, x_ohm, prior = (
-        columns.numbers("r_ohm"),
-        columns.numbers("x_ohm"),
-        columns.numbers("prior", math.nan),
-    )
+    cells, spellings = read_wiring_cells(columns)
+    prior = columns.numbers("prior", math.nan)
     if not columns.has("closed"):
         notes.add(f'{columns.name} has no column "closed", so every line is taken as recorded closed')
     given: dict[str, list[Any]] = {
@@ -92,8 +106,25 @@ def _lines(columns: Columns, kv: dict[str, float], notes: Notes) -> list[Line]:
             if fields["transformer"]:
                 notes.add("Lines between buses of different kv are taken as transformers", name)
         with located(columns.place(i)):
-            lines.append(Line(name, starts[i], ends[i], r_ohm[i], x_ohm[i], **fields))
+            ohms, wiring = cells[i].read(spellings)
+            if cells[i].vector_group and kv[starts[i]] < kv[ends[i]]:
+                raise InputError(
+                    "a vector_group starts with the high side; make that from_bus, and refer the ohms to it"
+                )
+            lines.append(Line(name, starts[i], ends[i], ohms.real, ohms.imag, wiring=wiring, **fields))
+        _note_assumptions(lines[-1], cells[i], phase_notes)
     return lines
+
+
+def _note_assumptions(line: Line, cells: WiringCells, phase_notes: Notes) -> None:
+    if cells.vector_group and VectorGroup.parse(cells.vector_group).earths_first:
+        phase_notes.add(UNEARTHED, line.name)
+    several = not line.wiring or len(line.wiring.to_phases) > 1
+    stated = cells.filled.keys() & {"r0_ohm", "r_matrix_ohm", "vector_group"}
+    if several and not stated and (line.r_ohm or line.x_ohm):
+        phase_notes.add(
+            "Lines without r0_ohm and x0_ohm or matrices have no coupling between phases", line.name
+        )
 
 
 def grid_tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -110,7 +141,9 @@ def grid_tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
     if any(bus.position for bus in grid.buses):
         buses[["x", "y"]] = [bus.position or (math.nan, math.nan) for bus in grid.buses]
     if any(bus.aliases for bus in grid.buses):
-        buses["aliases"] = [_join(bus.aliases) for bus in grid.buses]
+        buses["aliases"] = [join(bus.aliases) for bus in grid.buses]
+    if any(bus.loads for bus in grid.buses):
+        buses["load_phases"] = [loads_text(bus.loads) for bus in grid.buses]
 
     lines = pd.DataFrame(
         {
@@ -131,15 +164,8 @@ def grid_tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
         lines["transformer"] = grid.line_values("transformer").astype(int)
     if grid.line_values("regulator").any():
         lines["regulator"] = grid.line_values("regulator").astype(int)
+    rows = [wiring_cells(line) for line in grid.lines]
+    for key in WIRING_COLUMNS:
+        if key not in lines and any(key in row.filled for row in rows):
+            lines[key] = [getattr(row, key) for row in rows]
     return buses, lines
-
-
-def _join(aliases: Iterable[str]) -> str:
-    text = io.StringIO()
-    csv.writer(text, delimiter="|").writerow(aliases)
-    return text.getvalue().removesuffix("\r\n")
-
-
-def _split(text: str) -> tuple[str, ...]:
-    rows = csv.reader(io.StringIO(text, newline=""), delimiter="|", skipinitialspace=True)
-    return tuple(alias.strip() for row in rows for alias in row if alias.strip())
