@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import chain
 
-from jaxtopo.grid import Bus
+from jaxtopo.grid import Bus, Load
 from jaxtopo.io.grids.imported import Notes
 from jaxtopo.io.grids.pandapower_rows import Net, Row, rows
 
@@ -28,11 +28,14 @@ def read_buses(net: Net, notes: Notes) -> list[Bus]:
     table = list(rows(net, "bus"))
     kv = {str(row.index): row.positive("vn_kv") for row in table}
     powers: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    loads: dict[str, list[Load]] = defaultdict(list)
     for row in chain.from_iterable(rows(net, name) for name in SHUNT_TABLES):
         if row.in_service:
             bus = row.bus("bus", kv)
-            for field, mega in _powers(row, kv[bus], notes):
-                powers[bus][field] += 1000 * mega
+            added = {field: 1000 * mega for field, mega in _powers(row, kv[bus], notes)}
+            for field, kilo in added.items():
+                powers[bus][field] += kilo
+            loads[bus] += _parts(row, added.get("load_kw", added.get("generation_kw", 0.0)))
     sources = _sources(net, kv, notes)
     aliases = _aliases(table, notes)
     return [
@@ -42,6 +45,7 @@ def read_buses(net: Net, notes: Notes) -> list[Bus]:
             source=name in sources,
             position=_position(row),
             aliases=aliases.get(name, ()),
+            loads=tuple(loads[name]),
             **powers[name],
         )
         for row in table
@@ -83,6 +87,19 @@ def _powers(row: Row, kv: float, notes: Notes) -> Iterator[tuple[str, float]]:
             yield "load_kvar", row.number("qs_mvar", 0)
             yield "capacitor_kvar", -row.number("qz_mvar", 0)
             notes.add("Ward equivalents count as a load and a shunt, and never as a source", row.name)
+
+
+def _parts(row: Row, kw: float) -> list[Load]:
+    """The phases of an element that consumes or generates `kw` in all."""
+    delta = row.cells.get("type") == "delta"
+    connections = ("ab", "bc", "ca") if delta else ("a", "b", "c")
+    if row.table.startswith("asymmetric"):
+        scaling = row.number("scaling", 1) if row.table == "asymmetric_load" else 1
+        sizes = [1000 * scaling * row.number(f"p_{phase}_mw", 0) for phase in "abc"]
+        parts = dict(zip(connections, sizes, strict=True))
+    else:
+        parts = dict.fromkeys(connections, kw / 3) if delta else {"abc": kw}
+    return [Load(connection, abs(size)) for connection, size in parts.items() if size]
 
 
 def _aliases(table: list[Row], notes: Notes) -> dict[str, tuple[str, ...]]:

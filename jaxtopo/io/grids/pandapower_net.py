@@ -1,6 +1,7 @@
 """A pandapower net as a grid. The net is only read, and pandapower is not imported."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ def from_net(net: Net, controlled: Collection[str] = ()) -> ImportedGrid:
         (row.name for table in _UNMODELLED for row in rows(net, table) if row.in_service),
     )
     out_of_service = {str(row.index) for row in rows(net, "bus") if not row.in_service}
-    return assemble([*buses, *branches.star_points], branches.lines, notes, out_of_service)
+    imported = assemble([*buses, *branches.star_points], branches.lines, notes, out_of_service)
+    return replace(imported, phase_notes=tuple(branches.phase_notes))
 
 
 def tap_controlled(controllers: Iterable[Mapping[str, Any]]) -> set[str]:
