@@ -141,6 +141,10 @@ def _without_poor_fits(ways: Ways, levels: Levels) -> Ways:
 def _assign(ways: Ways, levels: Levels) -> tuple[Levels, dict[tuple[str, float], np.ndarray]]:
     bases = np.full(len(levels), np.nan)
     offers = {(way, 1.0): offer for way, offer in ways.items()}
+    # 124 V on a grid of 12.47 kV is far more likely a service than a slip by 100.
+    on_service = np.any(
+        [_misfit(levels, base) < _GOOD_MISFIT for base, handicap in ways.values() if handicap], 0
+    )
     taken = {}
     while offers:
         fits, gains = {}, {}
@@ -155,6 +159,7 @@ def _assign(ways: Ways, levels: Levels) -> tuple[Levels, dict[tuple[str, float],
         bases[fits[best]] = base[fits[best]]
         taken[best] = np.flatnonzero(fits[best])
         if slip == 1:
+            base = np.where(on_service, np.nan, base)
             offers |= {(way, factor): (base / factor, _NOMINAL_HANDICAP / 2) for factor in _SLIPS}
     return bases, taken
 

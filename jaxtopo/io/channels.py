@@ -130,7 +130,7 @@ def _settle(channels: list[Channel]) -> None:
 
 
 def _fit_to_buses(channels: list[Channel], grid: Grid, notes: list[str]) -> None:
-    lacking = {}
+    lacking: dict[str, None] = {}
     for channel in channels:
         present = grid.bus_phases[channel.owner.bus]
         if not set(channel.phase) <= set(present):

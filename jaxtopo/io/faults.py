@@ -38,9 +38,12 @@ class Faults:
         moves = np.abs(np.diff(_present(self._voltages[meter])))
         if len(moves) < 4 or moves.max() <= SMALLEST_SPIKE_PU:
             return np.zeros(0, int)
-        excursion = self._excursion(meter)
         # Twelve median moves are eleven standard deviations of white noise.
-        bar = max(SMALLEST_SPIKE_PU, 12 * np.quantile(moves, 0.4), 3.5 * self._usual_resolution)
+        bar = max(SMALLEST_SPIKE_PU, 12 * _usual(moves), 3.5 * self._usual_resolution)
+        # A reading is at most two moves from the running median.
+        if 2 * moves.max() <= bar:
+            return np.zeros(0, int)
+        excursion = self._excursion(meter)
         times = np.flatnonzero(np.abs(excursion) > bar)
         times = times[~_by_own_load(excursion[times], times, self._meters[meter].values.get("p"))]
         peers = self._witnesses(meter) if len(times) else times
@@ -156,12 +159,18 @@ def _by_own_load(
     if p_kw is None or not len(times) or len(moves := np.abs(np.diff(_present(p_kw)))) < 4:
         return small
     against = -np.sign(excursion) * _excursion(p_kw)[times]
-    needed = np.maximum(3 * np.quantile(moves, 0.4), np.abs(excursion) / _STEEPEST_PU_PER_KW)
+    needed = np.maximum(3 * _usual(moves), np.abs(excursion) / _STEEPEST_PU_PER_KW)
     return np.where(np.isnan(against), small, against > needed)
 
 
 def _present(values: Float[np.ndarray, " times"]) -> Float[np.ndarray, " present"]:
     return values[~np.isnan(values)]
+
+
+def _usual(moves: Float[np.ndarray, " moves"]) -> float:
+    """A little below the median, as each spike makes two large moves."""
+    rank = int(0.4 * (len(moves) - 1) + 0.5)
+    return float(np.partition(moves, rank)[rank])
 
 
 def _resolution(values: Float[np.ndarray, " times"]) -> float:

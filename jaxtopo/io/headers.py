@@ -40,7 +40,8 @@ def header_row(rows: Sequence[Sequence[str]], words: Collection[str]) -> int | N
     best, most = None, (0, 0)
     for position, row in enumerate(rows):
         if wanted and filled[position] >= max(usual / 2, min(usual, 2)):
-            hits = len(wanted & {form for cell in row[:50] for form in spellings(cell)})
+            words_in_row = (cell for cell in row[:50] if not cell[:1].isdigit())
+            hits = len(wanted & {form for cell in words_in_row for form in spellings(cell)})
             if hits and (hits, filled[position]) > most:
                 best, most = position, (hits, filled[position])
     if best is not None:

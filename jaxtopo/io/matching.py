@@ -24,6 +24,7 @@ _PHASE = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_PHASE = len(" - phase L1-L2-L3-N")
+_NUMBER = re.compile(r"0*(\d+)([.,]0+)?")
 _SEPARATOR = re.compile(r"[.,_\-: ]")
 _BUS_PREFIX = re.compile(r"^(bus|node)[._\-: ]*|^[vu](?=\d)", re.IGNORECASE)
 _METER_PREFIX = re.compile(r"^meter[._\-: ]*|^[vu](?=\d)", re.IGNORECASE)
@@ -98,7 +99,13 @@ class Names:
     @cached_property
     def _lookups(self) -> list[tuple[Callable[[str], str], dict[str, Match]]]:
         forms = (str.strip, _without_case, _as_number)
-        return [(form, _respelled(group, form)) for tier in self._tiers for form in forms for group in tier]
+        return [
+            (form, _lookup([(form(name), match) for name, match in group.items()]))
+            for tier in self._tiers
+            for form in forms
+            for group in tier
+            if group
+        ]
 
     def _plain(self, name: str) -> Match | None:
         return next((match for form, lookup in self._lookups if (match := lookup.get(form(name)))), None)
@@ -114,31 +121,23 @@ class Names:
 
 
 def _group(matches: list[Match]) -> dict[str, Match]:
-    group: dict[str, Match] = {}
-    for match in matches:
-        _enter(group, match.name, match)
-    return group
+    return _lookup([(match.name, match) for match in matches])
 
 
-def _respelled(group: dict[str, Match], form: Callable[[str], str]) -> dict[str, Match]:
-    lookup: dict[str, Match] = {}
-    for name, match in group.items():
-        _enter(lookup, form(name), match)
+def _lookup(entries: list[tuple[str, Match]]) -> dict[str, Match]:
+    lookup = dict(reversed(entries))
+    for name, match in entries if len(lookup) < len(entries) else ():
+        if lookup[name].bus != match.bus or (match.kind != "bus" and lookup[name] != match):
+            lookup[name] = match._replace(bus=AMBIGUOUS)
     return lookup
 
 
-def _enter(lookup: dict[str, Match], name: str, match: Match) -> None:
-    other = lookup.setdefault(name, match)
-    if other.bus != match.bus or (match.kind != "bus" and other != match):
-        lookup[name] = match._replace(bus=AMBIGUOUS)
-
-
 def _without_case(name: str) -> str:
-    """One file may write an accent as a character of its own, where the other does not."""
-    return normalize("NFC", name).casefold()
+    """One file may write an accent as a character of its own, or a space that does not break."""
+    return name.lower() if name.isascii() else normalize("NFKC", name).casefold()
 
 
 def _as_number(name: str) -> str:
     """Spreadsheets turn 007 into 7, and data frames turn 7 into 7.0."""
-    digits = re.fullmatch(r"0*(\d+)([.,]0+)?", name)
+    digits = _NUMBER.fullmatch(name)
     return digits[1] if digits else _without_case(name)

@@ -17,7 +17,7 @@ _WITNESSES = 100
 def average_phases(channels: list[Channel], grid: Grid, notes: list[str]) -> list[Channel]:
     """A channel of no phase for each meter, with the mean of its voltages and the sum of its powers."""
     witnesses = _witnesses(channels)
-    merged, buses = [], {}
+    merged, buses = [], dict[str, None]()
     for owner, group in grouped(channels, lambda channel: channel.owner).items():
         whole = replace(group[0], name=owner.name if group[1:] else group[0].name, phase="", values={})
         if voltages := [channel.voltage for channel in group if "voltage" in channel.values]:

@@ -59,10 +59,10 @@ def import_meter_table(
         InputError: for a repeated meter, an unknown bus, or a phase that is unreadable or that the bus lacks.
     """
     notes: list[str] = []
-    if isinstance(source, Sequence) and not isinstance(source, str):
-        name, rows = "the list of meters", _listed(source)
-    else:
+    if isinstance(source, str) or not isinstance(source, Sequence):
         name, rows = _read(source, options, notes)
+    else:
+        name, rows = "the list of meters", _listed(source)
     if not rows:
         raise InputError(f"{name}: there are no meters; add a row for each")
     names, phases = Names.of_grid(grid, ignore_buses), read_phases(row.phase for row in rows)
@@ -88,11 +88,12 @@ def import_meter_table(
     return MeterTable(tuple(meters), tuple(map(printable, notes)), tuple(dead))
 
 
-def _listed(meters: Sequence[Meter]) -> list[_Row]:
-    if strays := [type(meter).__name__ for meter in meters if not isinstance(meter, Meter)]:
+def _listed(source: Sequence[object]) -> list[_Row]:
+    if strays := [type(meter).__name__ for meter in source if not isinstance(meter, Meter)]:
         raise InputError(
             f"a meter table must be a path, a DataFrame or Meters, not a list with a {strays[0]}"
         )
+    meters = [meter for meter in source if isinstance(meter, Meter)]
     return [_Row(f"row {i}", str(one.name), str(one.bus), one.phase) for i, one in enumerate(meters, 1)]
 
 

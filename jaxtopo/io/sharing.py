@@ -46,7 +46,7 @@ def share_among_meters(
     channels: list[Channel], bus_totals: list[Channel], by_phase: bool, notes: list[str]
 ) -> list[Channel]:
     """Share the power of a bus, or of a phase of it, among the meters there that have none of their own."""
-    by_bus, shared = grouped(channels, lambda channel: channel.owner.bus), {}
+    by_bus, shared = grouped(channels, lambda channel: channel.owner.bus), dict[str, None]()
     for total in _summed(bus_totals, by_phase):
         (kind,) = total.values
         on_bus = by_bus.setdefault(total.owner.bus, [])

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxtopo.grid import Bus, Grid, Line
+from jaxtopo.grid.wiring import Load, Wiring
 
 
 @pytest.fixture(scope="session")
@@ -18,6 +19,27 @@ def chain():
         return Grid(buses, [Line(f"l{i}", names[i - 1], names[i], 0.5, 0.3) for i in range(1, len(names))])
 
     return make
+
+
+@pytest.fixture(scope="session")
+def phased():
+    """A trunk "s", "7", "13" of three phases; "lat" on phase c; and "home" behind a centre tap on that."""
+    loads = (Load("a", 9, "s1a"), Load("b", 3, "mill"), Load("c", 3, "mill"), Load("a", 3, "mill"))
+    buses = [
+        Bus("s", 12.47, source=True),
+        Bus("7", 12.47, aliases=("Dam",), loads=(Load("b", 5, "13"), Load("ca", 5, "pump"))),
+        Bus("13", 12.47, loads=loads),
+        Bus("lat", 12.47),
+        Bus("home", 0.208, loads=(Load("a", 2, "house"), Load("b", 2, "house"))),
+    ]
+    tap = Wiring("c", "ab", ((2, 1), (1, 2)), ratio=((1,), (-1,)))
+    lines = [
+        Line("l1", "s", "7", 0.5, 0.3),
+        Line("l2", "7", "13", 0.5, 0.3),
+        Line("l3", "13", "lat", 0.5, 0.3, wiring=Wiring("c", "c", ((0.5,),))),
+        Line("t", "lat", "home", 2, 2, transformer=True, wiring=tap),
+    ]
+    return Grid(buses, lines)
 
 
 @pytest.fixture(scope="session")
