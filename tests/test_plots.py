@@ -71,6 +71,25 @@ def test_labels_that_are_left_out_are_counted():
     assert figure.axes[0].get_legend().get_title().get_text().startswith(f"{40 - len(labels(figure))} more")
 
 
+def test_labels_go_to_differences_then_misfits_then_the_most_doubtful():
+    unsure, chance = np.arange(40) < 34, np.linspace(1, 0.5, 40)
+    figure = jt.plot_topology(
+        GRID, flipped(38, 39), probability=chance, undetermined=unsure, misfit=np.arange(36) >= 33
+    )
+    assert [label.get_text().rsplit(": ", 1)[0] for label in labels(figure)] == [
+        *GRID.line_names[38:],
+        *(f"bus {name}" for name in GRID.bus_names[33:]),
+        *GRID.line_names[33:14:-1],
+    ]
+
+
+def test_an_undetermined_line_never_looks_certain():
+    figure = jt.plot_topology(GRID, flipped(1), probability=flipped(1), undetermined=np.arange(40) < 2)
+    assert [label.get_text() for label in labels(figure)] == [
+        f"{name}: undetermined" for name in GRID.line_names[:2]
+    ]
+
+
 def test_coordinates_keep_their_shape():
     places, _ = lay_out(GRID, GRID.recorded)
     given = np.array([bus.position for bus in GRID.buses])

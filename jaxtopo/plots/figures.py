@@ -42,7 +42,8 @@ def save_figure(figure: Figure, path: str | Path) -> None:
     """Write a figure, whole or not at all, in the format that the suffix names."""
     _require_suffix(path)
     with whole_file(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+        # With equal aspect, the layout can push the legend over the edge.
+        figure.savefig(temporary, dpi=150, bbox_inches="tight")
 
 
 def require_writable(path: str | Path) -> None:

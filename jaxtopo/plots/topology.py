@@ -52,6 +52,8 @@ def plot_topology(
 ) -> Figure:
     """Draw a topology, and label the lines on which it differs from a reference.
 
+    Labels that are left go to the buses that do not fit, and then to the most doubtful lines.
+
     Args:
         grid: The buses and lines. Unless all buses have a position, they are laid out as a tree.
         b: The estimate: one for each closed line, and zero for each open one.
@@ -84,7 +86,7 @@ def plot_topology(
     ax.set_title(printable(title), **figures.PLAIN)
 
     key: dict[str, Artist] = {}
-    labels = []
+    colours = np.full(grid.n_lines, "", object)
     thinning = min(1.0, (200 / grid.n_buses) ** 0.3)
     for kind, members in (
         (_CLOSED, closed & before & ~unsure),
@@ -96,13 +98,24 @@ def plot_topology(
         if members.any():
             name = kind.legend.format(reference_name)
             key[name] = _draw_lines(ax, kind, name, curves[members], middles[members], thinning)
-        for line in np.flatnonzero(members) if kind.marker else ():
-            odds = "" if chance is None else f": {_percent(chance[line])} closed"
-            labels.append(Label(middles[line], shortened(grid.line_names[line]) + odds, kind.colour))
+        colours[members] = kind.colour
     key |= _draw_buses(ax, grid, places, odd, thinning)
-    labels += [
-        Label(places[bus], f"bus {shortened(grid.bus_names[bus])}", figures.PURPLE)
-        for bus in np.flatnonzero(odd)
+
+    def of_line(line: np.integer) -> Label:
+        odds = "" if chance is None else _odds(chance[line], unsure[line])
+        return Label(middles[line], shortened(grid.line_names[line]) + odds, colours[line])
+
+    def of_bus(bus: np.integer) -> Label:
+        return Label(places[bus], f"bus {shortened(grid.bus_names[bus])}", figures.PURPLE)
+
+    doubtful = np.flatnonzero(unsure)
+    if chance is not None:
+        doubtful = doubtful[np.argsort(np.abs(chance[doubtful] - 0.5), kind="stable")]
+    # In order of importance, as only the first are drawn.
+    labels = [
+        *map(of_line, np.flatnonzero((closed != before) & ~unsure)),
+        *map(of_bus, np.flatnonzero(odd)),
+        *map(of_line, doubtful),
     ]
     if grid.n_buses <= _MOST_NAMED_BUSES:
         draw_names(ax, [shortened(name, 10) for name in grid.bus_names], places, drawn)
@@ -137,7 +150,7 @@ def _draw_lines(
     # A switch may have no length on the map, so the marker alone must show it.
     mark: dict[str, Any] = {"marker": kind.marker, "markersize": 9, "markeredgecolor": "white"}
     if kind.marker:
-        ax.plot(*middles.T, linestyle="", color=kind.colour, zorder=5, **mark)
+        ax.plot(*middles.T, linestyle="", color=kind.colour, zorder=5 - (kind is _UNDETERMINED) / 2, **mark)
     return Line2D([], [], **stroke, **mark)
 
 
@@ -157,8 +170,13 @@ def _draw_buses(
     return key
 
 
-def _percent(probability: float) -> str:
-    return ">99%" if probability > 0.99 else "<1%" if probability < 0.01 else f"{probability:.0%}"
+def _odds(probability: float, undetermined: bool) -> str:
+    if 0.01 <= probability <= 0.99:
+        return f": {probability:.0%} closed"
+    # Such a line is in doubt for a reason that its probability leaves out, such as a misfit nearby.
+    if undetermined:
+        return ": undetermined"
+    return ": >99% closed" if probability > 0.99 else ": <1% closed"
 
 
 def _vector(name: str, values: ArrayLike, length: int) -> Float[np.ndarray, " length"]:
