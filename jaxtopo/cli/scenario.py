@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxtopo.simulation import Scenario
 
 OptionalFile: TypeAlias = Annotated[Path | None, arg(metavar="FILE")]
+Preset: TypeAlias = Literal["paper", "noisy", "field", "installed"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +21,9 @@ class ScenarioFlags:
 
     feeder: Annotated[str, arg(metavar="GRID")] = "ieee37"
     """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
-    meters: Literal["paper", "noisy", "field"] = "paper"
-    """The meters' errors: a share of each step; white noise; or gain errors, rounding and a moving source."""
+    meters: Preset = "paper"
+    """The errors: a share of each step; white noise; gain errors, rounding and a moving source; or those with
+    service lines, skewed clocks and wrong line lengths."""
     extra_lines: int = 0
     """How many more lines are closed than in a tree."""
     switches_only: bool = False
@@ -47,6 +49,8 @@ class ScenarioFlags:
 
         imported = import_grid(self.feeder)
         homes, notes = read_homes(self.households, self.pv_shape, self.period)
+        if imported.grid.has_phases:
+            notes.insert(0, "The grid has phases, but runs are simulated on its single-phase equivalent.")
         for note in (*imported.notes, *notes):
             tell("note", note)
         return Scenario(

@@ -3,11 +3,11 @@
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from tyro.conf import arg
 
-from jaxtopo.cli.scenario import ScenarioFlags
+from jaxtopo.cli.scenario import Preset, ScenarioFlags
 from jaxtopo.cli.terminal import Report, activity
 
 
@@ -17,8 +17,9 @@ class Simulate(ScenarioFlags):
 
     out: Annotated[Path, arg(metavar="DIR")]
     """The folder to write. An earlier simulated case in it is replaced."""
-    meters: Literal["paper", "noisy", "field"] = "field"
-    """The meters' errors: a share of each step; white noise; or gain errors, rounding and a moving source."""
+    meters: Preset = "field"
+    """The errors: a share of each step; white noise; gain errors, rounding and a moving source; or those with
+    service lines, skewed clocks and wrong line lengths."""
     samples: Annotated[int, arg(metavar="T")] = 48
     """The number of voltage steps, one less than the number of readings."""
     json: bool = False

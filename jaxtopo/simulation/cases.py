@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.arrays import checked
 from jaxtopo.case import Case
@@ -22,21 +22,27 @@ from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
 from jaxtopo.simulation.power_flow import power_flow
 
+_DRAWS = 6
+
 
 class Run(NamedTuple):
-    """A case with what lies behind it, which no estimator may see: loads in kW and kvar, stacked."""
+    """A case with what lies behind it, which no estimator may see.
+
+    Loads are in kW and kvar, stacked. `length_factor` is each line's true impedance over its recorded one.
+    """
 
     case: Case
     loads: Float[Array, "2 times buses"]
     history: Float[Array, "2 history buses"]
+    length_factor: Float[Array, " lines"]
 
 
 class Scenario(eqx.Module):
     """How runs are drawn. Every bus but the sources gets four to ten homes.
 
     Args:
-        grid: The candidate lines.
-        meters: A `Meters`, or the name of a preset: `"paper"`, `"noisy"` or `"field"`.
+        grid: The candidate lines. Runs are drawn on its single-phase equivalent.
+        meters: A `Meters`, or the name of a preset: `"paper"`, `"noisy"`, `"field"` or `"installed"`.
         households: The pool of homes, by default `Households.synthetic`.
         period_minutes: The time between readings.
         extra_lines: How many more lines are closed than in a tree.
@@ -70,7 +76,7 @@ class Scenario(eqx.Module):
             raise InputError(f"the share of homes with PV must lie between 0 and 1, not {pv_share}")
         if not 0 < metered_share <= 1:
             raise InputError(f"the metered share must be above 0 and at most 1, not {metered_share}")
-        self.grid = grid
+        self.grid = grid.single_phase()
         self.meters = Meters.preset(meters) if isinstance(meters, str) else meters
         if self.meters.nominal_loads and grid.bus_values("load_kw").sum() <= 0:
             raise InputError("these meters scale the homes to the grid's nominal load, but it has no load_kw")
@@ -90,7 +96,9 @@ class Scenario(eqx.Module):
         if samples < 1:
             raise InputError(f"samples must be at least 1, not {samples}")
         grid, times = self.grid, samples + 1
-        keys = iter(jax.random.split(key, 6))
+        keys = iter(jax.random.split(key, _DRAWS))
+        # Stored sweeps depend on that split, so whatever else is drawn has a key beside it.
+        for_lengths, for_roofs, for_terminals = jax.random.split(jax.random.fold_in(key, _DRAWS), 3)
         truth = random_topology(
             next(keys), grid, extra_lines=self.extra_lines, switches_only=self.switches_only
         )
@@ -99,16 +107,31 @@ class Scenario(eqx.Module):
         size, moment, luck = uniform(next(keys), (grid.n_buses,), (), (grid.n_buses,))
         homes = (MIN_HOMES + size * (MAX_HOMES + 1 - MIN_HOMES)).astype(int) * ~grid.source
         draws = jax.random.split(next(keys), 1 if self.meters.same_homes else 2)
-        whole, history = jax.lax.map(lambda draw: self._loads(draw, homes, times), draws)[np.array([0, -1])]
+        roofs = uniform(for_roofs, (grid.n_buses, MAX_HOMES))[0] if self.meters.same_roofs else None
+        periods, mean_kw = jax.lax.map(lambda draw: self._loads(draw, homes, roofs, times), draws)
+        whole, history = periods[np.array([0, -1])]
         first = (moment * (whole.shape[1] - times + 1)).astype(int)
-        loads = jax.lax.dynamic_slice_in_dim(whole, first, times, axis=1)
+        margin = self.meters.margin
+        around = jnp.pad(whole, ((0, 0), (margin, margin), (0, 0)), mode="edge")
+        loads = jax.lax.dynamic_slice_in_dim(around, first, times + 2 * margin, axis=1)
 
         sources = np.flatnonzero(grid.source)
-        walk = self.meters.source_walk_pu * normal(next(keys), (times, len(sources))).cumsum(axis=0)
+        walk = self.meters.source_walk_pu * normal(next(keys), (loads.shape[1], len(sources))).cumsum(axis=0)
+        factor = jnp.ones(grid.n_lines)
+        if self.meters.length_error:
+            # A transformer has no length.
+            factor = jnp.exp(self.meters.length_error * ~grid.tapped * normal(for_lengths, (grid.n_lines,)))
         flow = power_flow(
-            grid, truth, loads[0], loads[1], source_pu=jnp.ones_like(loads[0]).at[:, sources].add(walk)
+            grid,
+            truth,
+            loads[0],
+            loads[1],
+            source_pu=jnp.ones_like(loads[0]).at[:, sources].add(walk),
+            impedance_pu=grid.impedance_pu * factor[None] if self.meters.length_error else None,
         )
-        reported = self.meters.read(next(keys), jnp.abs(flow.voltage_pu))
+        own_load = loads[0] / jnp.where(mean_kw[:1] > 0, mean_kw[:1], jnp.inf)
+        voltage = self.meters.at_terminals(for_terminals, jnp.abs(flow.voltage_pu), own_load)
+        reported = self.meters.read(next(keys), voltage)
         metered = self._metered(luck)
         case = Case(
             grid=grid,
@@ -121,13 +144,21 @@ class Scenario(eqx.Module):
             truth=truth,
             converged=flow.converged.all(),
         )
-        return Run(case, loads, history)
+        return Run(case, loads[:, margin : margin + times], history, factor)
 
-    def _loads(self, key: PRNGKeyArray, homes: Array, times: int) -> Float[Array, "2 history buses"]:
+    def _loads(
+        self,
+        key: PRNGKeyArray,
+        homes: Int[Array, " buses"],
+        roofs: Float[Array, "buses slots"] | None,
+        times: int,
+    ) -> tuple[Float[Array, "2 history buses"], Float[Array, " buses"]]:
+        """Net loads over whole days, and each bus's mean consumption before PV."""
         days = math.ceil(times / len(self.households.p_kw))
-        p, q, peak = draw_loads(key, self.households, homes, self.pv_share, days)
+        p, q, consumed = draw_loads(key, self.households, homes, self.pv_share, days, roofs)
+        peak = consumed.sum(axis=1).max()
         scale = self.grid.bus_values("load_kw").sum() / peak if self.meters.nominal_loads else 1.0
-        return scale * jnp.stack([p, q])
+        return scale * jnp.stack([p, q]), scale * consumed.mean(axis=0)
 
     def _metered(self, luck: Float[Array, " buses"]) -> Bool[Array, " buses"]:
         if self.metered_share == 1:

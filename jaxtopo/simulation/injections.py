@@ -15,9 +15,17 @@ _INVERTER_POWER_FACTOR = 0.9
 
 
 def draw_loads(
-    key: PRNGKeyArray, households: Households, homes: Int[Array, " buses"], pv_share: float, days: int
-) -> tuple[Float[Array, "times buses"], Float[Array, "times buses"], Float[Array, ""]]:
-    """Net kW and kvar over `days` days, each with other draws from the pool, and the peak consumption."""
+    key: PRNGKeyArray,
+    households: Households,
+    homes: Int[Array, " buses"],
+    pv_share: float,
+    days: int,
+    roofs: Float[Array, "buses slots"] | None = None,
+) -> tuple[Float[Array, "times buses"], Float[Array, "times buses"], Float[Array, "times buses"]]:
+    """Net kW and kvar over `days` days, each with other draws from the pool, and the kW before PV.
+
+    A home has PV if its number in `roofs` is below `pv_share`. By default those are drawn too.
+    """
     slots = (len(homes), MAX_HOMES)
     steps, pool = households.p_kw.shape
     home, angle, roof, weather = uniform(key, (*slots, days), (*slots, days * steps), slots, (days,))
@@ -25,9 +33,9 @@ def draw_loads(
     p = households.p_kw.T[(home * pool).astype(int)].reshape(*slots, -1) * lived_in[..., None]
     p, q = p.sum(axis=1).T, (p * jnp.tan(_LOAD_ANGLE * (2 * angle - 1))).sum(axis=1).T
 
-    capacity = PV_KW * (lived_in & (roof < pv_share)).sum(axis=1)
+    capacity = PV_KW * (lived_in & ((roof if roofs is None else roofs) < pv_share)).sum(axis=1)
     sun = households.pv_pu.T[(weather * households.pv_pu.shape[1]).astype(int)].ravel()
-    return p - jnp.outer(sun, capacity), q + jnp.outer(absorbed(sun), capacity), p.sum(axis=1).max()
+    return p - jnp.outer(sun, capacity), q + jnp.outer(absorbed(sun), capacity), p
 
 
 def absorbed(output_pu: Float[Array, " times"]) -> Float[Array, " times"]:

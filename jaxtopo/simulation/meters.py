@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.simulation.draws import normal
+from jaxtopo.simulation.draws import normal, uniform
 
 _HALF_PERCENT = 0.005 / 3
+_SERVICE_SPREAD = 0.7
+"""Service lines drop from 0.3 to 1.7 times the average one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +26,10 @@ class Meters:
         source_walk_pu: The step of the random walk that each source's voltage takes.
         nominal_loads: Whether loads are scaled so that their peak is the grid's nominal total.
         same_homes: Whether the estimator gets the moments of the very homes, not of other draws.
+        length_error: On the logarithm of each line's length, which the records therefore have wrong.
+        service_drop: The share of the voltage that an average meter's service line drops at its mean load.
+        clock_skew: The most by which a meter's clock is off, as a share of the time between readings.
+        same_roofs: Whether PV is on the same buses in the period that the estimator gets the moments of.
     """
 
     step_error: float = 0.0
@@ -33,6 +39,10 @@ class Meters:
     source_walk_pu: float = 0.0
     nominal_loads: bool = True
     same_homes: bool = False
+    length_error: float = 0.0
+    service_drop: float = 0.0
+    clock_skew: float = 0.0
+    same_roofs: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -41,10 +51,30 @@ class Meters:
 
     @classmethod
     def preset(cls, name: str) -> "Meters":
-        """`"paper"`, `"noisy"` or `"field"`."""
+        """`"paper"`, `"noisy"`, `"field"` or `"installed"`."""
         if name not in PRESETS:
             raise unknown_name("meter preset", name, PRESETS)
         return PRESETS[name]
+
+    @property
+    def margin(self) -> int:
+        """How many times before the first reading, and after the last, a skewed clock reaches into."""
+        return int(self.clock_skew > 0)
+
+    def at_terminals(
+        self, key: PRNGKeyArray, voltage: Float[Array, "times buses"], load: Float[Array, "times buses"]
+    ) -> Float[Array, "readings buses"]:
+        """The magnitudes behind each service line, at the moments that each meter's clock picks.
+
+        `load` is a share of the bus's mean consumption. The first and last `margin` times get no reading.
+        """
+        line, clock = (2 * luck - 1 for luck in uniform(key, *[(1, voltage.shape[1])] * 2))
+        if self.service_drop:
+            voltage *= 1 - self.service_drop * (1 + _SERVICE_SPREAD * line) * load
+        if not self.margin:
+            return voltage
+        now, other = voltage[1:-1], jnp.where(clock > 0, voltage[2:], voltage[:-2])
+        return now + self.clock_skew * jnp.abs(clock) * (other - now)
 
     def read(self, key: PRNGKeyArray, voltage: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
         """What the meters report of true magnitudes."""
@@ -62,8 +92,12 @@ class Meters:
         return 8 * white + self.step_error**2 * jnp.mean(jnp.diff(reported**2, axis=0) ** 2, axis=0)
 
 
+_FIELD = Meters(gain_error=_HALF_PERCENT, noise=1e-4, resolution_pu=0.1 / 230, source_walk_pu=5e-4)
 PRESETS = {
     "paper": Meters(step_error=_HALF_PERCENT, nominal_loads=False, same_homes=True),
     "noisy": Meters(noise=_HALF_PERCENT),
-    "field": Meters(gain_error=_HALF_PERCENT, noise=1e-4, resolution_pu=0.1 / 230, source_walk_pu=5e-4),
+    "field": _FIELD,
+    "installed": dataclasses.replace(
+        _FIELD, length_error=0.2, service_drop=0.005, clock_skew=0.2, same_roofs=True
+    ),
 }

@@ -33,6 +33,7 @@ def power_flow(
     q_kvar: ArrayLike,
     *,
     source_pu: ArrayLike = 1.0,
+    impedance_pu: ArrayLike | None = None,
     tolerance: float = 1e-11,
     max_iterations: int = 200,
 ) -> PowerFlow:
@@ -47,6 +48,7 @@ def power_flow(
         p_kw: Consumption at constant power, of shape (times, buses).
         q_kvar: Reactive consumption, likewise.
         source_pu: The sources' voltage: one number, or an array like `p_kw` that is read at the sources.
+        impedance_pu: Resistances and reactances of shape (2, lines), in place of `grid.impedance_pu`.
         tolerance: Stop when no voltage moves by more than this.
         max_iterations: Give up after this many sweeps.
     """
@@ -55,7 +57,12 @@ def power_flow(
     p = checked("p_kw", p_kw, (None, grid.n_buses))
     injection = -(p + 1j * checked("q_kvar", q_kvar, p.shape)).T[graph.bus] / BASE_KW
     held = jnp.broadcast_to(checked("source_pu", source_pu, (), p.shape), p.shape).T
-    z = jnp.asarray(grid.impedance_pu[0] + 1j * grid.impedance_pu[1])
+    r, x = (
+        grid.impedance_pu
+        if impedance_pu is None
+        else checked("impedance_pu", impedance_pu, (2, grid.n_lines))
+    )
+    z = jnp.asarray(r + 1j * x)
     drops = response(grid, heaviest_tree(grid, b), b, z)
 
     def rise(current: Complex[Array, "nodes times"]) -> Complex[Array, "nodes times"]:

@@ -1,4 +1,5 @@
 import functools
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -51,9 +52,9 @@ def test_the_stated_noise_is_the_real_one(preset):
 
 def test_homes_power_factors_and_pv():
     draw, homes = eqx.filter_jit(draw_loads), np.resize([0, 1, 10], 600)
-    p, q, peak = jax.device_get(draw(jax.random.key(0), STEADY, homes, np.array(0.0), 1))
+    p, q, consumed = jax.device_get(draw(jax.random.key(0), STEADY, homes, np.array(0.0), 1))
     assert_allclose(p, np.broadcast_to(homes, p.shape))
-    assert peak == homes.sum()
+    assert_array_equal(consumed, p)
     limit = np.tan(np.arccos(0.95))
     assert_allclose([q[:, 1].min(), q[:, 1].max()], [-limit, limit], rtol=0.05)
 
@@ -123,3 +124,64 @@ def test_runs_depend_on_their_own_number_alone_and_take_given_topologies():
     )
     assert_array_equal(more.truth, trees)
     assert_allclose(few.readings.voltage_pu, more.readings.voltage_pu[:2], rtol=1e-12)
+
+
+def test_service_lines_drop_in_proportion_to_their_own_load():
+    meters = replace(jt.Meters.preset("installed"), clock_skew=0.0)
+    load = np.random.default_rng(1).normal(1, 1, VOLTAGE.shape)
+    drop = (1 - np.asarray(meters.at_terminals(jax.random.key(0), VOLTAGE, load)) / VOLTAGE) / load
+    assert_allclose(drop, np.broadcast_to(drop[0], drop.shape), rtol=1e-6)
+    assert_allclose([drop.min(), drop.mean(), drop.max()], [0.0015, 0.005, 0.0085], atol=3e-4)
+
+
+def test_each_clock_is_off_by_a_fixed_share_of_the_interval():
+    meters, times = jt.Meters.preset("installed"), np.arange(len(VOLTAGE), dtype=float)
+    ramp = np.broadcast_to(times[:, None], VOLTAGE.shape)
+    moments, seen = (meters.at_terminals(jax.random.key(0), v, 0 * VOLTAGE) for v in (ramp, VOLTAGE))
+    skew = np.asarray(moments) - ramp[1:-1]
+    assert_allclose(skew, np.broadcast_to(skew[0], skew.shape), atol=1e-12)
+    assert_allclose([skew.min(), skew.mean(), skew.max()], [-0.2, 0, 0.2], atol=0.02)
+    for meter in range(5):
+        assert_allclose(seen[:, meter], np.interp(moments[:, meter], times, VOLTAGE[:, meter]))
+
+
+def test_voltages_come_from_the_true_lengths_and_service_lines():
+    # With steady homes and no PV, each bus is always at its mean load.
+    meters = jt.Meters(length_error=0.2, service_drop=0.005, clock_skew=0.2)
+    run = run_of(3, meters=meters, households=STEADY, pv_share=0.0)
+    plain = run_of(3, meters=jt.Meters(length_error=0.2), households=STEADY, pv_share=0.0)
+    assert_array_equal(run.loads, plain.loads)
+    lines = zip(SMALL.lines, plain.length_factor, strict=True)
+    true = jt.Grid(SMALL.buses, (replace(ln, r_ohm=ln.r_ohm * f, x_ohm=ln.x_ohm * f) for ln, f in lines))
+    expected = np.abs(eqx.filter_jit(jt.power_flow)(true, run.case.truth, *run.loads).voltage_pu)
+    assert_allclose(plain.case.readings.voltage_pu[:, ~SMALL.source], expected[:, ~SMALL.source], atol=1e-10)
+    drop = (1 - run.case.readings.voltage_pu / expected)[:, ~SMALL.source]
+    assert 0.0014 < drop.min() < 0.005 < drop.max() < 0.0086 and run.case.grid == SMALL
+
+
+def test_an_installed_run_has_lognormal_lengths_and_keeps_its_pv():
+    feeder = jt.feeder("ieee123")
+    grid = jt.Grid(feeder.buses, [replace(feeder.lines[0], transformer=True), *feeder.lines[1:]])
+    scenario = jt.Scenario(grid, meters="installed", households=STEADY)
+    run = jax.device_get(eqx.filter_jit(jt.Scenario.run)(scenario, jax.random.key(0), 5))
+    assert run.case.converged and run.case.readings.voltage_pu.shape == (6, grid.n_buses)
+    logs = np.log(run.length_factor)
+    assert logs[0] == 0
+    assert_allclose([logs.mean(), logs.std()], [0, 0.2], atol=0.05)
+    # These homes and this sun never change, so only other PV owners could make the periods differ.
+    assert (run.loads[0] < 0).any()
+    assert_allclose(run.loads[0], run.history[0, :6], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("feeder", "settings", "released"),
+    [
+        ("ieee37", {"meters": "paper", "extra_lines": 1}, 758.2451028898618),
+        ("ieee37", {"meters": "noisy"}, 794.2637878204832),
+        ("ieee123", {"meters": "field", "metered_share": 0.6}, 2654.4750695652174),
+    ],
+)
+def test_the_presets_that_stored_sweeps_use_draw_the_same_runs(feeder, settings, released):
+    case = eqx.filter_jit(jt.Scenario.case)(jt.Scenario(jt.feeder(feeder), **settings), jax.random.key(5), 20)
+    observed = np.asarray(case.readings.voltage_pu) ** 2
+    assert_allclose(np.nansum(observed), released, rtol=1e-11)
