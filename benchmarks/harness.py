@@ -7,8 +7,9 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ import jax
 import jaxtopo as jt
 from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
+from jaxtopo.errors import unknown_name
 from jaxtopo.startup import usable_cores
 
 T = TypeVar("T")
@@ -23,6 +25,21 @@ Rows: TypeAlias = Iterator[dict[str, Any]]
 
 SEED = 2027
 """No default was tuned on this seed."""
+
+
+@dataclass(frozen=True)
+class Selection(Settings):
+    """Also the rows to run, and the runs in each, where a benchmark's own will not do."""
+
+    rows: tuple[str, ...] = ()
+    runs: int | None = None
+
+    def chosen(self, known: Collection[str], usual: Collection[str]) -> Collection[str]:
+        """The rows that were asked for, or else the `usual` ones."""
+        for name in self.rows:
+            if name not in known:
+                raise unknown_name("row", name, known)
+        return self.rows or usual
 
 
 def isolated(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:

@@ -1,17 +1,21 @@
 """Cases on pandapower grids, with voltages from pandapower's own power flow."""
 
 import copy
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandapower.networks as networks
 import pandas as pd
 from jaxtyping import Float
 
 import jaxtopo as jt
-
-Net = Any
+from benchmarks.demand import draw_demand
+from benchmarks.metering import ATTEMPTS, MARGIN, Solved, is_sane, source_walk
+from benchmarks.network_flow import Net, solve_voltages
 
 
 class Score(NamedTuple):
@@ -56,24 +60,6 @@ def _set_state(net: Net, line: int, *, closed: bool) -> None:
     net.switch.loc[switches if closed else switches[:1], "closed"] = closed
 
 
-def solve_voltages(
-    net: Net, profiles: dict[tuple[str, str], Float[np.ndarray, "times elements"]]
-) -> pd.DataFrame:
-    """Magnitudes at the load buses, with each (table, column) of `net` following its profile."""
-    rows, buses = [], sorted(set(net.load.bus))
-    # As in pandapower's own time series: reuse the matrices, and skip the tables of results.
-    reuse = {"bus_pq": True, "trafo": False, "gen": ("ext_grid", "vm_pu") in profiles}
-    for time in range(len(next(iter(profiles.values())))):
-        for (table, column), values in profiles.items():
-            net[table][column] = values[time]
-        pp.runpp(net, recycle=reuse if time else None)
-        net._options["only_v_results"] = True
-        rows.append(np.abs(net._ppc["internal"]["V"][net._pd2ppc_lookups["bus"][buses]]))
-    pp.runpp(net)
-    np.testing.assert_allclose(rows[-1], net.res_bus.vm_pu[buses], atol=1e-6)
-    return pd.DataFrame(rows, columns=buses)
-
-
 def household_case(
     net: Net,
     homes: Float[np.ndarray, "steps homes"],
@@ -101,6 +87,48 @@ def household_case(
     if meters.resolution_pu:
         voltage = (voltage / meters.resolution_pu).round() * meters.resolution_pu
     return stamped(voltage, "2025-06-16", 5)
+
+
+@dataclass(frozen=True)
+class Case33Cases:
+    """How cases are drawn on `case33bw`, where any line may be open and every load has a meter.
+
+    Attributes:
+        readings: How many each meter takes, five minutes apart.
+        length_sigma: The spread of the logarithm of true over recorded length.
+        moved: How many open points have moved.
+    """
+
+    readings: int = 96
+    length_sigma: float = 0.3
+    moved: int = 2
+
+    def solve(self, seed: int, run: int, folder: Path) -> Solved:
+        """One run, which depends on `seed` and `run` alone. The records go in `folder`."""
+        net, path = networks.case33bw(), folder / "case33bw.json"
+        pp.to_json(net, str(path))
+        rng, times = np.random.default_rng([seed, run, 0]), self.readings + MARGIN
+        buses = net.load.bus.astype(str).to_list()
+        kw, kvar = 1000 * net.load[["p_mw", "q_mvar"]].to_numpy().T
+        for _ in range(ATTEMPTS):
+            true = move_open_points(net, self.moved, rng)
+            true.line["length_km"] *= rng.lognormal(0, self.length_sigma, len(net.line))
+            demand = draw_demand(kw, kvar, times, rng)
+            profiles = {
+                ("load", "p_mw"): demand.p_kw / 1000,
+                ("load", "q_mvar"): demand.q_kvar / 1000,
+                ("ext_grid", "vm_pu"): net.ext_grid.vm_pu.to_numpy() + source_walk(times, rng)[:, None],
+            }
+            try:
+                voltage = solve_voltages(true, profiles)[net.load.bus].to_numpy()
+            except pp.LoadflowNotConverged:
+                continue
+            if is_sane(voltage):
+                opened = open_lines(true)
+                truth = {f"line:{index}": index not in opened for index in net.line.index}
+                meters = pd.DataFrame({"meter": buses, "bus": buses})
+                return Solved(path, meters, voltage, demand.p_kw, demand.mean_kw, demand.first_step, truth)
+        raise jt.InputError(f"case33bw: none of {ATTEMPTS} draws converged with its voltages in range")
 
 
 def stamped(table: pd.DataFrame, start: str, minutes: int) -> pd.DataFrame:

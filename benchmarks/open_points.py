@@ -1,6 +1,6 @@
 """`verify` on pandapower's and SimBench's grids, with meters at the load buses and moved open points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,31 +10,34 @@ import simbench
 
 import jaxtopo as jt
 from benchmarks import simbench_cases
-from benchmarks.harness import SEED, Rows, homes
-from benchmarks.network_cases import Net, Score, household_case, move_open_points, score
-from experiments._inputs import Settings
+from benchmarks.harness import SEED, Rows, Selection, homes
+from benchmarks.network_cases import Score, household_case, move_open_points, score
+from benchmarks.network_flow import Net
 
 _MOVED = 2
 
 Draw = Callable[[Net, np.random.Generator], tuple[pd.DataFrame, pd.DataFrame | None]]
 
 
-def measure(settings: Settings) -> Rows:
+def measure(settings: Selection) -> Rows:
     jt.start_up()
-    return (_trial(*plan) for plan in _plans(settings))
+    known = ("case33bw", "mv_oberrhein", *simbench_cases.GRIDS)
+    for name in settings.chosen(known, settings.size(known, quick=known[:1])):
+        net, draw, cases = _plan(name)
+        yield _trial(name, net, draw, settings.runs or settings.size(cases, quick=2))
 
 
-def _plans(settings: Settings) -> Iterator[tuple[str, Net, Draw, int]]:
+def _plan(name: str) -> tuple[Net, Draw, int]:
+    if name in simbench_cases.GRIDS:
+        return simbench.get_simbench_net(name), partial(simbench_cases.month_case, days=30), 10
     pool = np.asarray(homes().p_kw)
 
     def field(samples: int) -> Draw:
         return lambda net, rng: (household_case(net, pool, samples, jt.Meters.preset("field"), rng), None)
 
-    yield "case33bw", networks.case33bw(), field(48), settings.size(40, quick=2)
-    if not settings.quick:
-        yield "mv_oberrhein", networks.mv_oberrhein(), field(144), 30
-        for code in simbench_cases.GRIDS:
-            yield code, simbench.get_simbench_net(code), partial(simbench_cases.month_case, days=30), 3
+    if name == "case33bw":
+        return networks.case33bw(), field(48), 40
+    return networks.mv_oberrhein(), field(144), 30
 
 
 def _trial(name: str, net: Net, draw: Draw, cases: int) -> dict[str, object]:

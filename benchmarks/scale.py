@@ -1,39 +1,89 @@
 """`verify --switches-only` under `field` meters, as buses and samples grow. Each size has its own process."""
 
+import tempfile
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, homes, isolated, timed
+from benchmarks.harness import SEED, Rows, Selection, homes, isolated, timed
 from benchmarks.large_feeder import large_feeder
-from experiments._inputs import Settings, public_data
+from benchmarks.metering import Export, exported
+from benchmarks.opendss_cases import OpenDSSCases
+from benchmarks.opendss_feeders import FEEDERS
+from experiments._inputs import public_data
 from jaxtopo.io.grids import import_grid
 
+_MADE_UP = {"500x96": (500, 96), "5000x96": (5000, 96), "500x960": (500, 960), "500x12": (500, 12)}
+_IEEE8500_SAMPLES = 96
+_IEEE8500_RUN = 1
+"""The first run in which switches have moved."""
 
-def measure(settings: Settings) -> Rows:
-    sizes = settings.size([(500, 96), (5000, 96), (500, 960)], quick=[(500, 12)])
-    cases = [("made up", large_feeder(buses), samples) for buses, samples in sizes]
-    if not settings.quick and (master := public_data("opendss/ieee8500/Master.dss")):
-        cases.append(("IEEE 8500", lightened(import_grid(master).grid), 96))
-    for name, grid, samples in cases:
-        (readings, truth), _ = isolated(_simulate, grid, samples)
-        row, peak = isolated(_verify, grid, readings, truth)
-        size = {"grid": name, "buses": grid.n_buses, "switches": grid.switch.sum(), "samples": samples}
-        yield (size | row | {"peak_gb": peak})
+
+def measure(settings: Selection) -> Rows:
+    usual = ["500x96", "5000x96", "500x960", *(["ieee8500"] if public_data("opendss") else [])]
+    for name in settings.chosen([*_MADE_UP, "ieee8500"], settings.size(usual, quick=["500x12"])):
+        if name in _MADE_UP:
+            buses, samples = _MADE_UP[name]
+            yield _single_phase("made up", large_feeder(buses), samples)
+        else:
+            yield from _ieee8500()
+
+
+def _ieee8500() -> Rows:
+    """The single-phase equivalent, and then the feeder in three phases with its times as ratios to those."""
+    grid = import_grid(FEEDERS["ieee8500"].path).grid
+    yield (single := _single_phase("IEEE 8500", lightened(grid), _IEEE8500_SAMPLES))
+    inputs, _ = isolated(_solve_ieee8500)
+    three = _row("IEEE 8500, three phases", *inputs)
+    yield three | {
+        f"{kind}_ratio": three[f"{kind}_seconds"] / single[f"{kind}_seconds"] for kind in ("cold", "compiled")
+    }
+
+
+def _single_phase(name: str, grid: jt.Grid, samples: int) -> dict[str, Any]:
+    (readings, truth), _ = isolated(_simulate, grid, samples)
+    return _row(name, grid, readings, None, truth)
+
+
+def _row(
+    name: str,
+    grid: jt.Grid,
+    readings: pd.DataFrame,
+    meter_table: pd.DataFrame | None,
+    truth: Bool[np.ndarray, " lines"],
+) -> dict[str, Any]:
+    row, peak = isolated(_verify, grid, readings, meter_table, truth)
+    size = {"grid": name, "buses": grid.n_buses, "switches": grid.switch.sum(), "samples": len(readings) - 1}
+    return size | row | {"peak_gb": peak}
+
+
+def _solve_ieee8500() -> tuple[jt.Grid, pd.DataFrame, pd.DataFrame, Bool[np.ndarray, " lines"]]:
+    """OpenDSS's voltages at a meter for each customer."""
+    jt.start_up()
+    with tempfile.TemporaryDirectory() as folder:
+        solved = OpenDSSCases("ieee8500", _IEEE8500_SAMPLES + 1).solve(SEED, _IEEE8500_RUN, Path(folder))
+        grid = import_grid(solved.grid).grid
+    trial = exported(solved, Export(installed=False), SEED, _IEEE8500_RUN)
+    truth = np.array([trial.truth.get(line.name, line.closed) for line in grid.lines])
+    return grid, trial.readings, trial.meter_table, truth
 
 
 def lightened(grid: jt.Grid) -> jt.Grid:
-    """A quarter of the load and no capacitors: the simulation does not work the taps that the rest needs."""
+    """One phase, a quarter of the load and no capacitors: the simulation works no taps, as the rest needs."""
+    grid = grid.single_phase()
     buses = (replace(bus, load_kw=bus.load_kw / 4, capacitor_kvar=0) for bus in grid.buses)
     return jt.Grid(buses, grid.lines)
 
 
-def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, Bool[np.ndarray, " lines"]]:
     jt.start_up()
     scenario = jt.Scenario(grid, meters="field", households=homes(), switches_only=True)
     draw = eqx.filter_jit(jt.Scenario.case)
@@ -46,9 +96,11 @@ def _simulate(grid: jt.Grid, samples: int) -> tuple[pd.DataFrame, np.ndarray]:
     raise jt.InputError("no random topology of this grid keeps its voltages within 15%")
 
 
-def _verify(grid: jt.Grid, readings: pd.DataFrame, truth: np.ndarray) -> dict[str, object]:
+def _verify(
+    grid: jt.Grid, readings: pd.DataFrame, meter_table: pd.DataFrame | None, truth: Bool[np.ndarray, " lines"]
+) -> dict[str, object]:
     jt.start_up(cache=False)
-    call = partial(jt.verify, grid, readings, switches_only=True)
+    call = partial(jt.verify, grid, readings, meter_table=meter_table, switches_only=True)
     (_, cold), (result, warm) = timed(call), timed(call)
     lines = result.lines.iloc[: grid.n_lines]
     return {

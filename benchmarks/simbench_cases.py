@@ -8,7 +8,8 @@ import simbench
 from jaxtyping import Float
 from scipy.signal import lfilter
 
-from benchmarks.network_cases import Net, solve_voltages, stamped
+from benchmarks.network_cases import stamped
+from benchmarks.network_flow import Net, solve_voltages
 
 GRIDS = tuple(f"1-MV-{kind}--0-sw" for kind in ("rural", "semiurb", "urban", "comm"))
 NOISE_PU = 0.0025

@@ -1,0 +1,116 @@
+"""From the voltages that another tool solved to what a utility exports: readings and a meter table."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+import jaxtopo as jt
+
+FIELD = jt.Meters.preset("field")
+STEP_MINUTES = 5
+SERVICE_DROP = (0.0015, 0.0085)
+CLOCK_SKEW = 0.2
+
+SANE_PU = (0.88, 1.12)
+ATTEMPTS = 20
+"""How often a run is drawn before giving up, if it does not converge or its voltages are not sane."""
+
+MARGIN = 3
+"""Solves beyond the readings: one on each side for the clocks, and one more before for interval means."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Export:
+    """Which meters there are, and what their export holds.
+
+    Attributes:
+        installed: Whether service lines and skewed clocks come on top of `field` errors.
+        share: The share of meters that are kept.
+        kw: Whether it is a long table that also has each meter's kW.
+        blank_phases: Whether the meter table leaves the phases blank.
+        interval_means: Whether a reading is the mean since the last one, and not a snapshot.
+    """
+
+    installed: bool = True
+    share: float = 1.0
+    kw: bool = False
+    blank_phases: bool = False
+    interval_means: bool = False
+
+
+class Solved(NamedTuple):
+    """A stretch of time on the true grid, seen without error from every meter.
+
+    Attributes:
+        grid: The file that holds the records.
+        meters: The meter table.
+        voltage_pu: The magnitudes where each meter's service line starts.
+        p_kw: What each meter's customers draw, less their PV.
+        mean_kw: Their mean consumption over the day.
+        first_step: The step of the day at which the first row was solved.
+        truth: Whether each line that could have moved is closed.
+    """
+
+    grid: Path
+    meters: pd.DataFrame
+    voltage_pu: Float[np.ndarray, "times meters"]
+    p_kw: Float[np.ndarray, "times meters"]
+    mean_kw: Float[np.ndarray, " meters"]
+    first_step: int
+    truth: dict[str, bool]
+
+
+class Trial(NamedTuple):
+    """The three things that `verify` is given, and the truth, which it is not."""
+
+    grid: Path
+    readings: pd.DataFrame
+    meter_table: pd.DataFrame
+    truth: dict[str, bool]
+
+
+def source_walk(times: int, rng: np.random.Generator) -> Float[np.ndarray, " times"]:
+    """How far the source's voltage has strayed, per unit."""
+    return FIELD.source_walk_pu * rng.standard_normal(times).cumsum()
+
+
+def is_sane(voltage_pu: Float[np.ndarray, "times meters"]) -> bool:
+    """Whether a utility would leave its feeder in this state."""
+    return bool(SANE_PU[0] < voltage_pu.min() and voltage_pu.max() < SANE_PU[1])
+
+
+def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
+    """What the meters report. A meter's errors are the same whatever the export."""
+    rng, count = np.random.default_rng([seed, run, 1]), len(solved.meters)
+    drop = export.installed * rng.uniform(*SERVICE_DROP, count)
+    skew = export.installed * rng.uniform(-CLOCK_SKEW, CLOCK_SKEW, count)
+    at_meter = solved.voltage_pu * (1 - drop * solved.p_kw / solved.mean_kw)
+    voltage, p_kw = (_sampled(values, skew, export.interval_means) for values in (at_meter, solved.p_kw))
+    voltage *= 1 + FIELD.gain_error * rng.standard_normal(count)
+    voltage *= 1 + FIELD.noise * rng.standard_normal(voltage.shape)
+    voltage = (voltage / FIELD.resolution_pu).round() * FIELD.resolution_pu
+
+    kept = np.sort(rng.permutation(count)[: max(1, round(export.share * count))])
+    table = solved.meters.iloc[kept].reset_index(drop=True)
+    if export.blank_phases:
+        table["phase"] = ""
+    steps = solved.first_step + MARGIN - 1 + np.arange(len(voltage))
+    times = pd.Timestamp("2025-06-16") + pd.to_timedelta(STEP_MINUTES * steps, unit="min")
+    readings = pd.DataFrame(voltage[:, kept], times.rename("time"), table.meter.to_list()).reset_index()
+    if export.kw:
+        readings = readings.melt("time", var_name="meter", value_name="voltage_pu")
+        readings["p_kw"] = p_kw[:, kept].ravel(order="F").round(3)
+    return Trial(solved.grid, readings, table, solved.truth)
+
+
+def _sampled(
+    values: Float[np.ndarray, "times meters"], skew: Float[np.ndarray, " meters"], means: bool
+) -> Float[np.ndarray, "readings meters"]:
+    """The values by each meter's own clock, taking them to change linearly between two solves."""
+    now = values[1:-1]
+    seen = now + np.abs(skew) * (np.where(skew > 0, values[2:], values[:-2]) - now)
+    return np.asarray((seen[:-1] + seen[1:]) / 2 if means else seen[1:])

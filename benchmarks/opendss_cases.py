@@ -1,0 +1,106 @@
+"""Cases on OpenDSS feeders, solved unbalanced by OpenDSS itself, with its controls at work."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from benchmarks.demand import draw_demand
+from benchmarks.metering import ATTEMPTS, MARGIN, Solved, is_sane, source_walk
+from benchmarks.opendss_circuit import Circuit, Load, compiled
+from benchmarks.opendss_feeders import FEEDERS, Feeder
+from jaxtopo.errors import InputError
+
+EXCHANGE_ODDS = (0.1, 0.55, 0.35)
+"""The chances of no, one and two switch exchanges. A feeder may allow fewer than were drawn."""
+
+_PHASE = {(1, 0): "a", (2, 0): "b", (3, 0): "c", (1, 2): "ab", (2, 3): "bc", (3, 1): "ca"}
+
+
+@dataclass(frozen=True)
+class OpenDSSCases:
+    """How cases are drawn on one feeder.
+
+    Attributes:
+        feeder: A key of `FEEDERS`.
+        readings: How many each meter takes, five minutes apart.
+        length_sigma: The spread of the logarithm of true over recorded length.
+        primary_only: Whether the records lack the service transformers, and file meters on the primary.
+    """
+
+    feeder: str
+    readings: int
+    length_sigma: float = 0.2
+    primary_only: bool = False
+
+    def solve(self, seed: int, run: int, folder: Path) -> Solved:
+        """One run, which depends on `seed` and `run` alone. Scripts for the records go in `folder`."""
+        feeder, rng = FEEDERS[self.feeder], np.random.default_rng([seed, run, 0])
+        script, times = feeder.records(folder / f"{self.feeder}.dss"), self.readings + MARGIN
+        exchanges = int(rng.choice(len(EXCHANGE_ODDS), p=EXCHANGE_ODDS))
+        for _ in range(ATTEMPTS):
+            with compiled(script) as circuit:
+                closed = exchanged(circuit, exchanges, rng)
+                circuit.set_switches(closed)
+                circuit.stretch_lines(self.length_sigma, rng)
+                kw, kvar = np.transpose([(load.kw, load.kvar) for load in circuit.loads])
+                demand = draw_demand(kw, kvar, times, rng, feeder.homes_per_load)
+                flow = circuit.solve(demand, source_walk(times, rng))
+                if flow is None or not is_sane(flow[0]):
+                    continue
+                loads = circuit.loads
+                if self.primary_only:
+                    script, loads = _on_primary(feeder, circuit, folder / f"{self.feeder}_primary.dss")
+            # The meters of a three-phase load each see a third of it.
+            parts = np.array([len(load.across) for load in loads])
+            p_kw, mean_kw = (np.repeat(power / parts, parts, axis=-1) for power in (flow[1], demand.mean_kw))
+            truth = {name.replace(".", ":", 1): state for name, state in closed.items()}
+            return Solved(script, _meter_table(loads), flow[0], p_kw, mean_kw, demand.first_step, truth)
+        raise InputError(f"{self.feeder}: none of {ATTEMPTS} draws converged with its voltages in range")
+
+
+def exchanged(circuit: Circuit, count: int, rng: np.random.Generator) -> dict[str, bool]:
+    """The switches after up to `count` ties have each closed, and a switch on the tie's loop has opened.
+
+    The two have the same phases, which keeps every phase supplied and radial.
+    """
+    switches, graph = circuit.switches, circuit.graph.copy()
+    closed = {name: switch.closed for name, switch in switches.items()}
+    for tie in map(str, rng.permutation([name for name in closed if not closed[name]])):
+        path = nx.shortest_path(graph, *switches[tie].ends)
+        loop = [graph[u][v]["elements"] for u, v in nx.utils.pairwise(path)]
+        options = [
+            name
+            for name, *parallel in loop
+            if not parallel and name in switches and switches[name].closed
+            if switches[name].nodes == switches[tie].nodes
+        ]
+        if count and options:
+            opened = options[rng.integers(len(options))]
+            graph.remove_edge(*switches[opened].ends)
+            graph.add_edge(*switches[tie].ends, elements=[tie])
+            closed[tie], closed[opened], count = True, False, count - 1
+    return closed
+
+
+def _on_primary(feeder: Feeder, circuit: Circuit, target: Path) -> tuple[Path, list[Load]]:
+    """Records with each load moved to the primary of its transformer, and the loads as they have them."""
+    commands, loads = [], []
+    for load in circuit.loads:
+        bus, node, kv = circuit.service_point(load.bus)
+        loads.append(load._replace(bus=bus, across=((node, 0),)))
+        commands.append(
+            f"New Load.{load.name} phases=1 bus1={bus}.{node} kv={kv} kw={load.kw} kvar={load.kvar}"
+        )
+    return feeder.primary_records(target, commands), loads
+
+
+def _meter_table(loads: list[Load]) -> pd.DataFrame:
+    rows = []
+    for load in loads:
+        for pair in load.across:
+            phase = _PHASE.get(pair) or _PHASE[pair[::-1]]
+            rows.append((f"m_{load.name}" + f"_{phase}" * (len(load.across) > 1), load.bus, phase))
+    return pd.DataFrame(rows, columns=["meter", "bus", "phase"])
