@@ -42,14 +42,12 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
     unmetered = jnp.full_like(metered, jnp.nan)
     whole = solve(case.load_spectrum, unmetered)
     fitted, scales = whole.likelihood, whole.likelihood.scales
-    drowned = eqx.tree_at(
-        lambda cost: cost.evidence.added_noise, fitted, replace_fn=lambda v: v.at[0].set(1e3)
-    )
-    apart = dict.fromkeys(("first", "second", "third"), 0 * scales.load - FAR)
+    drowned = eqx.tree_at(lambda cost: cost.window.gap_noise, fitted, replace_fn=lambda v: v.at[0].set(1e3))
+    steady = {name: getattr(scales, name).at[1:].set(-FAR) for name in ("source", "upstream")}
     changed = {
-        "without the mean voltage": drowned.with_scales(scales),
-        "without moving sources": fitted.with_scales(scales._replace(source=scales.source.at[1:].set(-FAR))),
-        "without correlated loads": fitted.with_scales(scales._replace(**apart)),
+        "without the mean voltage": drowned,
+        "without moving sources": fitted.with_scales(scales._replace(**steady)),
+        "without correlated loads": fitted.with_scales(scales._replace(shared=0 * scales.shared - FAR)),
     }
     starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
     nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(scales.load))

@@ -6,6 +6,7 @@ concrete; under `jit` or `vmap` a bad value becomes a status of the run that it 
 
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,18 @@ def checked(name: str, value: ArrayLike, *shapes: Shape, allow_nan: bool = False
 def namespace(*values: object) -> ModuleType:
     """NumPy if all values are concrete, so that results stay so inside a trace, and else `jax.numpy`."""
     return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
+def padded_size(size: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16 and so on. Arrays padded to these share compiled programs."""
+    step = 2 ** max(size.bit_length() - 2, 0)
+    return -(-size // step) * step
+
+
+def padded(array: Any, size: int, axis: int = 0) -> Any:
+    """`array` with zeros appended along one axis, up to `size`."""
+    widths = [(0, size - length if index == axis else 0) for index, length in enumerate(array.shape)]
+    return namespace(array).pad(array, widths)
 
 
 def to_jax(value: ArrayLike) -> Array:

@@ -31,13 +31,15 @@ class Verify:
     grid: Annotated[Positional[str], arg(metavar="GRID")]
     """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
     readings: Annotated[Positional[Path], arg(metavar="READINGS")]
-    """Voltages as CSV, Parquet or xlsx: a column for each bus, or rows of time, bus and voltage."""
+    """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage."""
+    meter_table: OptionalFile = None
+    """Where the meters hang: columns meter, bus and phase. Without it, readings are named by bus or load."""
     loads: OptionalFile = None
     """Loads from an earlier period. Without them, the grid's nominal loads are assumed."""
     switches_only: bool = False
     """Take every line without a switch to be closed, unless it is recorded as open."""
     topology: Literal["auto", "radial", "meshed"] = "auto"
-    """Whether loops may be closed. auto looks for them in grids of up to 400 buses."""
+    """Whether loops may be closed. auto searches for them if the records or the readings suggest any."""
     plot: OptionalFile = None
     """Draw the map of the feeder to this .png, .svg or .pdf."""
     csv: OptionalFile = None
@@ -57,6 +59,7 @@ class Verify:
                 self.grid,
                 self.readings,
                 loads=self.loads,
+                meter_table=self.meter_table,
                 switches_only=self.switches_only,
                 topology=self.topology,
                 options=self.tables,
@@ -74,7 +77,14 @@ class Verify:
         grid = Path(self.grid)
         inputs = {
             path.resolve()
-            for path in (grid, grid / "buses.csv", grid / "lines.csv", self.readings, self.loads)
+            for path in (
+                grid,
+                grid / "buses.csv",
+                grid / "lines.csv",
+                self.readings,
+                self.loads,
+                self.meter_table,
+            )
             if path
         }
         for output in (self.csv, self.plot):
@@ -93,18 +103,24 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
     )
     tally = f"{differ} differ from the records, {unsure} undetermined, {confirmed} confirmed"
     yield Text(f"Fit {result.fit}. Lines: {tally}.", style="bold")
-    shown = result.findings.head(differ + _MOST_UNDETERMINED)
+    grouped = [name for group in result.groups for name in group.lines]
+    shown = result.findings[~result.findings["name"].isin(grouped)].head(differ + _MOST_UNDETERMINED)
     if len(shown):
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
         for header in ("line", "from", "to", "recorded", "found", "P(closed)", "verdict"):
             table.add_column(header, justify="right" if header == "P(closed)" else "left", overflow="fold")
         for row in shown.itertuples():
             states = ("closed" if state else "open" for state in (row.recorded, row.closed))
-            names = (Text(printable(name)) for name in (row.name, row.from_bus, row.to_bus))
-            table.add_row(*names, *states, _probability(row.probability), row.verdict)
+            cells = (Text(printable(name)) for name in (row.name, row.from_bus, row.to_bus))
+            table.add_row(*cells, *states, _probability(row.probability), row.verdict)
         yield table
-    if unsure > _MOST_UNDETERMINED:
-        yield f"{unsure - _MOST_UNDETERMINED} more are undetermined; --csv or --json lists every line."
+    for group in result.groups:
+        against = "the records have them all closed" if group.verdict == "differs" else "as in the records"
+        names = ", ".join(map(printable, group.lines))
+        chance = _probability(group.probability)
+        yield f"One of these {len(group.lines)} is open, with probability {chance}; {against}: {names}."
+    if (rest := unsure - len(grouped) - _MOST_UNDETERMINED) > 0:
+        yield f"{rest} more are undetermined; --csv or --json lists every line."
     for other in result.alternatives[: _MOST_ALTERNATIVES if result.fit == "good" else 0]:
         changes = [
             f"{some(lines)} {state}"

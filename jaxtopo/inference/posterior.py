@@ -1,28 +1,27 @@
 """The most probable topology, with its doubt: fit the scales and search in turn, then enumerate."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtopo.arrays import checked
 from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
-from jaxtopo.inference.enumeration import rank_topologies
-from jaxtopo.inference.misfit import misfit_by_bus
-from jaxtopo.inference.rounds import run_rounds, tempered
+from jaxtopo.inference.rounds import FIT_STEPS, Effort, run_rounds
 from jaxtopo.inference.search import Space
+from jaxtopo.inference.weighing import Ranking, weigh
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
-from jaxtopo.likelihoods.field.base import BandedLikelihood
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
+from jaxtopo.likelihoods.field.misfit import misfit_by_bus
 
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
 
 _RANKS = 6
 _EXPANSIONS = 24
+_RIVALS = 300
 
 
 class Posterior(eqx.Module):
@@ -34,8 +33,8 @@ class Posterior(eqx.Module):
         topologies: The best few topologies, `b` first. A row of weight zero is padding.
         weights: Their probabilities.
         misfit: How badly each bus is explained; above one is more than chance and the model's own error.
-        likelihood: The likelihood, with its fitted scales.
-        cost: The tempered negative log-likelihood of `b`, plus its prior cost.
+        likelihood: The likelihood, with its fitted parameters.
+        cost: The tempered negative log-likelihood of `b`, plus its prior cost and that of the parameters.
         ok: False if the numbers were not finite, or if no topology keeps to the prior's pins.
     """
 
@@ -72,7 +71,7 @@ def posterior(
     """Search for the most probable topology, and weigh it against the others, under `jit` or `vmap` too.
 
     Args:
-        likelihood: A `RadialFieldLikelihood`, or a `FieldLikelihood`, which is slower. Its scales are
+        likelihood: A `RadialFieldLikelihood`, or a `FieldLikelihood`, which is slower. Its parameters are
             fitted along the way.
         prior: Any cost, by default flat. If it has `bounds()`, they pin lines.
         meshed: Whether loops may be closed, in any number. This takes a `FieldLikelihood`.
@@ -86,73 +85,97 @@ def posterior(
         raise InputError(
             "posterior takes a RadialFieldLikelihood or a FieldLikelihood; search takes any cost"
         )
-    if meshed and isinstance(likelihood, RadialFieldLikelihood):
+    if meshed and len(likelihood.circuit.loops) and not likelihood.max_loops:
         raise InputError(
             "a meshed search needs FieldLikelihood, since RadialFieldLikelihood knows only trees"
         )
     if expansions < 1:
         raise InputError(f"expansions must be at least 1, not {expansions}")
-    grid = likelihood.evidence.grid
+    lines = likelihood.circuit.n_lines
     if starts is None:
         starts = default_starts(jax.random.key(0) if key is None else key, likelihood)
-    starts = jnp.atleast_2d(checked("starts", starts, (grid.n_lines,), (None, grid.n_lines)))
-    # A dense evaluation is large enough to run alone, and batched LAPACK calls gain nothing.
-    space = Space(grid, prior, meshed=meshed, batch=4 if isinstance(likelihood, RadialFieldLikelihood) else 1)
-    temperature = temperature_for(likelihood) if temperature is None else temperature
-    temperature, room = checked("temperature", temperature, ()), max(expansions, _EXPANSIONS)
-    return _posterior(likelihood, prior, space, starts, temperature, jnp.asarray(expansions), room)
+    starts = jnp.atleast_2d(checked("starts", starts, (lines,), (None, lines)))
+    temperature = checked(
+        "temperature", temperature_for(likelihood) if temperature is None else temperature, ()
+    )
+    effort, space = effort_of(expansions=expansions), space_of(likelihood, prior, meshed=meshed)
+    return search_and_weigh(
+        likelihood, prior, space, starts, temperature, effort, max(expansions, _EXPANSIONS)
+    )
+
+
+def effort_of(*, fit_steps: int = FIT_STEPS, rivals: int = _RIVALS, expansions: int) -> Effort:
+    """The limits as arrays, so that others compile nothing."""
+    return Effort(*(jnp.asarray(limit, dtype=int) for limit in (fit_steps, rivals, expansions)))
+
+
+def space_of(likelihood: BandedLikelihood, prior: Objective | None, *, meshed: bool) -> Space:
+    """The topologies that a likelihood can judge, and that a prior allows."""
+    circuit = likelihood.circuit
+    # An evaluation with angles is large enough to run alone.
+    batch = 1 if likelihood.max_loops or circuit.phases > 1 else 4
+    return Space(circuit.loops, circuit.on_loop, prior, max_loops=meshed * likelihood.max_loops, batch=batch)
 
 
 @eqx.filter_jit
-def _posterior(
+def search_and_weigh(
     likelihood: BandedLikelihood,
     prior: Objective | None,
     space: Space,
     starts: Float[Array, "starts lines"],
     temperature: Float[Array, ""],
-    expansions: Int[Array, ""],
-    room: int,
+    effort: Effort,
+    room: int = _EXPANSIONS,
 ) -> Posterior:
-    end = run_rounds(likelihood, prior, space, starts, temperature)
-    objective = tempered(end.likelihood, prior, temperature)
-    ranking = rank_topologies(
-        space, objective, end.seeds, end.costs, expansions=expansions, room=room, ranks=_RANKS
-    )
+    """`posterior`, with all its arguments worked out. Less `effort` compiles nothing new."""
+    end = run_rounds(likelihood, prior, space, starts, temperature, effort, room)
+    best, parameters, cost = end.best
+    fitted = likelihood.with_parameters(parameters)
+    if len(space.loops):
+        ranking = weigh(space, *end.pool.candidates(), _RANKS)
+    else:
+        ranking = Ranking(jnp.tile(best, (_RANKS, 1)), jnp.eye(_RANKS)[0], best, cost)
     b = ranking.topologies[0]
     return Posterior(
         b=b,
         probability=ranking.probability,
         topologies=ranking.topologies,
         weights=ranking.weights,
-        misfit=misfit_by_bus(likelihood.evidence, end.residuals),
-        likelihood=end.likelihood,
+        misfit=misfit_by_bus(fitted, best, end.residuals),
+        likelihood=fitted,
         cost=ranking.cost,
         ok=jnp.isfinite(ranking.cost) & space.holds(b),
     )
 
 
-def temperature_for(likelihood: BandedLikelihood) -> float:
+def temperature_for(likelihood: BandedLikelihood) -> Float[Array, ""]:
     """How much the Gaussian model overstates its evidence.
 
     Loads are heavy-tailed and their variances only roughly known. Such errors do not average out as noise
     does, so the factor grows with the window.
     """
-    return 1.5 * math.sqrt(1 + sum(likelihood.evidence.counts) / 50)
+    return 1.5 * jnp.sqrt(1 + likelihood.window.counts.sum() / 50)
 
 
+@eqx.filter_jit
 def default_starts(
     key: PRNGKeyArray, likelihood: BandedLikelihood, count: int = 10
 ) -> Float[Array, "starts lines"]:
     """Weights below one for the lines whose ends read most alike, the recorded state, and random weights."""
-    evidence = likelihood.evidence
-    grid = evidence.grid
-    start, end = grid.ends.T
-    apart = jnp.sum((evidence.columns[1:, 0, start] - evidence.columns[1:, 0, end]) ** 2, axis=0)
-    known = evidence.metered[start] & evidence.metered[end]
-    typical = jnp.sum(known * apart) / jnp.maximum(known.sum(), 1)
-    alike = -jnp.where(known, apart, jnp.where(grid.recorded, 0, typical))
-    random = jax.random.uniform(key, ((count - 2) * grid.n_lines,)).reshape(-1, grid.n_lines)
-    return jnp.vstack([alike, grid.recorded, random])
+    circuit, window = likelihood.circuit, likelihood.window
+    changes = window.columns[:, 1:, 0].reshape(len(window.metered), -1)
+    meters, total = (
+        jax.ops.segment_sum(part, likelihood.customers.bus, circuit.n_buses)
+        for part in (1.0 * window.metered, changes)
+    )
+    start, end = (total / jnp.maximum(meters, 1)[:, None])[circuit.ends]
+    apart = jnp.sum((start - end) ** 2, axis=1)
+    # Meters on different phases read unlike however near they are.
+    known = (meters[circuit.ends] > 0).all(axis=0) & (circuit.phases == 1)
+    typical = jnp.sum(known * apart) / jnp.maximum(known.sum(), 1) + 1e-30
+    alike = -jnp.where(known, apart, jnp.where(circuit.recorded, 0, typical))
+    random = jax.random.uniform(key, ((count - 2) * circuit.n_lines,)).reshape(-1, circuit.n_lines)
+    return jnp.vstack([alike, circuit.recorded, random])
 
 
 class PosteriorMethod(Function):

@@ -1,8 +1,11 @@
-"""Fit the scales and search in turn, from one start after another, and then test the fit.
+"""Fit the parameters and search in turn; gather the candidates, each at a fit of its own; test the fit.
 
-Every round fits the scales to the best topology so far. While the search is open, the round then descends
-from a start. Once it has settled, two more rounds only fit: one with slack at the worst places, and one for
-the residuals at the scales so found. All share one loop, because the fit is most of the compile time.
+Parameters that were fitted to one topology favour it, by hundreds of nats once single loads and meters have
+factors of their own. So the starts are compared under the scales alone, and after that a topology's cost is
+that at its own parameters, with their prior. Only one that is far behind is spared the fit.
+
+Every round makes one fit, and its stage says at which topology and what follows. All stages share one loop
+because the fit is most of the compile time.
 """
 
 from typing import NamedTuple
@@ -12,84 +15,220 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.costs import Objective
-from jaxtopo.inference.misfit import slack_for, standing_out, yardstick
-from jaxtopo.inference.search import Space, descend
-from jaxtopo.likelihoods.field.base import BandedLikelihood, Residuals, fit_at
-from jaxtopo.likelihoods.field.scales import Scales
+from jaxtopo.inference.enumeration import Costs, Pool, fingerprint
+from jaxtopo.inference.rivals import LOST, Rivals
+from jaxtopo.inference.search import Descent, Space, descend
+from jaxtopo.likelihoods.field.fit import SKIP, Fit, Plan, Residuals, fit_parameters
+from jaxtopo.likelihoods.field.misfit import ordinary
+from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.likelihoods.field.parameters import Parameters, prior_cost
 from jaxtopo.solvers.loop import select
 
-_FIT_STEPS = 6
-# Descents from the best topology, after the starts, for it and its scales to stop changing each other.
-_POLISHES = 3
+FIT_STEPS = 14
+# In nats: fits end when a step promises less. Rivals stop sooner, so that an exact tie stays one.
+_TOLERANCE, _RIVAL_TOLERANCE = 0.3, 0.6
+# In nats, what a topology's own fit may gain it: as much as the factors gained the best one, but at least
+# the first of these, and at most the second for each reading.
+_LEAST_GAIN, _MOST_GAIN = 20.0, 8.0
+# Descents from the best topology for it and its parameters to stop changing each other.
+_POLISHES = 5
 # Two descents that end within this many nats of each other have found the same optimum.
 _SAME = 1e-3
+# Parameters favour their topology too little to be worth more fits if the scales rest on more meters than
+# the first of these, and the factors gained fewer nats for each than the second, as they would by chance.
+_MANY_METERS, _CHANCE_GAIN = 24, 2.0
+
+_SEARCH, _EXPAND, _RIVAL, _TEST, _DONE = range(5)
+
+
+class Effort(NamedTuple):
+    """The most steps of a fit, rivals that get a fit of their own, and topologies to expand."""
+
+    fit_steps: Int[Array, ""]
+    rivals: Int[Array, ""]
+    expansions: Int[Array, ""]
+
+
+class Fitted(NamedTuple):
+    """A topology, its own parameters, and its tempered cost at them."""
+
+    b: Float[Array, " lines"]
+    parameters: Parameters
+    cost: Float[Array, ""]
 
 
 class Rounds(NamedTuple):
-    """Where the search stands.
+    """Where the rounds stand.
 
     Attributes:
-        likelihood: At the scales of the last descent.
+        stage: What the next round is for.
+        descents: How many were made. Once the starts agree, it counts them all.
+        gained: The nats that the factors of single elements have gained.
         seeds: Each start, or where the descent from it ended.
         costs: Theirs.
-        descents: How many were made; once the starts agree, at least their number.
-        fitted_to: The topology that the scales of `likelihood` were fitted to.
-        scales: The latest fit, which at the end is the yardstick for the residuals.
-        residuals: Those of the latest fit.
-        checks: How many of the two rounds that test the fit have run.
+        best: The best topology so far.
+        node: The one that is being expanded.
+        rivals: Its neighbours.
+        pool: Those that were expanded before.
+        residuals: Those of the best, at ordinary parameters.
     """
 
-    likelihood: BandedLikelihood
+    stage: Int[Array, ""]
+    descents: Int[Array, ""]
+    gained: Float[Array, ""]
     seeds: Float[Array, "starts lines"]
     costs: Float[Array, " starts"]
-    descents: Int[Array, ""]
-    fitted_to: Float[Array, " lines"]
-    scales: Scales
+    best: Fitted
+    node: Fitted
+    rivals: Rivals
+    pool: Pool
     residuals: Residuals
-    checks: Int[Array, ""]
-
-    @property
-    def best(self) -> Float[Array, " lines"]:
-        return self.seeds[self.costs.argmin()]
-
-
-def tempered(likelihood: BandedLikelihood, prior: Objective | None, temperature: float | Array) -> Objective:
-    """The cost whose exponential weighs topologies."""
-    return lambda b: likelihood(b) / temperature + (0 if prior is None else prior(b))
 
 
 def run_rounds(
-    likelihood: BandedLikelihood,
+    model: FieldModel,
     prior: Objective | None,
     space: Space,
     starts: Float[Array, "starts lines"],
     temperature: Float[Array, ""],
+    effort: Effort,
+    room: int,
 ) -> Rounds:
-    """All rounds, until the search has settled and the fit is tested."""
-    count, seeds = len(starts), jax.vmap(space.nearest)(starts)
+    """All rounds, until the candidates are gathered and the fit is tested."""
+    seeds, has_moves = jax.vmap(space.nearest)(starts), len(space.loops) > 0
 
-    def explore(state: Rounds) -> Rounds:
-        fitted, agreed = state.likelihood.with_scales(state.scales), _agreed(state, seeds[0])
-        objective = tempered(fitted, prior, temperature)
-        costs = jnp.nan_to_num(jax.lax.map(objective, state.seeds), nan=jnp.inf, posinf=jnp.inf)
-        index = jnp.where(agreed, costs.argmin(), state.descents)
-        b, cost = descend(space, objective, state.seeds[index], costs[index])
-        return state._replace(
-            likelihood=fitted,
-            seeds=state.seeds.at[index].set(b),
-            costs=costs.at[index].set(cost),
-            descents=jnp.where(agreed, jnp.maximum(state.descents, count), state.descents) + 1,
-            fitted_to=state.best,
+    def refits(state: Rounds) -> Bool[Array, ""]:
+        meters = model.window.metered.sum()
+        return (effort.rivals > 0) & ((meters <= _MANY_METERS) | (state.gained > _CHANCE_GAIN * meters))
+
+    def horizon(state: Rounds) -> Float[Array, ""]:
+        """How far a topology may be behind at another's parameters, and still matter at its own."""
+        return (
+            LOST
+            + (_LEAST_GAIN + jnp.minimum(state.gained, _MOST_GAIN * model.window.counts.sum())) / temperature
         )
 
-    def one_round(state: Rounds) -> Rounds:
-        steady = _agreed(state, seeds[0]) & (state.fitted_to == state.best).all()
-        settled = steady | (state.descents >= count + _POLISHES)
-        return jax.lax.cond(settled, lambda state: state, explore, _fit(state, settled))
+    def explore(state: Rounds, b: Float[Array, " lines"], fit: Fit) -> Rounds:
+        """Descend while the search is open, and else only price the neighbours of `b`."""
+        likelihood, penalty = (
+            model.with_parameters(fit.parameters).on_topologies(),
+            prior_cost(fit.parameters),
+        )
 
-    blank, zero = Residuals.zeros(likelihood.evidence), jnp.zeros((), dtype=int)
-    start = Rounds(likelihood, seeds, jnp.zeros(count), zero, seeds[0], likelihood.scales, blank, zero)
-    return jax.lax.while_loop(lambda state: state.checks < 2, one_round, start)
+        def objective(b: Float[Array, " lines"]) -> Float[Array, ""]:
+            return (likelihood(b) + penalty) / temperature + (0 if prior is None else prior(b))
+
+        searching, agreed = state.stage == _SEARCH, _agreed(state, seeds[0])
+        topologies = jnp.vstack([b, state.seeds])
+        costs = jax.lax.fori_loop(
+            0,
+            jnp.where(searching, len(topologies), 1),
+            lambda i, costs: costs.at[i].set(
+                jnp.nan_to_num(objective(topologies[i]), nan=jnp.inf, posinf=jnp.inf)
+            ),
+            jnp.append(0.0, state.costs),
+        )
+        seed = jnp.where(agreed, costs[1:].argmin(), state.descents)
+        start = jnp.where(searching, 1 + seed, 0)
+        found = descend(space, objective, topologies[start], costs[start], move=searching)
+        searched, settled = _after_descent(
+            state, fit, agreed, seed, found, costs[1:], temperature, horizon(state)
+        )
+        state = select(searching, searched, state)
+        node = Fitted(found.b, fit.parameters, found.cost)
+        best = select(~searching & (found.cost < state.best.cost), node, state.best)
+        # Much better parameters would also lower the cost of all that was met before, so that is met anew.
+        stale = refits(state) & (found.cost < state.pool.costs.expanded.min() - LOST / 2)
+        pool = select(stale, Pool.empty(space, room), state.pool)
+        rivals = select(stale, Rivals.none(space)._replace(fits=state.rivals.fits), state.rivals)
+        rivals = rivals.of(
+            found, jnp.where(refits(state), horizon(state) - (found.cost - best.cost), -jnp.inf)
+        )
+        expanding = state._replace(
+            stage=0 * state.stage + _RIVAL, best=best, node=node, rivals=rivals, pool=pool
+        )
+        return select(~searching | settled, expanding, state)
+
+    def rival(state: Rounds, _: Array, fit: Fit) -> Rounds:
+        return (
+            state._replace(rivals=state.rivals.after_fit(space, fit.gain / temperature))
+            if has_moves
+            else state
+        )
+
+    def test(state: Rounds, _: Array, fit: Fit) -> Rounds:
+        return state._replace(stage=state.stage + 1, residuals=fit.residuals)
+
+    def close_node(state: Rounds) -> Rounds:
+        """File the node with its neighbours, and choose the next."""
+        if not has_moves:
+            return state._replace(stage=0 * state.stage + _TEST)
+        node = state.node
+        pool = state.pool.add(space, node.b, Costs(node.cost, node.cost + state.rivals.behind))
+        b, cost = pool.frontier(space)
+        # Where other descents ended may be another mode, which no single move leads to.
+        known = (jax.vmap(fingerprint)(state.seeds)[:, None] == pool.mark[None]).any(axis=1)
+        far = known | (state.costs > state.costs.min() + horizon(state))
+        b, more = jnp.where(far.all(), b, state.seeds[far.argmin()]), ~far.all() | pool.wants(cost)
+        stage = jnp.where(
+            more & (pool.size < effort.expansions) & (state.rivals.fits <= effort.rivals), _EXPAND, _TEST
+        )
+        return state._replace(stage=stage, pool=pool, node=node._replace(b=b))
+
+    def one_round(state: Rounds) -> Rounds:
+        b, parameters, _ = state.best
+        rivalry, needed = state.stage == _RIVAL, jnp.zeros(())
+        if has_moves:
+            closest, behind = state.rivals.next(space, state.node.b)
+            b = jnp.where(rivalry, closest, jnp.where(state.stage == _EXPAND, state.node.b, b))
+            needed = jnp.where(rivalry, (state.node.cost + behind - state.best.cost - LOST) * temperature, 0)
+        parameters = select(rivalry, state.node.parameters, parameters)
+        parameters = select(state.stage == _TEST, ordinary(model, parameters), parameters)
+        long = 2 * effort.fit_steps
+        plan = Plan(
+            steps=jnp.array([effort.fit_steps, jnp.where(refits(state), long, SKIP), long, 0])[state.stage],
+            tolerance=jnp.where(state.stage == _SEARCH, _TOLERANCE, _RIVAL_TOLERANCE),
+            needed=needed,
+            factors=_agreed(state, seeds[0]),
+        )
+        fit = fit_parameters(model.with_parameters(parameters), b, plan)
+        state = jax.lax.switch(state.stage - _EXPAND, [explore, rival, test], state, b, fit)
+        priced = (state.stage == _RIVAL) & ~state.rivals.waiting.any()
+        return jax.lax.cond(priced, close_node, lambda state: state, state)
+
+    zero, first = jnp.zeros((), dtype=int), Fitted(seeds[0], model.parameters, jnp.zeros(()))
+    blank = jnp.zeros((len(model.window.counts), len(model.customers.bus) + model.circuit.n_lines))
+    progress = (zero, zero, jnp.zeros(()), seeds, jnp.zeros(len(seeds)))
+    start = Rounds(
+        *progress, first, first, Rivals.none(space), Pool.empty(space, room), Residuals(blank, blank)
+    )
+    return jax.lax.while_loop(lambda state: state.stage < _DONE, one_round, start)
+
+
+def _after_descent(
+    state: Rounds,
+    fit: Fit,
+    agreed: Bool[Array, ""],
+    seed: Int[Array, ""],
+    found: Descent,
+    costs: Float[Array, " starts"],
+    temperature: Float[Array, ""],
+    horizon: Float[Array, ""],
+) -> tuple[Rounds, Bool[Array, ""]]:
+    """The search after a descent from one seed, and whether it has settled."""
+    seeds, costs = state.seeds.at[seed].set(found.b), costs.at[seed].set(found.cost)
+    after = state._replace(
+        descents=jnp.where(agreed, jnp.maximum(state.descents, len(seeds)), state.descents) + 1,
+        gained=state.gained + agreed * fit.gain,
+        seeds=seeds,
+        costs=costs,
+        best=Fitted(seeds[costs.argmin()], fit.parameters, costs.min()),
+    )
+    # How well the parameters fit matters only if some other topology comes near.
+    lead = found.neighbours.min(initial=jnp.inf) - found.cost
+    fitted = fit.converged | (fit.gain < jnp.maximum(1, lead - horizon) * temperature)
+    steady = agreed & (found.b == state.best.b).all() & fitted
+    return after, steady | (after.descents >= len(seeds) + _POLISHES)
 
 
 def _agreed(state: Rounds, first_start: Float[Array, " lines"]) -> Bool[Array, ""]:
@@ -97,18 +236,5 @@ def _agreed(state: Rounds, first_start: Float[Array, " lines"]) -> Bool[Array, "
     count = len(state.seeds)
     votes = jnp.sum((jnp.arange(count) < state.descents) & (state.costs < state.costs.min() + _SAME))
     # If the first start was all but right, the readings are clear, and one more opinion is enough.
-    clear = jnp.abs(state.best - first_start).sum() <= 2
+    clear = jnp.abs(state.best.b - first_start).sum() <= 2
     return (votes >= jnp.where(clear, 2, 4)) | (state.descents >= count)
-
-
-def _fit(state: Rounds, settled: Bool[Array, ""]) -> Rounds:
-    evidence, last = state.likelihood.evidence, state.checks == 1
-    slack = (settled & ~last) * slack_for(evidence, state.residuals)
-    scales, residuals = fit_at(
-        state.likelihood, state.best, state.scales, slack, jnp.where(last, 1, _FIT_STEPS)
-    )
-    return state._replace(
-        scales=select(settled, yardstick(evidence, scales, state.likelihood.scales), scales),
-        residuals=select(last, standing_out(evidence, residuals, state.residuals), residuals),
-        checks=state.checks + settled,
-    )

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtopo.arrays import checked
+from jaxtopo.arrays import checked, namespace, padded_size
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.grid import Grid
-from jaxtopo.network.trees import heaviest_tree
+from jaxtopo.network.trees import open_lightest_lines
 
 # A gain below this is rounding error, and following it could go round in circles.
 MIN_GAIN = 1e-6
@@ -31,28 +31,62 @@ class Moves(NamedTuple):
 
 
 class Space(eqx.Module):
-    """The connected topologies of a grid that keep to the bounds: radial ones, or with `meshed` all."""
+    """The connected topologies of a grid that keep to the bounds, and close at most `max_loops` loops.
 
-    grid: Grid = eqx.field(static=True)
-    meshed: bool = eqx.field(static=True)
-    batch: int = eqx.field(static=True)
+    Args:
+        loops: The grid's fundamental loops.
+        on_loop: The lines that lie on one.
+        pins: A cost whose `bounds()`, if it has them, pin lines.
+        max_loops: Zero for trees alone.
+        batch: How many topologies are evaluated at once.
+    """
+
+    loops: Float[Array, "loops lines"]
     movable: Int[Array, " movable"]
     lower: Float[Array, " lines"]
     upper: Float[Array, " lines"]
+    max_loops: int = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
 
-    def __init__(self, grid: Grid, pins: Objective | None, *, meshed: bool, batch: int = 4) -> None:
-        self.grid, self.meshed, self.batch = grid, meshed, batch
-        lower, upper = (checked("a bound", bound, (), (grid.n_lines,)) for bound in pinned_by(pins))
-        free = grid.on_loop if isinstance(lower, jax.core.Tracer) else grid.on_loop & (np.asarray(lower) < 1)
-        # Arrays cannot be empty, so a grid with nothing to move still lists a line, which no move allows.
-        self.movable = jnp.asarray(np.flatnonzero(free) if free.any() else np.zeros(1, dtype=int))
-        self.lower, self.upper = (jnp.broadcast_to(bound, grid.n_lines) for bound in (lower, upper))
+    def __init__(
+        self,
+        loops: Float[ArrayLike, "loops lines"],
+        on_loop: Int[ArrayLike, " on_loop"],
+        pins: Objective | None,
+        *,
+        max_loops: int,
+        batch: int = 4,
+    ) -> None:
+        self.loops, self.max_loops, self.batch = jnp.asarray(loops), max_loops, batch
+        lines = self.loops.shape[1]
+        lower, upper = (checked("a bound", bound, (), (lines,)) for bound in pinned_by(pins))
+        xp = namespace(on_loop, lower)
+        movable = xp.asarray(on_loop)
+        if xp is np:
+            movable = movable[np.broadcast_to(lower, lines)[movable] < 1]
+        # The rest is padding, so that pinning a line or two more compiles nothing, and no array is empty.
+        spare = (padded_size(max(len(movable), 1)) if xp is np else max(len(movable), 1)) - len(movable)
+        self.movable = jnp.asarray(xp.append(movable, np.full(spare, lines)))
+        self.lower, self.upper = (jnp.broadcast_to(bound, lines) for bound in (lower, upper))
+
+    @classmethod
+    def of(cls, grid: Grid, pins: Objective | None, *, meshed: bool) -> "Space":
+        """The trees of `grid`, or with `meshed` all its connected topologies."""
+        return cls(grid.graph.loops.T, np.flatnonzero(grid.on_loop), pins, max_loops=meshed * grid.n_loops)
+
+    @property
+    def meshed(self) -> bool:
+        """Whether loops may be closed."""
+        return self.max_loops > 0
 
     def nearest(self, weights: Float[Array, " lines"]) -> Float[Array, " lines"]:
         """The heaviest tree that keeps to the bounds; if meshed, with the lines of weight one or more too."""
         closed, opened = self.lower > 0, self.upper < 1
-        tree = heaviest_tree(self.grid, jnp.where(closed, 1e300, jnp.where(opened, -1e300, weights))).closed()
-        return jnp.maximum(tree, closed | (~opened & (weights >= 1))) if self.meshed else tree
+        tree = open_lightest_lines(
+            self.loops, jnp.where(closed, 1e300, jnp.where(opened, -1e300, weights))
+        ).closed()
+        wanted = (tree == 0) & (closed | (~opened & (weights >= 1)))
+        return tree + (wanted & (jnp.cumsum(wanted) <= self.max_loops)) if self.meshed else tree
 
     def holds(self, b: Float[Array, " lines"]) -> Bool[Array, ""]:
         """Whether `b` keeps to the bounds."""
@@ -60,16 +94,17 @@ class Space(eqx.Module):
 
     def moves(self, b: Float[Array, " lines"]) -> Moves:
         """The neighbours of a topology."""
-        tree = heaviest_tree(self.grid, b)
+        tree = open_lightest_lines(self.loops, b)
         itself = tree.open[:, None] == self.movable[None]
-        allowed = (tree.loops[:, self.movable] != 0) & (self.lower[self.movable] < 1)[None]
-        allowed &= (self.upper[tree.open] > 0)[:, None]
-        return Moves(b, tree.open, allowed if self.meshed else allowed & ~itself)
+        free = jnp.where((self.lower < 1)[None] & (self.upper[tree.open] > 0)[:, None], tree.loops, 0)
+        allowed = jnp.pad(free, ((0, 0), (0, 1)))[:, self.movable] != 0
+        closed = b[tree.open] > 0
+        return Moves(b, tree.open, allowed & (~itself | (closed | (closed.sum() < self.max_loops))[:, None]))
 
     def apply(self, moves: Moves, move: Int[Array, ""]) -> Float[Array, " lines"]:
         """The topology that a move leads to, by its flat index."""
         loop, entry = jnp.divmod(move, len(self.movable))
-        lines = jnp.arange(self.grid.n_lines)
+        lines = jnp.arange(len(moves.b))
         return jnp.where(
             lines == self.movable[entry], 1 - moves.b, jnp.maximum(moves.b, lines == moves.left_out[loop])
         )
@@ -92,24 +127,46 @@ class Space(eqx.Module):
         )
 
 
+class Descent(NamedTuple):
+    """A topology that no move improves, its cost, and the costs after its moves."""
+
+    b: Float[Array, " lines"]
+    cost: Float[Array, ""]
+    neighbours: Float[Array, "loops movable"]
+
+
 def descend(
-    space: Space, objective: Objective, b: Float[Array, " lines"], cost: Float[Array, ""]
-) -> tuple[Float[Array, " lines"], Float[Array, ""]]:
-    """From `b` and its cost, take the best move of each loop in turn until no loop has a better one."""
-    loops = space.grid.n_loops
+    space: Space,
+    objective: Objective,
+    b: Float[Array, " lines"],
+    cost: Float[Array, ""],
+    *,
+    move: bool | Array = True,
+) -> Descent:
+    """From `b` and its cost, take the best move of each loop in turn until no loop has a better one.
 
-    def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        b, cost, loop, idle = carry
-        moves = space.moves(b)
-        costs = space.costs(objective, moves, moves.allowed & (jnp.arange(loops) == loop)[:, None])
-        better = costs.min() < cost - MIN_GAIN
+    Without `move`, stay at `b` and only price its neighbours.
+    """
+    loops = len(space.loops)
+
+    def improve(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
+        (b, cost, neighbours), loop, idle = carry
+        moves, row = space.moves(b), (jnp.arange(loops) == loop)[:, None]
+        costs = space.costs(objective, moves, moves.allowed & row)
+        better = move & (costs.min() < cost - MIN_GAIN)
         b = jnp.where(better, space.apply(moves, costs.argmin()), b)
-        return b, jnp.where(better, costs.min(), cost), (loop + 1) % loops, jnp.where(better, 0, idle + 1)
+        found = Descent(b, jnp.where(better, costs.min(), cost), jnp.where(row, costs, neighbours))
+        return found, (loop + 1) % loops, jnp.where(better, 0, idle + 1)
 
-    if not loops:
-        return b, cost
-    zero = jnp.zeros((), dtype=int)
-    return jax.lax.while_loop(lambda carry: carry[3] < loops, improve, (b, cost, zero, zero))[:2]
+    start, zero = (
+        Descent(b, cost, jnp.full((loops, len(space.movable)), jnp.inf, float)),
+        jnp.zeros((), dtype=int),
+    )
+    return (
+        jax.lax.while_loop(lambda carry: carry[2] < loops, improve, (start, zero, zero))[0]
+        if loops
+        else start
+    )
 
 
 def search(
@@ -124,7 +181,7 @@ def search(
         meshed: Whether moves may also close and open loops.
     """
     starts = jnp.atleast_2d(checked("starts", starts, (grid.n_lines,), (None, grid.n_lines)))
-    return _search(Space(grid, objective, meshed=meshed), objective, starts)
+    return _search(Space.of(grid, objective, meshed=meshed), objective, starts)
 
 
 @eqx.filter_jit
@@ -133,7 +190,7 @@ def _search(
 ) -> Float[Array, " lines"]:
     def from_start(weights: Float[Array, " lines"]) -> tuple[Array, Array]:
         b = space.nearest(weights)
-        return descend(space, objective, b, jnp.nan_to_num(objective(b), nan=jnp.inf))
+        return descend(space, objective, b, jnp.nan_to_num(objective(b), nan=jnp.inf))[:2]
 
     found, costs = jax.lax.map(from_start, starts)
     return found[costs.argmin()]

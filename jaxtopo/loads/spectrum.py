@@ -1,17 +1,19 @@
 """Loads by frequency: what the likelihoods for real readings know about them."""
 
+import functools
+
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, to_jax
-from jaxtopo.bands import MAX_OCTAVES, band_means, band_of, cosine_transform
+from jaxtopo.arrays import checked, namespace, to_jax
+from jaxtopo.bands import MAX_OCTAVES, Values, band_means, band_of, cosine_transform
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 
 _MAX_WINDOWS = 256
+_ITERATIONS = 8
 # How many coefficients a band needs before its own per-bus variances outweigh those of all bands.
 _POOLING = 20
 # However steady the history was, a bus's mean may since have moved by this share of its size.
@@ -41,10 +43,11 @@ class LoadSpectrum(eqx.Module):
     def from_history(cls, p_kw: ArrayLike, q_kvar: ArrayLike, *, samples: int) -> "LoadSpectrum":
         """The moments of earlier loads of shape (times, buses), for windows of `samples` steps."""
         p = checked("p_kw", p_kw, (None, None))
-        loads = jnp.stack([p, checked("q_kvar", q_kvar, p.shape)], axis=1)
+        q = checked("q_kvar", q_kvar, p.shape)
         if min(len(p) - 1, samples) < 1:
             raise InputError(f"a history needs two rows and one sample, not {len(p)} and {samples}")
-        return _from_history(loads, min(samples + 1, len(p)))
+        # NumPy works on concrete loads, so that a history of a new length compiles nothing.
+        return _from_history(namespace(p, q).stack([p, q], axis=1), min(samples + 1, len(p)))
 
     @classmethod
     def from_grid(cls, grid: Grid) -> "LoadSpectrum":
@@ -79,8 +82,8 @@ class LoadSpectrum(eqx.Module):
         return LoadSpectrum(self.mean, self.own[index], self.shared[index])
 
 
-@eqx.filter_jit
-def _from_history(loads: Float[Array, "history 2 buses"], times: int) -> LoadSpectrum:
+def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSpectrum:
+    xp = namespace(loads)
     history, _, buses = loads.shape
     windows = min(_MAX_WINDOWS, 2 * history // times - 1)
     rows = np.arange(times)[:, None] + np.linspace(0, history - times, windows).round().astype(int)
@@ -90,48 +93,52 @@ def _from_history(loads: Float[Array, "history 2 buses"], times: int) -> LoadSpe
     parts /= np.where(band == 0, np.sqrt(times), 1)[:, None, None, None]
 
     # Two leading patterns, found with every band and every bus brought to the same size.
-    level = band_means(jnp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0] + 1e-30
-    even = parts / jnp.sqrt(level[band])[:, None, None, None]
-    size = jnp.sqrt(jnp.mean(even**2, axis=(0, 1)).sum(axis=0))
+    level = band_means(xp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0] + 1e-30
+    even = parts / xp.sqrt(level[band])[:, None, None, None]
+    size = xp.sqrt(xp.mean(even**2, axis=(0, 1)).sum(axis=0))
     patterns = _leading_patterns(
-        (even / jnp.where(size > 0, size, 1)[None, None, None]).reshape(times * windows, -1)
+        (even / xp.where(size > 0, size, 1)[None, None, None]).reshape(times * windows, -1)
     )
     patterns = patterns.reshape(2, 2, buses)
-    weights = jnp.einsum("twcb,fcb->twf", parts, patterns / jnp.where(size > 0, size, 1)[None, None])
+    weights = xp.einsum("twcb,fcb->twf", parts, patterns / xp.where(size > 0, size, 1)[None, None])
     patterns = patterns * size[None, None]
-    rest = parts - 0.9 * jnp.einsum("twf,fcb->twcb", weights, patterns)
+    rest = parts - 0.9 * xp.einsum("twf,fcb->twcb", weights, patterns)
 
     p, q = rest[:, :, 0], rest[:, :, 1]
-    own = band_means(jnp.stack([p * p, q * q, p * q], axis=2).mean(axis=1).reshape(times, -1)).reshape(
+    own = band_means(xp.stack([p * p, q * q, p * q], axis=2).mean(axis=1).reshape(times, -1)).reshape(
         -1, 3, buses
     )
     own_level = own[:, :2].mean(axis=(1, 2))[:, None, None] + 1e-30
     counts = windows * np.bincount(band)[:, None, None]
-    pooled = jnp.sum(counts * own / own_level, axis=0, keepdims=True) / counts.sum()
+    pooled = xp.sum(counts * own / own_level, axis=0, keepdims=True) / counts.sum()
     own = (counts * own + _POOLING * own_level * pooled) / (counts + _POOLING)
-    magnitude = jnp.sqrt(jnp.mean(loads**2, axis=0).sum(axis=0))
-    own = own.at[0].add(jnp.outer(jnp.array([1, 0.1, 0]), (_DRIFT * magnitude) ** 2))
+    magnitude = xp.sqrt(xp.mean(loads**2, axis=0).sum(axis=0))
+    is_mean = np.arange(len(own)) == 0
+    own = own + is_mean[:, None, None] * xp.outer(xp.array([1, 0.1, 0]), (_DRIFT * magnitude) ** 2)[None]
 
-    shared = jnp.sqrt(band_means(jnp.mean(weights**2, axis=1)))[:, :, None, None] * patterns[None]
+    shared = xp.sqrt(band_means(xp.mean(weights**2, axis=1)))[:, :, None, None] * patterns[None]
     # A third pattern for what the history did not show: all loads moving by the same amount.
-    amount = 0.5 * jnp.sqrt(jnp.sum(shared**2, axis=(1, 2)).mean(axis=-1))
-    swell = amount[:, None, None, None] * jnp.stack([magnitude > 0, 0 * magnitude])[None, None]
+    amount = 0.5 * xp.sqrt(xp.sum(shared**2, axis=(1, 2)).mean(axis=-1))
+    swell = amount[:, None, None, None] * xp.stack([magnitude > 0, 0 * magnitude])[None, None]
     # For the mean, the second pattern is the mean load itself, which a history gives far more exactly.
-    stretch = jnp.linalg.norm(shared[0, 1]) / (jnp.linalg.norm(mean) + 1e-30)
-    shared = shared.at[0, 1].set(jnp.maximum(stretch, _DRIFT) * mean)
-    return LoadSpectrum(mean, own, jnp.concatenate([shared, swell], axis=1))
+    stretch = xp.linalg.norm(shared[0, 1]) / (xp.linalg.norm(mean) + 1e-30)
+    replaced = np.outer(is_mean, [False, True])[..., None, None]
+    shared = xp.where(replaced, xp.maximum(stretch, _DRIFT) * mean[None, None], shared)
+    return LoadSpectrum(*map(to_jax, (mean, own, xp.concatenate([shared, swell], axis=1))))
 
 
-def _leading_patterns(rows: Float[Array, "rows columns"]) -> Float[Array, "2 columns"]:
+def _leading_patterns(rows: Float[Values, "rows columns"]) -> Float[Values, "2 columns"]:
     """About the two leading right singular vectors, by subspace iteration: no square matrix is formed."""
+    xp = namespace(rows)
 
-    def step(_: int, basis: Float[Array, "2 columns"]) -> Float[Array, "2 columns"]:
+    def step(_: int, basis: Float[Values, "2 columns"]) -> Float[Values, "2 columns"]:
         first, second = (basis @ rows.T) @ rows
-        first /= jnp.linalg.norm(first) + 1e-30
+        first /= xp.linalg.norm(first) + 1e-30
         second -= (second @ first) * first
-        return jnp.stack([first, second / (jnp.linalg.norm(second) + 1e-30)])
+        return xp.stack([first, second / (xp.linalg.norm(second) + 1e-30)])
 
     columns = rows.shape[1]
-    return jax.lax.fori_loop(
-        0, 8, step, jnp.asarray(np.stack([np.ones(columns), np.cos(np.arange(columns))]))
-    )
+    basis = np.stack([np.ones(columns), np.cos(np.arange(columns))])
+    if xp is np:
+        return functools.reduce(lambda basis, index: step(index, basis), range(_ITERATIONS), basis)
+    return jax.lax.fori_loop(0, _ITERATIONS, step, xp.asarray(basis))

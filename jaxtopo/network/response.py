@@ -50,7 +50,7 @@ def line_impedances(grid: Grid, impedance_pu: ArrayLike | None) -> Float[Array, 
 
 def response(grid: Grid, tree: Cotree, b: Float[Array, " lines"], z: Inexact[Array, " lines"]) -> Response:
     """The response of lines with real or complex impedances `z`, given the heaviest tree under `b`."""
-    series = tree.closed() * z / _linked(b)
+    series = tree.closed() * z / linked(b)
     weighted = tree.loops * series
     around = weighted @ tree.loops.T
     circulation = jnp.linalg.solve(_loop_system(tree, b, z, around), jnp.diag(b[tree.open]).astype(z.dtype))
@@ -77,9 +77,9 @@ def responses(
 def log_determinant(grid: Grid, b: Float[Array, " lines"], z: Float[Array, " lines"]) -> Float[Array, ""]:
     """log|Aᵀ dg(b/z) A|."""
     tree = heaviest_tree(grid, b)
-    around = (tree.loops * (tree.closed() * z / _linked(b))) @ tree.loops.T
+    around = (tree.loops * (tree.closed() * z / linked(b))) @ tree.loops.T
     _, loops = jnp.linalg.slogdet(_loop_system(tree, b, z, around))
-    return tree.closed() @ jnp.log(_linked(b)) - jnp.log(z).sum() + loops
+    return tree.closed() @ jnp.log(linked(b)) - jnp.log(z).sum() + loops
 
 
 def voltage_sensitivities(
@@ -103,7 +103,8 @@ def bus_matrices(
     return at_buses(r), at_buses(x)
 
 
-def _linked(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
+def linked(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
+    """`b`, but no less than `ISLAND_LINK`."""
     # The slope stays one below the floor, so that a solver that lands there is led back.
     return b + jax.lax.stop_gradient(jnp.maximum(ISLAND_LINK - b, 0))
 

@@ -1,11 +1,10 @@
 """Spanning trees, held by what they leave out: one open line for each loop."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtopo.grid import Grid
 
@@ -29,16 +28,21 @@ class Cotree(NamedTuple):
         return Cotree(jnp.where(here, line, self.open), loops)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def heaviest_tree(grid: Grid, weights: Float[Array, " lines"]) -> Cotree:
-    """The maximum spanning tree, with all sources as one node: open the lightest line of each loop."""
+    """The maximum spanning tree, with all sources as one node."""
+    return open_lightest_lines(grid.graph.loops.T, weights)
+
+
+@jax.jit
+def open_lightest_lines(loops: Float[ArrayLike, "loops lines"], weights: Float[Array, " lines"]) -> Cotree:
+    """`heaviest_tree` of the grid that has these fundamental loops."""
 
     def open_lightest(loop: Int[Array, ""], tree: Cotree) -> Cotree:
         return tree.exchange(loop, jnp.argmin(jnp.where(tree.loops[loop] != 0, weights, jnp.inf)))
 
     weights = jnp.nan_to_num(jax.lax.stop_gradient(weights))
-    tree = Cotree(jnp.zeros(grid.n_loops, dtype=int), jnp.asarray(grid.graph.loops.T))
-    return jax.lax.fori_loop(0, grid.n_loops, open_lightest, tree) if grid.n_loops else tree
+    tree = Cotree(jnp.zeros(jnp.shape(loops)[0], dtype=int), jnp.asarray(loops))
+    return jax.lax.fori_loop(0, len(tree.open), open_lightest, tree) if len(tree.open) else tree
 
 
 def is_connected(grid: Grid, b: Float[Array, " lines"]) -> Bool[Array, ""]:

@@ -6,18 +6,22 @@ from jaxtyping import Float
 
 from jaxtopo.arrays import to_jax
 from jaxtopo.errors import some
+from jaxtopo.grid import Grid
 from jaxtopo.io.loads import LoadData
 from jaxtopo.io.readings import MeterData
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.verification.scope import Scope
 
 
-def choose_loads(scope: Scope, meters: MeterData, history: LoadData | None) -> tuple[LoadSpectrum, list[str]]:
-    """The spectrum of the loads in `scope`, and notes on what it assumes."""
+def choose_loads(
+    scope: Scope, whole: Grid, meters: MeterData, history: LoadData | None
+) -> tuple[LoadSpectrum, list[str]]:
+    """The spectrum of the loads in `scope`, which is part of `whole`, and notes on what it assumes."""
     grid = scope.grid
     nominal = LoadSpectrum.from_grid(grid)
     if history is None and meters.p_kw is not None:
-        history = LoadData(meters.p_kw, meters.q_kvar, meters.step_minutes, ())
+        q_kvar = None if meters.q_kvar is None else _by_bus(whole, meters, meters.q_kvar)
+        history = LoadData(_by_bus(whole, meters, meters.p_kw), q_kvar, meters.step_minutes, ())
     known = np.zeros(grid.n_buses, dtype=bool)
     if history is not None:
         known = (np.isfinite(history.p_kw[:, scope.buses]).sum(axis=0) >= 2) & ~grid.source
@@ -44,6 +48,18 @@ def choose_loads(scope: Scope, meters: MeterData, history: LoadData | None) -> t
         notes.append(f"Buses with no load data are given their nominal load: {some(absent)}.")
     measured = LoadSpectrum.from_history(p, q, samples=len(meters.times) - 1)
     return _blend(measured, nominal.with_bands(len(measured.own)), known, scope), notes
+
+
+def _by_bus(
+    grid: Grid, meters: MeterData, power: Float[np.ndarray, "times meters"]
+) -> Float[np.ndarray, "times buses"]:
+    """Totals; NaN where one of a bus's meters has a gap, or none of them has powers."""
+    powered = np.isfinite(power).any(axis=0)
+    buses = np.array([grid.bus_index(meter.bus) for meter in meters.meters])[powered]
+    totals = np.full((len(power), grid.n_buses), np.nan)
+    totals[:, buses] = 0
+    np.add.at(totals.T, buses, power[:, powered].T)
+    return totals
 
 
 def _filled(values: Float[np.ndarray, "times buses"]) -> Float[np.ndarray, "times buses"]:

@@ -1,6 +1,6 @@
 """The answer of `verify`."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -23,12 +23,27 @@ class Alternative:
     probability: float
 
 
+@dataclass(frozen=True)
+class Group:
+    """Lines that the readings cannot tell apart, of which one is open.
+
+    Attributes:
+        lines: Their names, the likeliest first. Each of them alone is undetermined.
+        probability: That one of them is open.
+        verdict: `"differs"` if the records have them all closed, and else `"confirmed"`.
+    """
+
+    lines: tuple[str, ...]
+    probability: float
+    verdict: str
+
+
 @dataclass(frozen=True, eq=False)
 class Verification:
     """A verdict on every candidate line.
 
     Attributes:
-        fit: `"poor"` if no topology explains the readings. Then no line that could be open gets a verdict.
+        fit: `"poor"` if no topology explains the readings. The lines near `misfit_buses` then get no verdict.
         lines: A row for each candidate: `name`, `from_bus`, `to_bus`, `recorded`, `closed` (in the best
             topology), `probability` (of being closed) and `verdict`, which is `"confirmed"`, `"differs"`
             or `"undetermined"`.
@@ -36,6 +51,7 @@ class Verification:
         misfit_buses: Under a poor fit, the buses that are explained worst, the worst first.
         alternatives: The next most probable topologies.
         grid: The grid as it was read. Its lines are the first rows of `lines`; any others have no supply.
+        groups: Sets of undetermined lines, each of which holds an open one.
     """
 
     fit: Literal["good", "poor"]
@@ -44,6 +60,7 @@ class Verification:
     misfit_buses: tuple[str, ...]
     alternatives: tuple[Alternative, ...]
     grid: Grid
+    groups: tuple[Group, ...] = ()
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -63,6 +80,7 @@ class Verification:
                 {"opens": list(other.opens), "closes": list(other.closes), "probability": other.probability}
                 for other in self.alternatives
             ],
+            "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
         }
 
     def to_csv(self, path: str | Path) -> None:

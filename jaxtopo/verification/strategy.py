@@ -1,7 +1,6 @@
-"""Which likelihood and which search a grid gets, by its size and its loops."""
+"""Which searches a grid gets: trees first, then closed loops if they might fit, then the direct tests."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -10,37 +9,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxtopo.arrays import padded_size
 from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import build_graph, on_closed_loop
-from jaxtopo.inference.posterior import Posterior, default_starts, posterior, temperature_for
-from jaxtopo.likelihoods import FieldLikelihood, RadialFieldLikelihood
+from jaxtopo.inference.posterior import (
+    Posterior,
+    default_starts,
+    effort_of,
+    search_and_weigh,
+    space_of,
+    temperature_for,
+)
+from jaxtopo.likelihoods import RadialFieldLikelihood
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.loads import LoadSpectrum
+from jaxtopo.meter import Meter
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
 from jaxtopo.readings import Readings
 from jaxtopo.verification.halves import switched_lines
-from jaxtopo.verification.ties import nearest_to_records
 from jaxtopo.verification.unrecorded import unrecorded_line
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 
-DENSE_BUSES = 400
-"""Up to this size, closed loops are considered. Beyond it nothing quadratic in the buses is built."""
-
-_LONG_WINDOW = 500
+_LARGE_GRID, _LONG_WINDOW = 400, 500
 # The prior cost of each loop more, or fewer, than the records have: odds of about 400 to 1.
 _LOOP_COST = 6.0
+# In nats: a closed loop that is nearer than this to the best tree takes a search of its own.
+_LOOP_MARGIN = 3.0
+# The most loops that a search allows beyond those that it expects. It is repeated if it uses them all.
+_SPARE_LOOPS = 2
 # Among exact ties the search should meet the recorded state first. This is too weak to matter otherwise.
 _TIE_BREAK = 0.4995
 
 
 class Outcome(NamedTuple):
-    """The posterior, the topology to report, the lines that nothing could judge, and what was assumed."""
+    """The posterior, with what the direct tests found added to its misfit, and notes."""
 
     found: Posterior
-    closed: Bool[np.ndarray, " lines"]
-    unjudged: Bool[np.ndarray, " lines"]
     notes: list[str]
 
 
@@ -51,69 +58,88 @@ class _LoopPrior(Cost):
         return _LOOP_COST * jnp.abs(b.sum() - self.recorded_count)
 
 
-def infer(grid: Grid, loads: LoadSpectrum, readings: Readings, topology: Topology) -> Outcome:
-    """Search the trees with the linear-time likelihood; then, if loops may be closed, with the dense one."""
+def infer(
+    grid: Grid, loads: LoadSpectrum, readings: Readings, meters: tuple[Meter, ...], topology: Topology
+) -> Outcome:
+    """The posterior over the topologies that `topology` allows."""
     probability = grid.line_values("prior")
     records = LastStatePrior(grid.recorded, _TIE_BREAK)
-    nothing = np.zeros(grid.n_lines, dtype=bool)
-    standing = on_closed_loop(grid.source, grid.ends, grid.recorded)
     pinned_loop = on_closed_loop(grid.source, grid.ends, probability == 1)
     if topology == "radial" and pinned_loop.any():
         names = some(np.array(grid.line_names)[pinned_loop])
         raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
 
-    radial = RadialFieldLikelihood(grid, loads, readings)
-    large = grid.n_buses > DENSE_BUSES
+    likelihood: BandedLikelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
+    large = grid.n_buses > _LARGE_GRID
     # On a large grid a random tree is many costly moves from any good one, so it is no use as a start.
     # A long window makes each move costly too, and leaves few false optima.
-    effort = 2 if large else 4 if readings.samples > _LONG_WINDOW else 10
-    starts = default_starts(jax.random.key(0), radial, effort)
-    tree_prior = BernoulliPrior(np.where(pinned_loop, 0.5, probability)) + records
-    search = partial(posterior, prior=tree_prior, expansions=2 * effort)
-    tree = search(radial, starts=starts)
+    count = 2 if large else 4 if readings.samples > _LONG_WINDOW else 10
+    # The records go first: they are mostly right, and the first fit colours all later descents.
+    starts = default_starts(jax.random.key(0), likelihood, count)[np.array([1, 0, *range(2, count)])]
+    prior = BernoulliPrior(np.where(pinned_loop, 0.5, probability)) + records
+    recorded_loops = _closed_loops(grid, grid.recorded)
+    meshed_prior = (
+        BernoulliPrior(probability) + records + _LoopPrior(jnp.asarray(grid.n_radial + 1.0 * recorded_loops))
+    )
 
-    def checked(found: Posterior, unjudged: Bool[np.ndarray, " lines"], notes: list[str]) -> Outcome:
-        """The outcome, after the tests of fit that take more than one likelihood."""
-        nearby = partial(search, starts=jnp.tile(tree.b, (effort, 1)), expansions=2)
-        # Trees say nothing about a closed loop: which of its lines they open is a matter of chance.
-        looped = standing | on_closed_loop(grid.source, grid.ends, np.asarray(found.b) > 0)
-        suspects = grid.ends[switched_lines(nearby, tree.likelihood, loads, readings) & ~looped]
-        if not (large or looped.any() or suspects.size) and (pair := unrecorded_line(found)):
-            suspects = np.array(pair)
-            names = " and ".join(f'"{grid.bus_names[bus]}"' for bus in pair)
-            notes = [f"Buses {names} read as if a line joined them, but the grid has none.", *notes]
-        marked = np.isin(np.arange(grid.n_buses), suspects)
-        found = replace(found, misfit=found.misfit + marked * (1 + found.misfit.max()))
-        return Outcome(found, nearest_to_records(found, tree_prior), unjudged, notes)
-
-    if topology == "radial":
-        return checked(tree, nothing, [])
-    if topology == "auto" and large:
-        note = f"Above {DENSE_BUSES} buses a grid is taken to be radial, unless --topology is meshed."
-        looped = standing | pinned_loop
-        kept = " The lines on its recorded loops are not judged." if looped.any() else ""
-        return checked(tree, looped, [note + kept])
-
-    dense = FieldLikelihood(grid, loads, readings).with_scales(tree.likelihood.scales)
-    reference = build_graph(grid.source, grid.ends, grid.recorded)
-    count = grid.n_radial + grid.recorded[reference.chords].sum()
-    prior = BernoulliPrior(probability) + records + _LoopPrior(jnp.asarray(float(count)))
-    b = np.asarray(tree.b)
-    if topology == "auto" and not (standing | pinned_loop).any():
-        candidates = np.vstack(
-            [b, *(np.where(np.arange(len(b)) == line, 1, b) for line in np.flatnonzero(b == 0))]
+    def search(likelihood: BandedLikelihood, starts: Array, thorough: bool = True) -> Posterior:
+        meshed = likelihood.max_loops > 0
+        costs = meshed_prior if meshed else prior
+        effort = (
+            effort_of(expansions=min(4 * count, 24))
+            if thorough
+            else effort_of(fit_steps=2, rivals=0, expansions=1)
         )
-        if _costs(dense, prior, jnp.asarray(candidates), temperature_for(dense)).argmin() == 0:
-            return checked(tree, nothing, [])
+        space = space_of(likelihood, costs, meshed=meshed)
+        return search_and_weigh(likelihood, costs, space, starts, temperature_for(likelihood), effort)
 
-    found = posterior(dense, prior, meshed=True, starts=np.maximum(b, standing), expansions=effort)
-    loops = round(float(found.b.sum())) - grid.n_radial
-    notes = [f"Closed loops: {loops} found, {count - grid.n_radial} in the records."]
-    return checked(found, nothing, notes if loops or standing.any() else [])
+    expected = 0 if topology == "radial" else max(recorded_loops, _closed_loops(grid, probability == 1))
+    if expected:
+        starts = jnp.where(
+            on_closed_loop(grid.source, grid.ends, grid.recorded)[None], 1, jnp.minimum(starts, 0.99)
+        )
+    else:
+        found = search(likelihood, starts)
+        likelihood, starts = found.likelihood, jnp.tile(found.b, (count, 1))
+        if topology != "radial" and grid.n_loops:
+            near = int((_closing_costs(likelihood.allowing(1), meshed_prior, found.b) < _LOOP_MARGIN).sum())
+            expected = min(max(near, topology == "meshed"), _SPARE_LOOPS)
+    notes = []
+    while (
+        expected and (room := min(padded_size(expected + _SPARE_LOOPS), grid.n_loops)) > likelihood.max_loops
+    ):
+        found = search(likelihood.allowing(room), starts)
+        likelihood, starts = found.likelihood, jnp.tile(found.b, (count, 1))
+        loops = _closed_loops(grid, np.asarray(found.b) > 0)
+        notes = [f"Closed loops: {loops} found, {recorded_loops} in the records."] * bool(
+            loops or recorded_loops
+        )
+        expected = loops * (loops == room)
+
+    switched = switched_lines(
+        lambda half, thorough: search(half, starts, thorough), likelihood, loads, readings
+    )
+    suspects = grid.ends[switched]
+    radial = not _closed_loops(grid, np.asarray(found.b) > 0)
+    if radial and not (large or suspects.size) and (pair := unrecorded_line(grid, found)):
+        suspects = np.array(pair)
+        names = " and ".join(f'"{grid.bus_names[bus]}"' for bus in pair)
+        notes = [f"Buses {names} read as if a line joined them, but the grid has none.", *notes]
+    misfit = np.asarray(found.misfit)
+    marked = np.isin(np.arange(grid.n_buses), suspects)
+    return Outcome(replace(found, misfit=jnp.asarray(misfit + marked * (1.01 + misfit.max()))), notes)
+
+
+def _closed_loops(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> int:
+    return int(closed[build_graph(grid.source, grid.ends, closed).chords].sum())
 
 
 @eqx.filter_jit
-def _costs(
-    likelihood: Cost, prior: Cost, candidates: Float[Array, "candidates lines"], temperature: float
-) -> Array:
-    return jax.lax.map(lambda b: likelihood(b) / temperature + prior(b), candidates)
+def _closing_costs(
+    likelihood: BandedLikelihood, prior: Cost, tree: Float[Array, " lines"]
+) -> Float[Array, " loops"]:
+    """What closing each open line of `tree` adds to its cost."""
+    cost, temperature = likelihood.on_topologies(), temperature_for(likelihood)
+    lines = jnp.append(jnp.argmax(tree), jnp.flatnonzero(tree == 0, size=len(likelihood.circuit.loops)))
+    costs = jax.lax.map(lambda line: cost(b := tree.at[line].set(1)) / temperature + prior(b), lines)
+    return costs[1:] - costs[0]

@@ -1,30 +1,50 @@
-"""Where the readings cannot tell on which line a loop is open, the records decide."""
+"""Lines that the readings cannot tell apart: which of them to report open, and as what finding."""
 
 import itertools
-import math
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from jaxtopo.costs import Objective
-from jaxtopo.grid.graph import energized
-from jaxtopo.inference.posterior import Posterior, temperature_for
-from jaxtopo.inference.rounds import tempered
+from jaxtopo.grid import Grid
+from jaxtopo.grid.graph import build_graph, energized
+from jaxtopo.inference.posterior import DECISIVE
+from jaxtopo.verification.report import Group
 
 # Odds up to this are within the error of the model, which ignores, for one, where an open cable is charged.
 _TIE = 3.0
 
 
-def nearest_to_records(found: Posterior, prior: Objective | None) -> Bool[np.ndarray, " lines"]:
-    """`found.b`, with each open point back in its recorded place if that is all but as probable."""
-    grid, closed = found.likelihood.evidence.grid, np.asarray(found.b) > 0
-    cost = tempered(found.likelihood, prior, temperature_for(found.likelihood))
-    moved = np.asarray(found.undetermined) & (closed != grid.recorded)
+def nearest_to_records(
+    grid: Grid, closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
+) -> Bool[np.ndarray, " lines"]:
+    """`closed`, with each open point back in its recorded place if that is all but as probable."""
+    moved = (np.abs(closed - probability) > 1 - DECISIVE) & (closed != grid.recorded)
     for back, away in itertools.product(np.flatnonzero(moved & closed), np.flatnonzero(moved & ~closed)):
         trial = closed.copy()
         trial[[back, away]] = False, True
         exchange = closed[back] and not closed[away] and energized(grid.source, grid.ends[trial]).all()
-        if exchange and cost(jnp.asarray(trial, float)) - cost(jnp.asarray(closed, float)) < math.log(_TIE):
+        if exchange and 1 - probability[away] < _TIE * (1 - probability[back]):
             closed = trial
     return closed
+
+
+def find_groups(
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    probability: Float[np.ndarray, " lines"],
+    doubtful: Bool[np.ndarray, " lines"],
+) -> tuple[Group, ...]:
+    """For each open point in doubt, the `doubtful` lines of its loop, if one of them is surely open."""
+    graph, groups = build_graph(grid.source, grid.ends, closed), []
+    places = (graph.loops != 0) & doubtful[:, None] & ~closed[graph.chords][None]
+    for members in places.T:
+        lines = np.flatnonzero(members)
+        lines = lines[np.argsort(probability[lines], kind="stable")]
+        expected = float(np.sum(1 - probability[lines]))
+        # Lines that two doubtful loops share could hold either's open point, or both.
+        alone = (places[lines].sum(axis=1) == 1).all()
+        if len(lines) > 1 and alone and abs(expected - 1) <= 1 - DECISIVE:
+            verdict = "differs" if grid.recorded[lines].all() else "confirmed"
+            names = tuple(grid.line_names[line] for line in lines)
+            groups.append(Group(names, round(1 - abs(expected - 1), 6), verdict))
+    return tuple(sorted(groups, key=lambda group: group.verdict != "differs"))

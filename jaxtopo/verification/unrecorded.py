@@ -1,24 +1,26 @@
 """A direct test for a line that the records lack: would a tree with one more line fit far better?
 
 The test of residuals sees only that the wrong line drops more than it should, which a busy load does too.
-The stronger sign is two meters that read alike although the path between them is long.
+The stronger sign is two meters that read alike although the path between them is long. The test
+works on the single-phase equivalent, where a bus has one voltage.
 """
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import replace
+from itertools import compress, pairwise
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
+from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
-from jaxtopo.grid import Grid
+from jaxtopo.grid import BASE_KW, Grid
+from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import Posterior, temperature_for
-from jaxtopo.likelihoods.field.base import BandedLikelihood
-from jaxtopo.likelihoods.field.radial import Branches, tree_cost
+from jaxtopo.likelihoods.field.circuit import circuit_of
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 
 _NEIGHBOURS, _MOST_TRIALS = 3, 64
 # On the true tree, two meters are at least about as far apart as any two between them.
@@ -31,33 +33,39 @@ class _Trial(NamedTuple):
     promise: float
     ends: tuple[int, int]
     opened: int
-    impedance: Float[np.ndarray, " 2"]
+    ohms: Float[np.ndarray, " 2"]
 
 
-def unrecorded_line(found: Posterior) -> tuple[int, int] | None:
+def unrecorded_line(grid: Grid, found: Posterior) -> tuple[int, int] | None:
     """Two buses that read as if a line joined them, though no candidate does. `found` must be a tree."""
-    likelihood, closed = found.likelihood, np.asarray(found.b) > 0
-    grid, meters = likelihood.evidence.grid, int(likelihood.evidence.metered.sum())
-    trials = sorted(_trials(likelihood, closed), key=lambda trial: -trial.promise)[:_MOST_TRIALS]
+    likelihood, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
+    if likelihood.circuit.phases > 1:
+        return None
+    metered, apart = _distances(likelihood)
+    trials = sorted(_trials(grid, closed, metered, apart), key=lambda trial: -trial.promise)[:_MOST_TRIALS]
     if not trials:
         return None
-    costs = np.array([tree_cost(likelihood, _branches(grid, closed, trial)) for trial in (None, *trials)])
-    gains = np.nan_to_num(costs[0] - costs[1:]) / temperature_for(likelihood)
-    return trials[gains.argmax()].ends if gains.max() > _LIMIT + math.log(math.comb(meters, 2)) else None
+    costs = np.array([_tree_cost(likelihood, grid, closed, trial) for trial in (None, *trials)])
+    gains = np.nan_to_num(costs[0] - costs[1:]) / float(temperature_for(likelihood))
+    pairs = math.comb(int(metered.sum()), 2)
+    return trials[gains.argmax()].ends if gains.max() > _LIMIT + math.log(pairs) else None
 
 
-def _trials(likelihood: BandedLikelihood, closed: Bool[np.ndarray, " lines"]) -> Iterator[_Trial]:
+def _trials(
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    metered: Bool[np.ndarray, " buses"],
+    apart: Float[np.ndarray, "buses buses"],
+) -> Iterator[_Trial]:
     """For each pair of like meters, the lines between them across which the readings differ by more."""
-    grid, metered = likelihood.evidence.grid, np.asarray(likelihood.evidence.metered)
-    apart, kv = _distances(likelihood), grid.bus_values("kv")
+    kv, graph = grid.bus_values("kv"), build_graph(grid.source, grid.ends, closed)
     possible = (
         metered[:, None] & metered[None] & (kv[:, None] == kv[None]) & ~np.eye(grid.n_buses, dtype=bool)
     )
     nearest = np.argsort(np.where(possible, apart, np.inf))[:, :_NEIGHBOURS]
     pairs = {(min(a, b), max(a, b)) for a, row in enumerate(nearest.tolist()) for b in row if possible[a, b]}
     pairs -= {(min(a, b), max(a, b)) for a, b in grid.ends.tolist()}
-    rows = np.column_stack(_branches(grid, closed, None)[:3]).tolist()
-    above = {child: (parent, line) for child, parent, line in rows}
+    above = {int(graph.tail[line]): (int(graph.head[line]), line) for line in graph.tree_line.tolist()}
     for a, b in sorted(pairs):
         stops = _path(above, a, b)
         lines = [line for _, line in stops if line is not None]
@@ -66,18 +74,24 @@ def _trials(likelihood: BandedLikelihood, closed: Bool[np.ndarray, " lines"]) ->
             promise = apart[stops[first][0], stops[last][0]] / max(apart[a, b], 1e-9)
             between = [line for _, line in stops[first:last] if line is not None]
             if promise > _SHORTCUT:
-                typical = np.median(grid.impedance_pu[:, lines], axis=1)
+                typical = np.median(grid.impedance_pu[:, lines], axis=1) * kv[a] ** 2 * 1000 / BASE_KW
                 yield from (_Trial(promise, (a, b), line, typical) for line in {*between[:1], *between[-1:]})
 
 
-def _distances(likelihood: BandedLikelihood) -> Float[np.ndarray, "buses buses"]:
-    """The squared differences between meters, with each band in units of its noise."""
-    evidence = likelihood.evidence
-    noise = np.asarray(evidence.variances(likelihood.scales).noise)[:, np.asarray(evidence.metered)]
-    whitened = (
-        np.asarray(evidence.columns)[:, 0].T / np.repeat(np.median(noise, axis=1), evidence.widths) ** 0.5
-    )
-    return np.asarray(cdist(whitened, whitened, "sqeuclidean"))
+def _distances(
+    likelihood: BandedLikelihood,
+) -> tuple[Bool[np.ndarray, " buses"], Float[np.ndarray, "buses buses"]]:
+    """The metered buses, and the squared differences between them, with each band in units of its noise."""
+    window, bus = likelihood.window, np.asarray(likelihood.customers.bus)
+    read = np.asarray(window.metered)
+    noise = np.median(np.asarray(_variances(likelihood).noise)[:, read], axis=1)[np.asarray(window.band)]
+    whitened = (np.asarray(window.columns)[:, :, 0] / noise[:, None] ** 0.5).reshape(len(bus), -1)
+    at_bus = (bus == np.arange(likelihood.circuit.n_buses)[:, None]) & read
+    means = at_bus @ whitened / np.maximum(at_bus.sum(axis=1, keepdims=True), 1)
+    return at_bus.any(axis=1), np.asarray(cdist(means, means, "sqeuclidean"))
+
+
+_variances = eqx.filter_jit(BandedLikelihood.variances)
 
 
 def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple[int, int | None]]:
@@ -94,17 +108,20 @@ def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple
     return [*rising, *((bus, above[below][1]) for bus, below in pairwise(down[::-1])), (end, None)]
 
 
-def _branches(grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None) -> Branches:
-    """The tree `closed`, in which a trial's line takes the place of the one that it opens."""
-    ends, impedance = grid.ends.copy(), grid.impedance_pu.T.copy()
+def _tree_cost(
+    likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
+) -> float:
+    """The cost of the tree `closed`, in which a trial's line takes the place of the one that it opens."""
+    lines = list(grid.lines)
     if trial:
-        ends[trial.opened], impedance[trial.opened] = trial.ends, trial.impedance
-    lines, root = np.flatnonzero(closed), grid.n_buses
-    merged: Int[np.ndarray, "nodes 2"] = np.where(grid.source[ends], root, ends)[lines]
-    links = coo_array((np.ones(len(lines)), tuple(merged.T)), shape=(root + 1, root + 1))
-    order, above = breadth_first_order(links.tocsr(), root, directed=False)
-    child, parent = np.where((above[merged[:, 0]] == merged[:, 1])[None], ends[lines].T, ends[lines].T[::-1])
-    rank = np.zeros(root + 1, dtype=int)
-    rank[order] = np.arange(len(order))
-    leaves_first = np.argsort(-rank[child])
-    return Branches(*(part[leaves_first] for part in (child, parent, lines, impedance[lines])))
+        (start, end), (r, x) = (grid.bus_names[bus] for bus in trial.ends), trial.ohms
+        lines[trial.opened] = replace(lines[trial.opened], from_bus=start, to_bus=end, r_ohm=r, x_ohm=x)
+    # All trees on these buses have the same sizes, and so share one compiled program.
+    tree = Grid(grid.buses, compress(lines, closed))
+    taps = np.asarray(likelihood.parameters.factors.tap)[closed]
+    on_tree = eqx.tree_at(
+        lambda old: (old.circuit, old.impedance_pu, old.parameters.factors.tap),
+        likelihood,
+        (circuit_of(tree, 1), tree.impedance_pu, taps),
+    )
+    return float(on_tree(np.ones(tree.n_lines)))

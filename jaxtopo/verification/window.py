@@ -9,7 +9,7 @@ from jaxtopo.io.loads import LoadData
 from jaxtopo.io.readings import MeterData
 
 MOST_READINGS, MOST_LOADS = 5_000_000, 20_000_000
-"""In times by buses. On 5,000 buses, ten days of 15-minute readings and six weeks of loads."""
+"""In times by meters or buses. For 5,000 of them, ten days of 15-minute readings and six weeks of loads."""
 
 _FEWEST_ROWS = 97
 

@@ -12,19 +12,24 @@ from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
+from jaxtopo.io.cells import counted
 from jaxtopo.io.grids import GridSource, import_grid
 from jaxtopo.io.loads import import_loads
+from jaxtopo.io.meter_table import import_meter_table
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.readings import import_readings
 from jaxtopo.io.tables import Source
+from jaxtopo.meter import Meter
 from jaxtopo.priors import default_probabilities
 from jaxtopo.readings import Readings
 from jaxtopo.text import printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
+from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.report import Alternative, Verification
-from jaxtopo.verification.scope import find_scope
+from jaxtopo.verification.scope import Scope, find_scope
 from jaxtopo.verification.strategy import Topology, infer
+from jaxtopo.verification.ties import find_groups, nearest_to_records
 from jaxtopo.verification.window import latest_loads, latest_readings
 
 _LEAST_ALTERNATIVE = 0.001
@@ -36,6 +41,7 @@ def verify(
     readings: Source,
     *,
     loads: Source | None = None,
+    meter_table: Source | Sequence[Meter] | None = None,
     switches_only: bool = False,
     topology: Topology = "auto",
     options: TableOptions = INFER,
@@ -47,9 +53,11 @@ def verify(
             of a folder of CSV tables, a pandapower `.json` or an OpenDSS `.dss`.
         readings: A file or data frame of voltages, wide or long, with kW and kvar if they were metered.
         loads: A file or data frame of loads from an earlier period.
+        meter_table: Where each meter hangs: a file or data frame with `meter`, `bus` and `phase`, or a list
+            of `Meter`. Without it, readings are named by bus, by bus and phase, or by load.
         switches_only: Take every line without a switch to be closed, unless it is recorded as open.
-        topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` looks
-            for loops in grids of up to 400 buses.
+        topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` searches
+            for loops if the records have any, or if closing some line fits about as well as a tree.
         options: What settles ambiguity in the tables.
 
     Raises:
@@ -60,69 +68,86 @@ def verify(
         raise unknown_name("topology", topology, get_args(Topology))
     imported = import_grid(grid, options=options)
     whole, dead = imported.grid, [bus.name for bus in imported.dead_buses]
-    meters = import_readings(readings, whole, options, ignore_buses=dead, base_volts=imported.volts)
-    meters = latest_readings(meters) if options.start is None else meters
-    history = None if loads is None else latest_loads(import_loads(loads, whole, options, ignore_buses=dead))
+    table = (
+        None if meter_table is None else import_meter_table(meter_table, whole, options, ignore_buses=dead)
+    )
+    data = import_readings(
+        readings, whole, options, ignore_buses=dead, base_volts=imported.volts, meter_table=table
+    )
+    data = latest_readings(data) if options.start is None else data
+    history = None
+    if loads is not None:
+        history = latest_loads(import_loads(loads, whole, options, ignore_buses=dead, meter_table=table))
 
     lines = (*whole.lines, *imported.dead_lines)
     prior = default_probabilities(lines, line=1.0 if switches_only else 0.9)
-    scope = find_scope(whole, prior[: whole.n_lines], np.isfinite(meters.voltage_pu).sum(axis=0) >= 2)
-    spectrum, load_notes = choose_loads(scope, meters, history)
-    p_kw, q_kvar = (
-        None if power is None else power[:, scope.buses] for power in (meters.p_kw, meters.q_kvar)
-    )
+    read = [meter.bus for meter in compress(data.meters, np.isfinite(data.voltage_pu).sum(axis=0) >= 2)]
+    scope = find_scope(whole, prior[: whole.n_lines], np.isin(whole.bus_names, read))
+    spectrum, load_notes = choose_loads(scope, whole, data, history)
+    kept = scope.buses[[whole.bus_index(meter.bus) for meter in data.meters]]
+    meters = tuple(compress(data.meters, kept))
+    p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
     with one_blas_thread():
-        outcome = infer(
-            scope.grid,
-            spectrum,
-            Readings(meters.voltage_pu[:, scope.buses], p_kw=p_kw, q_kvar=q_kvar),
-            topology,
-        )
-        found = outcome.found
-        if not found.ok:
-            raise InputError(
-                "no topology has a finite likelihood; check the units of the impedances and loads"
-            )
+        window = Readings(data.voltage_pu[:, kept], p_kw=p_kw, q_kvar=q_kvar)
+        found, search_notes = infer(scope.grid, spectrum, window, meters, topology)
+    if not found.ok:
+        raise InputError("no topology has a finite likelihood; check the units of the impedances and loads")
 
-    # A line that the readings cannot judge keeps its recorded state and its prior.
-    best = outcome.closed
-    blind = scope.unseen(best)
-    seen = ~(blind | outcome.unjudged)
-    judged = np.flatnonzero(scope.lines)[seen]
+    chance, misfit = np.asarray(found.probability), np.asarray(found.misfit)
+    best = nearest_to_records(scope.grid, np.asarray(found.b) > 0, chance)
+    blind, unpinned = scope.unseen(best), scope.grid.line_values("prior") < 1
+    withheld = lines_near(scope.grid, best, scope.metered, misfit > 1) & unpinned
+    # A line that the readings cannot judge keeps its recorded state and its prior. One near a misfit keeps
+    # its prior too, but not so much of it as would be a verdict.
+    within = np.flatnonzero(scope.lines)
     closed = np.where((prior == 0) | (prior == 1), prior == 1, [line.closed for line in lines])
     probability = prior.copy()
-    closed[judged], probability[judged] = best[seen], np.asarray(found.probability)[seen]
+    closed[within[~blind]], probability[within[~blind]] = best[~blind], chance[~blind]
+    probability[within[withheld]] = prior[within[withheld]]
     undetermined = np.abs(closed - probability) > 1 - DECISIVE
-    if found.poor_fit:
-        undetermined[: whole.n_lines] |= whole.on_loop & (prior[: whole.n_lines] % 1 > 0)
+    undetermined[within[withheld]] = True
+    probability[undetermined] = probability[undetermined].clip(1 - DECISIVE, DECISIVE)
 
-    notes = [*imported.notes, *meters.notes, *(history.notes if history else ()), *load_notes, *outcome.notes]
-    if hidden := list(compress(scope.grid.line_names, blind & (scope.grid.line_values("prior") < 1))):
-        notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
-    misfit = np.asarray(found.misfit)
-    worst = [
-        scope.grid.bus_names[i]
-        for i in np.argsort(-misfit)[:_MOST_MISFITS]
-        if found.poor_fit and misfit[i] > 1
+    notes = [
+        *imported.notes,
+        *(table.notes if table else ()),
+        *data.notes,
+        *(history.notes if history else ()),
     ]
-    if found.poor_fit:
-        notes.insert(0, _poor_fit(worst, imported.three_phase))
+    if found.likelihood.circuit.phases > 1:
+        notes += [*imported.phase_notes, *_unknown_phases(meters, scope)]
+    notes += [*load_notes, *search_notes]
+    if hidden := list(compress(scope.grid.line_names, blind & unpinned)):
+        notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
+    worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]
+    if worst:
+        notes.insert(0, _poor_fit(worst, int(withheld.sum())))
     return Verification(
-        fit="poor" if found.poor_fit else "good",
+        fit="poor" if worst else "good",
         lines=_table(lines, closed, probability, undetermined),
         warnings=tuple(map(printable, notes)),
         misfit_buses=tuple(worst),
         alternatives=_alternatives(scope.grid.line_names, best, found),
         grid=whole,
+        groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
     )
 
 
-def _poor_fit(worst: list[str], three_phase: bool) -> str:
-    where = f", least of all at bus {some(worst)}" if worst else ""
-    unbalance = "unbalance between the phases, " if three_phase else ""
+def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:
+    grid = scope.grid
+    names = [
+        one.name for one in meters if not one.phase and len(grid.bus_phases[grid.bus_index(one.bus)]) > 1
+    ]
+    note = f"Meters of unknown phase count for less, as a mean of their bus's phases: {some(names)}."
+    return [note] if names else []
+
+
+def _poor_fit(worst: list[str], withheld: int) -> str:
     return (
-        f"No topology explains the readings{where}. Look for {unbalance}meters mapped to the wrong bus, "
-        "a line missing from the grid, or a switching within the window (--start and --end narrow it)."
+        f"No topology explains the readings, least of all at bus {some(worst)}, so "
+        f"{counted(withheld, 'line')} near there cannot be judged. Look for meters mapped to the wrong bus "
+        "or phase, a line missing from the grid, or a switching within the window (--start and --end "
+        "narrow it)."
     )
 
 

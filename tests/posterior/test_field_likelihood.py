@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.fft
-import scipy.stats
 
 import jaxtopo as jt
-from jaxtopo.bands import band_of
-from jaxtopo.likelihoods.field.meters import fill_gaps, noise_ceiling, rounding_variance
+from jaxtopo.likelihoods.field.meters import align_clocks, fill_gaps, noise_ceiling, rounding_variance
 from tests import examples, oracles
+from tests.posterior import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -39,64 +37,95 @@ def inputs(times, *, power=False):
     return jt.LoadSpectrum.from_history(*history, samples=times - 1), jt.Readings(voltage, **metered)
 
 
-def oracle(likelihood, loads, readings, b):
-    """Solve the circuit for its response to injections, sources and series voltages; then ask SciPy."""
-    full, free = GRID.incidence(), ~GRID.source
-    weights = b / (GRID.impedance_pu[0] + 1j * GRID.impedance_pu[1])
-    z = np.zeros((GRID.n_buses, GRID.n_buses), complex)
-    z[np.ix_(free, free)] = np.linalg.inv(oracles.laplacian(GRID, weights))
-    series = (z @ full.T * weights).real
-    follow = np.eye(GRID.n_buses) - series @ full
-    response = 2 * np.hstack([z.real, z.imag])
-
-    times = readings.samples + 1
-    consumed = np.tile(np.ravel(loads.mean), (times, 1))
-    if readings.p_kw is not None:
-        consumed = np.hstack([readings.p_kw, readings.q_kvar])
-    residual = np.asarray(readings.voltage_pu) ** 2 - 1 + consumed / 1000 @ response.T
-    seen = np.asarray(readings.observed[0])
-    rows = scipy.fft.dct(residual, axis=0, norm="ortho")[:, seen]
-
-    variances = jax.tree.map(np.asarray, likelihood.evidence.variances(likelihood.scales))
-    total = 0.0
-    for band, (noise, own, shared, source, drop) in enumerate(zip(*variances, strict=True)):
-        pp, qq, pq = map(np.diag, own)
-        shared = shared.reshape(len(shared), -1)
-        sigma = response @ (np.block([[pp, pq], [pq, qq]]) + shared.T @ shared) @ response.T
-        sigma += follow * source @ follow.T + series * drop @ series.T + np.diag(noise)
-        law = scipy.stats.multivariate_normal(cov=sigma[np.ix_(seen, seen)])
-        total -= law.logpdf(rows[band_of(times) == band]).sum()
-    return total
-
-
 @eqx.filter_jit
-def values(likelihood, topologies):
-    return jax.lax.map(likelihood, topologies)
+def values(likelihood, variances, topologies):
+    core = likelihood.core(variances)
+    return jax.lax.map(lambda b: likelihood.terms(core, b).sum(), topologies)
 
 
-# A window of 40 readings has more coefficients in a band than buses, and is compressed.
+# A window of 40 readings has more coefficients in a band than buses, and is compressed and padded.
 @pytest.mark.parametrize(("times", "power"), [(9, True), (40, False)])
-def test_both_forms_are_the_gaussian_of_the_circuit(times, power):
+def test_both_forms_are_the_gaussian_of_the_circuit(times, power, monkeypatch):
+    monkeypatch.setattr("jaxtopo.likelihoods.field.window.align_clocks", lambda values, _: values)
     loads, readings = inputs(times, power=power)
-    dense, radial = (form(GRID, loads, readings) for form in (jt.FieldLikelihood, jt.RadialFieldLikelihood))
-    expected = [oracle(dense, loads, readings, b) for b in TREES]
+    meshed, radial = (form(GRID, loads, readings) for form in (jt.FieldLikelihood, jt.RadialFieldLikelihood))
+    variances = dense.random_variances(GRID, meshed, GRID.n_buses)
+    voltage = np.where(readings.observed, readings.voltage_pu, np.nan)
+    consumed = (
+        np.hstack([readings.p_kw, readings.q_kvar]) if power else np.tile(loads.mean.ravel(), (times, 1))
+    )
+    meters = [jt.Meter(name, name) for name in GRID.bus_names]
+
+    def oracle(b):
+        cost = dense.cost(dense.OnePhase(GRID, b), meters, voltage, consumed, variances)
+        return cost - 0.5 * np.log(2 * np.pi) * np.isfinite(voltage).sum()
+
+    expected = [oracle(b) for b in TREES]
     assert np.ptp(expected) > 1
-    np.testing.assert_allclose(values(radial, TREES), expected, rtol=1e-6)
-    np.testing.assert_allclose(values(dense, TREES), expected, rtol=1e-6)
-    for b in (oracles.topologies(GRID, 2)[0], examples.inside(GRID)):
+    np.testing.assert_allclose(values(radial, variances, TREES), expected, rtol=1e-6)
+    np.testing.assert_allclose(values(meshed, variances, TREES), expected, rtol=1e-6)
+    for b in (oracles.topologies(GRID, 2)[0], np.where(GRID.on_loop, examples.inside(GRID), 1)):
         np.testing.assert_allclose(
-            values(dense, np.tile(b, (len(TREES), 1))), oracle(dense, loads, readings, b), rtol=1e-6
+            values(meshed, variances, np.tile(b, (len(TREES), 1))), oracle(b), rtol=1e-6
         )
+
+
+def test_a_wrong_length_is_a_drop_in_proportion_to_the_flow():
+    likelihood = jt.RadialFieldLikelihood(GRID, *inputs(9, power=True))
+    plain = dense.random_variances(GRID, likelihood, GRID.n_buses)
+    amplitude = np.random.default_rng(0).uniform(0.1, 0.2, GRID.n_buses)
+    loading = np.zeros(plain.loading.shape)
+    loading[:, 1] = amplitude[:, None]
+    wrong = plain._replace(loading=loading, length=plain.length + np.array([[0], [0.04]]))
+    for b in TREES[[0, -1]]:
+        flow = np.zeros(GRID.n_lines)
+        flow[b > 0] = np.linalg.solve(oracles.incidence(GRID)[b > 0].T, amplitude[~GRID.source])
+        drop = plain.drop.copy()
+        drop[..., 0] += 0.04 * (2 * np.dot([1, 0.4], GRID.impedance_pu) * flow) ** 2
+        found, same, other = (
+            values(likelihood, each, np.tile(b, (len(TREES), 1)))[0]
+            for each in (wrong, plain._replace(drop=drop), plain)
+        )
+        assert found == pytest.approx(same, rel=1e-9) and abs(found - other) > 0.1
+
+
+def test_derivatives_by_the_impedances_are_true_and_nothing_goes_stale():
+    grid, b = examples.SMALL, 1.0 * examples.SMALL.recorded
+    readings = jt.Readings(0.98 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
+    likelihood = jt.RadialFieldLikelihood(grid, None, readings)
+
+    def cost(factors):
+        return eqx.tree_at(lambda old: old.impedance_pu, likelihood, grid.impedance_pu * factors[None])(b)
+
+    ones = np.ones(grid.n_lines)
+    np.testing.assert_allclose(
+        jax.grad(cost)(ones), oracles.finite_differences(cost, ones), rtol=1e-4, atol=1e-5
+    )
+    assert cost(2 * ones) == jt.RadialFieldLikelihood(
+        grid, None, readings, impedance_pu=2 * grid.impedance_pu
+    )(b)
+
+
+def test_new_readings_and_corrected_records_compile_nothing():
+    traces = []
+    count = eqx.filter_jit(lambda likelihood: traces.append(likelihood))
+    corrected = jt.Grid(
+        GRID.buses,
+        [replace(one, r_ohm=0.3, closed=bool(on)) for one, on in zip(GRID.lines, TREES[3], strict=True)],
+    )
+    for grid, times in ((GRID, 49), (corrected, 45)):
+        count(jt.RadialFieldLikelihood(grid, *inputs(times)))
+    assert len(traces) == 1
 
 
 def test_gradients_agree_with_finite_differences_and_between_the_forms():
     grid = examples.SMALL
     readings = jt.Readings(0.98 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
-    dense, radial = (form(grid, None, readings) for form in (jt.FieldLikelihood, jt.RadialFieldLikelihood))
-    jt.check_objective(dense, grid)
+    meshed, radial = (form(grid, None, readings) for form in (jt.FieldLikelihood, jt.RadialFieldLikelihood))
+    jt.check_objective(meshed, grid)
     b = 1.0 * grid.recorded
     closed = grid.recorded & grid.on_loop
-    slopes = [jax.jit(jax.grad(form))(b)[closed] for form in (dense, radial)]
+    slopes = [jax.jit(jax.grad(form))(b)[closed] for form in (meshed, radial)]
     np.testing.assert_allclose(*slopes, rtol=1e-6)
 
 
@@ -126,6 +155,7 @@ def test_gaps_are_filled_from_a_neighbour_and_cost_precision():
     observed = np.ones(true.shape, bool)
     observed[10:25, 0] = observed[:3, 3] = False
     filled, added = jax.jit(fill_gaps)(np.where(observed, true, 0), observed)
+    np.testing.assert_allclose(fill_gaps(np.where(observed, true, 0), observed)[1], added, rtol=1e-9)
     np.testing.assert_array_equal(filled[observed], true[observed])
     assert np.abs(filled - true).max() < 0.06
     np.testing.assert_array_equal(np.asarray(added).min(axis=0) > 0, ~observed.all(axis=0))
@@ -141,6 +171,16 @@ def test_the_meters_own_errors_are_read_off_the_readings():
     variance = rounding_variance(jnp.asarray(voltage), jnp.ones(voltage.shape, bool), 4)
     np.testing.assert_allclose(variance[1], np.eye(30)[0] / 230**2 / 12, atol=1e-15)
     assert variance[3, 0] > variance[1, 0]
+
+
+def test_skewed_clocks_are_aligned_and_true_ones_left_alone():
+    rng, times = np.random.default_rng(0), np.arange(200.0)
+    walk, skew = rng.standard_normal(200).cumsum(), np.linspace(-0.2, 0.2, 21)
+    noise, phases = 0.02 * rng.standard_normal((200, 21)), np.ones((21, 1))
+    true = walk[:, None] + noise
+    late = np.column_stack([np.interp(times + each, times, walk) for each in skew]) + noise
+    assert np.std(align_clocks(late, phases) - true) < 0.2 * np.std(late - true)
+    assert np.std(align_clocks(true, phases) - true) < 0.05 * np.std(noise)
 
 
 def test_a_history_gives_back_its_shared_pattern_and_its_own_variances():

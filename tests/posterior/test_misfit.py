@@ -17,8 +17,8 @@ def test_the_second_order_term_is_the_size_of_the_linear_models_error(quick_comp
     r, x = jt.voltage_sensitivities(grid, b)
     error = voltage**2 - 1 + p / 1000 @ (r + 0.5 * x)
 
-    evidence = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage)).evidence
-    allowed = np.sqrt(np.dot(evidence.counts, evidence.second_order))
+    window = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage)).window
+    allowed = np.sqrt(np.dot(window.counts, window.second_order))
     assert 0.5 < np.linalg.norm(error, axis=0).max() / allowed < 2
 
 
@@ -30,9 +30,7 @@ def test_the_losses_that_thousands_of_meters_can_see_are_no_fault(data):
     assert case.converged and case.readings.voltage_pu.max() > 1.05
 
     likelihood = jt.RadialFieldLikelihood(grid, None, case.readings)
-    linear = eqx.tree_at(
-        lambda old: old.evidence.second_order, likelihood, replace_fn=lambda power: 0 * power
-    )
+    linear = eqx.tree_at(lambda old: old.window.second_order, likelihood, replace_fn=lambda power: 0 * power)
     pinned = jt.BernoulliPrior(case.truth)
     poor = [
         jt.posterior(each, pinned, starts=case.truth, expansions=1).poor_fit for each in (likelihood, linear)

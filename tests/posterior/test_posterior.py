@@ -95,7 +95,7 @@ def test_field_meters_give_the_truth_and_fit_their_noise():
     assert sum((found.b != truth).sum() for found, truth in results) <= 8
     assert sum(found.poor_fit for found, _ in results) <= 2
     likelihood = results[0][0].likelihood
-    fitted = np.sqrt(np.median(likelihood.evidence.variances(likelihood.scales).noise[1])) / 2
+    fitted = np.sqrt(np.median(likelihood.variances().noise[1])) / 2
     assert fitted == pytest.approx(np.hypot(1e-4, 0.1 / 230 / np.sqrt(12)), rel=0.2)
 
 

@@ -8,8 +8,9 @@ import pytest
 import scipy.special
 
 import jaxtopo as jt
-from jaxtopo.inference.enumeration import rank_topologies
-from jaxtopo.inference.search import Space
+from jaxtopo.inference.enumeration import Costs, Pool
+from jaxtopo.inference.search import Space, descend
+from jaxtopo.inference.weighing import costs_of, weigh
 from tests import examples, oracles
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -39,10 +40,22 @@ def costs(objective, topologies):
 
 
 @eqx.filter_jit
+def gather(space, objective, seed, expansions):
+    def expand(carry):
+        pool, b, cost = carry
+        pool = pool.add(space, b, Costs(cost, descend(space, objective, b, cost, move=False).neighbours))
+        return pool, *pool.frontier(space)
+
+    def unfinished(carry):
+        return (carry[0].size < expansions) & carry[0].wants(carry[2])
+
+    return jax.lax.while_loop(unfinished, expand, (Pool.empty(space, expansions), seed, objective(seed)))[
+        0
+    ].candidates()
+
+
 def ranking(space, objective, seed, expansions):
-    return rank_topologies(
-        space, objective, seed[None], objective(seed)[None], expansions=expansions, room=expansions, ranks=4
-    )
+    return eqx.filter_jit(weigh)(space, *gather(space, objective, seed, expansions), 4)
 
 
 @pytest.mark.parametrize("grid", [examples.SMALL, examples.AWKWARD], ids=["small", "awkward"])
@@ -72,7 +85,7 @@ def test_search_keeps_to_pins():
 @pytest.mark.parametrize("meshed", [False, True])
 def test_probabilities_are_those_of_summing_over_every_topology(meshed):
     grid = examples.SMALL
-    topologies, space = every(grid, meshed), Space(grid, None, meshed=meshed)
+    topologies, space = every(grid, meshed), Space.of(grid, None, meshed=meshed)
     for seed in range(5):
         objective = quadratic(grid, seed)
         weights = scipy.special.softmax(-costs(objective, topologies))
@@ -85,12 +98,31 @@ def test_probabilities_are_those_of_summing_over_every_topology(meshed):
 
 def test_many_doubtful_loops_need_no_enumeration_of_their_product():
     grid = examples.grid_of(" ".join(f"s-a{i} s-a{i}" for i in range(20)))
-    found = ranking(Space(grid, None, meshed=False), Quadratic(jnp.zeros((40, 40))), jnp.arange(40.0) % 2, 2)
+    found = ranking(
+        Space.of(grid, None, meshed=False), Quadratic(jnp.zeros((40, 40))), jnp.arange(40.0) % 2, 2
+    )
     np.testing.assert_allclose(found.probability, 0.5)
 
 
 def test_a_grid_without_loops_has_one_topology():
     grid = examples.NO_LOOPS
     np.testing.assert_array_equal(jt.search(grid, quadratic(grid, 0), np.zeros(3)), 1)
-    found = ranking(Space(grid, None, meshed=False), quadratic(grid, 0), jnp.ones(3), 4)
-    np.testing.assert_array_equal(found.probability, 1)
+    readings = jt.Readings(0.99 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
+    np.testing.assert_array_equal(jt.posterior(jt.RadialFieldLikelihood(grid, None, readings)).probability, 1)
+
+
+def test_weighing_differentiates_by_the_cost():
+    grid = examples.SMALL
+    objective, space = quadratic(grid, 0), Space.of(grid, None, meshed=False)
+    candidates, _ = gather(space, objective, jnp.asarray(1.0 * grid.recorded), 128)
+
+    @jax.jit
+    def probability(weights):
+        return weigh(
+            space, candidates, costs_of(space, candidates, lambda b: objective(b) + weights @ b), 4
+        ).probability
+
+    zero = np.zeros(grid.n_lines)
+    slopes = jax.jacrev(probability)(zero)
+    assert np.abs(slopes).max() > 0.1
+    np.testing.assert_allclose(slopes, oracles.finite_differences(probability, zero), atol=1e-7)

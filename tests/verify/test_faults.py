@@ -1,4 +1,4 @@
-"""The parts of the direct tests for a switching and for an unrecorded line."""
+"""The parts of the direct tests for a switching and for an unrecorded line, and a misfit's reach."""
 
 from types import SimpleNamespace
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.likelihoods.field.radial import tree_cost
 from jaxtopo.verification.halves import switched_lines
-from jaxtopo.verification.unrecorded import _branches, _Trial
+from jaxtopo.verification.reach import lines_near
+from jaxtopo.verification.unrecorded import _tree_cost, _Trial
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -18,14 +18,11 @@ def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
     grid = examples.SMALL
     wider = jt.Grid(grid.buses, [*grid.lines, jt.Line("new", "d", "e", 0.2, 0.1, closed=False)])
     readings = jt.Readings(0.99 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
-    likelihood, oracle = (
-        jt.RadialFieldLikelihood(grid, None, readings),
-        jt.FieldLikelihood(wider, None, readings),
-    )
+    likelihood, oracle = (jt.RadialFieldLikelihood(each, None, readings) for each in (grid, wider))
     # The first turns a branch round and hangs it on the other source; the second feeds d from the first.
     for opened in (1, 4):
-        trial = _Trial(0, tuple(wider.ends[-1]), opened, wider.impedance_pu[:, -1])
-        before, after = (tree_cost(likelihood, _branches(grid, grid.recorded, t)) for t in (None, trial))
+        trial = _Trial(0, tuple(wider.ends[-1]), opened, (0.2, 0.1))
+        before, after = (_tree_cost(likelihood, grid, grid.recorded, t) for t in (None, trial))
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1
         np.testing.assert_allclose(after - before, oracle(b) - oracle(1.0 * wider.recorded), rtol=1e-6)
@@ -36,10 +33,22 @@ def test_the_halves_of_a_short_window_keep_its_noise():
     readings = jt.Readings(1 + noise * np.random.default_rng(0).standard_normal((13, grid.n_buses)))
     loads, assumed = jt.LoadSpectrum.from_grid(grid), []
 
-    def search(half, temperature):
-        assumed.append(np.sqrt(np.median(half.evidence.variances(half.scales).noise[1])) / 2)
-        return SimpleNamespace(probability=np.array([0.5, len(assumed) - 1]))
+    def search(half, thorough):
+        assumed.append(np.sqrt(np.median(half.variances().noise[1])) / 2)
+        return SimpleNamespace(probability=np.array([0.5, len(assumed) % 2]))
 
     switched = switched_lines(search, jt.RadialFieldLikelihood(grid, loads, readings), loads, readings)
-    assert assumed == pytest.approx([noise, noise], rel=0.2)
+    assert assumed == pytest.approx(4 * [noise], rel=0.2)
     assert list(switched) == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("misfits", "lines"),
+    [("z", {10, 11}), ("b", {0, 1, 2, 3, 8}), ("d", {4, 5, 6, 7}), ("abcz", set(range(14)))],
+)
+def test_a_misfit_costs_the_lines_near_it(misfits, lines):
+    # Two rings, and a lateral from the first that forks at x.
+    grid = examples.grid_of("s-a a-b b-c c-s s-d d-e e-f f-s b-w w-x x-y y-z x-u u-v", opened=(2, 6))
+    misfit = np.isin(grid.bus_names, list(misfits))
+    near = set(np.flatnonzero(lines_near(grid, grid.recorded, ~grid.source, misfit)))
+    assert near == lines

@@ -19,8 +19,16 @@ POWER = np.where(GRID.source, np.nan, 7 + np.random.default_rng(0).standard_norm
 
 def choose(history=None, p_kw=None, grid=GRID):
     scope = find_scope(grid, np.full(grid.n_lines, 0.9), ~grid.source)
-    meters = MeterData(np.arange(40), 15.0, np.ones((40, grid.n_buses)), p_kw, None, ())
-    return choose_loads(scope, meters, history)
+    meters = MeterData(
+        np.arange(40),
+        15.0,
+        np.ones((40, grid.n_buses)),
+        p_kw,
+        None,
+        (),
+        tuple(jt.Meter(name, name) for name in grid.bus_names),
+    )
+    return choose_loads(scope, grid, meters, history)
 
 
 def test_a_history_goes_before_metered_power_and_that_before_nominal_loads():

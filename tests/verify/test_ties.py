@@ -1,35 +1,33 @@
-"""The records decide near ties, on any number of loops at once."""
-
-from types import SimpleNamespace
+"""Near ties: the records decide them, on any number of loops at once, and each is one finding."""
 
 import numpy as np
 import pytest
 
-from jaxtopo.inference.posterior import temperature_for
-from jaxtopo.verification.ties import nearest_to_records
+from jaxtopo.verification.ties import find_groups, nearest_to_records
 from tests import examples
 
 RINGS = 5
 GRID = examples.grid_of(" ".join(f"s-a{i} s-a{i}" for i in range(RINGS)), opened=range(0, 2 * RINGS, 2))
 
 
-class Leaning:
-    """Each ring is open on the line that the records call closed, with these odds."""
-
-    evidence = SimpleNamespace(grid=GRID, counts=(1, 12))
-
-    def __init__(self, odds):
-        self.odds = odds
-
-    def __call__(self, b):
-        return temperature_for(self) * np.log(self.odds) @ b[1::2]
-
-
 @pytest.mark.parametrize("odds", [[1.1] * RINGS, [1.01, 2.9, 3.1, 10, 1000]])
 def test_an_open_point_moves_only_at_odds_above_three(odds):
     odds = np.array(odds)
-    found = SimpleNamespace(
-        likelihood=Leaning(odds), b=1.0 * ~GRID.recorded, undetermined=np.repeat(odds < 19, 2)
-    )
-    closed = nearest_to_records(found, None)
+    probability = np.column_stack([odds, np.ones(RINGS)]).ravel() / np.repeat(1 + odds, 2)
+    closed = nearest_to_records(GRID, ~GRID.recorded, probability)
     np.testing.assert_array_equal(closed != GRID.recorded, np.repeat(odds > 3, 2))
+
+
+@pytest.mark.parametrize(
+    ("probability", "expected"),
+    [
+        ([0.7, 0.5, 0.8, 1, 1], [(("l1", "l0", "l2"), 1, "differs")]),
+        ([1, 0.4, 1, 0.62, 0.98], [(("l1", "l3"), 0.98, "confirmed")]),
+        ([0.96, 0.5, 0.58, 0.96, 1], []),
+        ([1, 0, 1, 1, 1], []),
+    ],
+)
+def test_lines_that_surely_hold_an_open_point_are_one_finding(probability, expected):
+    grid, probability = examples.grid_of("s-a a-b b-c c-d d-s", opened=[3]), np.array(probability)
+    groups = find_groups(grid, np.arange(5) != 1, probability, np.abs(probability - 0.5) < 0.45)
+    assert [(group.lines, group.probability, group.verdict) for group in groups] == expected

@@ -1,5 +1,7 @@
 """Voltages from OpenDSS's unbalanced power flow, read on whichever phase each bus has."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,25 +32,39 @@ def script(open_line):
     return _HEAD + "\n".join([*ring, *loads, "set voltagebases=[12.47]", "calcvoltagebases"])
 
 
-def readings(open_line, *, balanced):
+def readings(open_line, *, balanced, named):
     rng, engine = np.random.default_rng(0), dss.NewContext()
     engine.Text.Commands(script(open_line))
     phases = rng.integers(3, size=BUSES)
-    rows = []
+    nodes, rows = [f"b{bus + 1}.{phase + 1}" for bus, phase in enumerate(phases)], []
     for _ in range(49):
         kw = np.broadcast_to(rng.gamma(6, 15, (BUSES, 1 if balanced else 3)), (BUSES, 3))
         for (bus, phase), value in np.ndenumerate(kw):
             engine.Text.Command(f"load.d{bus + 1}_{phase + 1}.kw={value}")
         engine.Solution.Solve()
         voltage = dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True))
-        rows.append({f"b{bus + 1}": voltage[f"b{bus + 1}.{phase + 1}"] for bus, phase in enumerate(phases)})
+        rows.append({(node if named else node[:-2]): voltage[node] for node in nodes})
     return (pd.DataFrame(rows) + 1e-4 * rng.standard_normal((49, BUSES))).reset_index(names="step")
 
 
-@pytest.mark.parametrize("balanced", [True, False])
-def test_the_answer_is_right_or_the_fit_is_poor(balanced, tmp_path):
+@pytest.mark.parametrize(("balanced", "named"), [(True, True), (False, True), (True, False), (False, False)])
+def test_unbalance_gives_the_right_answer_or_none(balanced, named, tmp_path):
     (tmp_path / "ring.dss").write_text(script(open_line=7))
-    result = jt.verify(tmp_path / "ring.dss", readings(open_line=4, balanced=balanced), topology="radial")
-    assert any("single-phase equivalent" in note for note in result.warnings)
-    differing = set(result.lines.name[result.lines.verdict == "differs"])
-    assert (result.fit, differing) == (("good", {"line:l4", "line:l7"}) if balanced else ("poor", set()))
+    result = jt.verify(tmp_path / "ring.dss", readings(4, balanced=balanced, named=named), topology="radial")
+    assert any("unknown phase" in note for note in result.warnings) != named
+    verdicts = result.lines.set_index("name").verdict
+    differing = set(verdicts.index[verdicts == "differs"])
+    assert differing <= {"line:l4", "line:l7"} and "confirmed" not in set(verdicts[["line:l4", "line:l7"]])
+    if balanced or named:
+        assert (result.fit, differing) == ("good", {"line:l4", "line:l7"})
+
+
+def test_the_worked_case_in_three_phases(data, run):
+    case, grid = data / "cases/ieee123-installed", data / "data/opendss/ieee123/IEEE123Switches.dss"
+    status, out, _ = run(
+        "verify --switches-only --json", grid, case / "readings.csv", "--meter-table", case / "meters.csv"
+    )
+    answer = json.loads(out)
+    verdicts = {line["name"]: line["verdict"] for line in answer["lines"] if line["verdict"] != "confirmed"}
+    assert (status, answer["fit"]) == (0, "good")
+    assert verdicts == {"line:sw3": "differs", "line:sw7": "differs", "line:sw6": "undetermined"}

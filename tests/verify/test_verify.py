@@ -32,6 +32,18 @@ def test_the_worked_case(data, run, tmp_path):
     assert frames.to_dict()["lines"] == answer["lines"]
 
 
+def test_wrong_lengths_service_lines_and_skewed_clocks_give_no_wrong_verdict(data):
+    case = data / "cases/case33bw-installed"
+    result = jt.verify(data / "cases/case33bw/grid.json", case / "readings.csv")
+    lines, truth = (
+        result.lines.set_index("name"),
+        pd.read_csv(case / "truth.csv").set_index("line").closed == 1,
+    )
+    sure = lines.verdict != "undetermined"
+    assert result.fit == "good" and (lines.verdict == "differs").sum() >= 2 and sure.sum() >= 30
+    assert lines.closed[sure].to_dict() == truth[sure].to_dict()
+
+
 # A ring s-a-b-c-d-e-s with a parallel pair to f, a spur to an unmetered g, a dead-end switch to h, and a
 # link between two sources. Names are chosen to upset terminals, plots and spreadsheets.
 NAMES = [
@@ -98,6 +110,7 @@ def test_a_poor_fit_withholds_the_verdicts():
     result = jt.verify(GRID, readings, topology="radial")
     assert result.fit == "poor" and result.misfit_buses
     assert set(result.lines.verdict[:8]) == {"undetermined"}
+    assert result.lines.probability[:8].between(0.05, 0.95).all()
     assert "No topology explains" in result.warnings[0]
 
 

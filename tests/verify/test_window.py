@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+import jaxtopo as jt
 from jaxtopo.io.loads import import_loads
 from jaxtopo.io.readings import import_readings
 from jaxtopo.verification import window
@@ -17,9 +18,9 @@ A = GRID.bus_index("a")
 def test_readings_keep_their_end(monkeypatch):
     meters = import_readings(TABLE.reset_index(), GRID)
     assert window.latest_readings(meters) is meters
-    monkeypatch.setattr(window, "MOST_READINGS", 108 * GRID.n_buses)
+    monkeypatch.setattr(window, "MOST_READINGS", 108 * 3)
     cut = window.latest_readings(meters)
-    np.testing.assert_array_equal(cut.voltage_pu[:, A], VALUES[-108:, 0])
+    np.testing.assert_array_equal(cut.voltage_pu[:, cut.meters.index(jt.Meter("a", "a"))], VALUES[-108:, 0])
     assert len(cut.times) == 108 and cut.p_kw is None
     assert "last 108 of 300 times, from 2025-06-24T00:00:00 on; --start" in cut.notes[-1]
 

@@ -25,7 +25,6 @@ class ImportedGrid:
         notes: Sentences on what was assumed, merged or dropped.
         dead_buses: Buses that are out of service, or that no source can reach with every candidate closed.
         dead_lines: The candidates that end at those buses.
-        three_phase: Whether `grid` was read from a model with several phases.
         volts: The line-to-neutral base of each bus by name, where the model states one.
         phase_notes: Sentences on what was assumed about single phases, which matter only if those are used.
     """
@@ -34,7 +33,6 @@ class ImportedGrid:
     notes: tuple[str, ...] = ()
     dead_buses: tuple[Bus, ...] = ()
     dead_lines: tuple[Line, ...] = ()
-    three_phase: bool = False
     volts: dict[str, float] = field(default_factory=dict)
     phase_notes: tuple[str, ...] = ()
 

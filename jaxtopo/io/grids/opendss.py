@@ -68,7 +68,7 @@ def from_opendss(path: Path) -> ImportedGrid:
     imported = assemble(buses, lines, notes)
     volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
     grid = _without_unwired_loads(imported.grid, phase_notes)
-    return replace(imported, grid=grid, three_phase=True, volts=volts, phase_notes=tuple(phase_notes))
+    return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes))
 
 
 def _without_unwired_loads(grid: Grid, phase_notes: Notes) -> Grid:

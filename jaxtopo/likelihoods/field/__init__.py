@@ -1,6 +1,5 @@
-"""The likelihood of real readings, in a dense form for any `b` and a linear-time one for trees."""
+"""The likelihood of real readings, in one phase or three, in time linear in the buses."""
 
-from jaxtopo.likelihoods.field.dense import FieldLikelihood
-from jaxtopo.likelihoods.field.radial import RadialFieldLikelihood
+from jaxtopo.likelihoods.field.likelihood import FieldLikelihood, RadialFieldLikelihood
 
 __all__ = ["FieldLikelihood", "RadialFieldLikelihood"]

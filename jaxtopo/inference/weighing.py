@@ -1,0 +1,72 @@
+"""From candidates and their costs to probabilities. Nothing here searches, and all of it differentiates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxtopo.costs import Objective
+from jaxtopo.inference.enumeration import Candidates, Costs, neighbour
+from jaxtopo.inference.search import Moves, Space
+
+
+class Ranking(NamedTuple):
+    """The best topologies and their probabilities, each line's of being closed, and the lowest cost."""
+
+    topologies: Float[Array, "ranks lines"]
+    weights: Float[Array, " ranks"]
+    probability: Float[Array, " lines"]
+    cost: Float[Array, ""]
+
+
+def costs_of(space: Space, candidates: Candidates, objective: Objective) -> Costs:
+    """The candidates under any cost, which need not be the one that found them."""
+
+    def evaluate(wanted: Array, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return jax.lax.cond(wanted, objective, lambda _: jnp.array(jnp.inf, dtype=float), b)
+
+    def row(entry: tuple[Moves, Array]) -> Costs:
+        moves, used = entry
+        each = (moves.allowed.ravel(), jnp.arange(moves.allowed.size))
+        costs = jax.lax.map(lambda move: evaluate(move[0], space.apply(moves, move[1])), each)
+        return Costs(evaluate(used, moves.b), costs.reshape(moves.allowed.shape))
+
+    return jax.lax.map(row, (candidates.moves, candidates.used))
+
+
+def weigh(space: Space, candidates: Candidates, costs: Costs, ranks: int) -> Ranking:
+    """Weigh the candidates by exp(-cost)."""
+    moves, expanded = candidates.moves, len(costs.expanded)
+    once = jnp.concatenate(
+        [costs.expanded, jnp.where(candidates.distinct, costs.neighbours, jnp.inf).ravel()]
+    )
+    weights = jax.nn.softmax(-once)
+
+    def topology(index: Int[Array, ""]) -> Float[Array, " lines"]:
+        return jnp.where(index < expanded, moves.b[index], neighbour(space, moves, index - expanded))
+
+    top, index = jax.lax.top_k(weights, min(ranks, len(weights)))
+    topologies = jax.vmap(topology)(jnp.where(top > 0, index, index[0]))
+
+    def tally(stay: Array, leave: Array) -> Array:
+        """The expected change of `b` when neighbours have weights `leave`, added to Σ stay · b."""
+        closing = 1 - jnp.take_along_axis(moves.b, moves.left_out, axis=1)
+        itself = moves.left_out[..., None] == space.movable[None, None]
+        opening = jnp.where(itself & (closing[..., None] > 0), 0, leave).sum(axis=(0, 1))
+        b = (stay @ moves.b).at[moves.left_out].add(closing * leave.sum(axis=2))
+        return b.at[space.movable].add(-opening, mode="drop")
+
+    if space.meshed:
+        leave = weights[expanded:].reshape(costs.neighbours.shape)
+        probability = tally(weights[:expanded] + leave.sum(axis=(1, 2)), leave)
+    else:
+        # Given the rest of a tree, where one loop is open has an exact distribution. Averaging those is
+        # right for independent loops however many are in doubt, where counting found trees would not be.
+        own = jnp.broadcast_to(
+            jnp.where(candidates.used, costs.expanded, 0)[:, None, None], (*costs.neighbours.shape[:2], 1)
+        )
+        given_rest = jax.nn.softmax(-jnp.concatenate([own, costs.neighbours], axis=2))[..., 1:]
+        stay = jax.nn.softmax(-costs.expanded)
+        probability = tally(stay, stay[:, None, None] * given_rest)
+    return Ranking(topologies, top, jnp.clip(probability, 0, 1), once.min())

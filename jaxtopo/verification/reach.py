@@ -1,0 +1,33 @@
+"""Which verdicts a misfit costs: those near it, and not those of the whole feeder."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxtopo.grid import Grid
+from jaxtopo.grid.graph import build_graph
+
+# So many metered buses that fit, beyond a line, vouch for all that lies nearer the source.
+_WITNESSES = 3
+# If this share of the metered buses does not fit, the fault is not local.
+_WIDESPREAD = 0.25
+
+
+def lines_near(
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    metered: Bool[np.ndarray, " buses"],
+    misfit: Bool[np.ndarray, " buses"],
+) -> Bool[np.ndarray, " lines"]:
+    """The lines from each misfit towards its source until others vouch, and every loop through those."""
+    if (misfit & metered).sum() > _WIDESPREAD * metered.sum():
+        return np.ones(grid.n_lines, dtype=bool)
+    graph = build_graph(grid.source, grid.ends, closed)
+
+    def beyond(buses: Bool[np.ndarray, " buses"]) -> np.ndarray:
+        running = np.append(0, np.cumsum(buses[graph.bus]))
+        return np.asarray(running[graph.subtree_end] - running[:-1])
+
+    suspect = misfit.copy()
+    suspect[graph.bus] |= (beyond(misfit) > 0) & (beyond(metered & ~misfit) < _WITNESSES)
+    near = suspect[grid.ends].any(axis=1)
+    return np.asarray(near | graph.loops[:, graph.loops[near].any(axis=0)].any(axis=1))
