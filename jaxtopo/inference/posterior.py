@@ -9,7 +9,7 @@ from jaxtopo.arrays import checked
 from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
-from jaxtopo.inference.rounds import FIT_STEPS, Effort, run_rounds
+from jaxtopo.inference.rounds import Effort, refits, run_rounds
 from jaxtopo.inference.search import Space
 from jaxtopo.inference.weighing import Ranking, weigh
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
@@ -21,7 +21,9 @@ DECISIVE = 0.95
 
 _RANKS = 6
 _EXPANSIONS = 24
-_RIVALS = 300
+_FIT_STEPS, _POLISHES = 14, 5
+# How many rivals get a fit of their own. Between the limits, their number times the size of a fit.
+_FEWEST_RIVALS, _MOST_RIVALS, _RIVAL_WORK = 10, 300, 20_000
 
 
 class Posterior(eqx.Module):
@@ -36,6 +38,7 @@ class Posterior(eqx.Module):
         likelihood: The likelihood, with its fitted parameters.
         cost: The tempered negative log-likelihood of `b`, plus its prior cost and that of the parameters.
         ok: False if the numbers were not finite, or if no topology keeps to the prior's pins.
+        refitted: Whether the parameters favoured their topology so much that others needed their own.
     """
 
     b: Float[Array, " lines"]
@@ -46,6 +49,7 @@ class Posterior(eqx.Module):
     likelihood: BandedLikelihood
     cost: Float[Array, ""]
     ok: Bool[Array, ""]
+    refitted: Bool[Array, ""] | bool = False
 
     @property
     def poor_fit(self) -> Bool[Array, ""]:
@@ -98,15 +102,25 @@ def posterior(
     temperature = checked(
         "temperature", temperature_for(likelihood) if temperature is None else temperature, ()
     )
-    effort, space = effort_of(expansions=expansions), space_of(likelihood, prior, meshed=meshed)
+    effort, space = effort_of(likelihood, expansions), space_of(likelihood, prior, meshed=meshed)
     return search_and_weigh(
         likelihood, prior, space, starts, temperature, effort, max(expansions, _EXPANSIONS)
     )
 
 
-def effort_of(*, fit_steps: int = FIT_STEPS, rivals: int = _RIVALS, expansions: int) -> Effort:
-    """The limits as arrays, so that others compile nothing."""
-    return Effort(*(jnp.asarray(limit, dtype=int) for limit in (fit_steps, rivals, expansions)))
+def effort_of(
+    likelihood: BandedLikelihood, expansions: int, *, quick: bool = False, stepwise: bool = False
+) -> Effort:
+    """The limits of a search, as arrays, so that others compile nothing. A `quick` one hardly fits at all.
+
+    On thousands of buses, no fit can run until a rival's gain would stand out from what is left undone. There
+    the factors also favour their topology least, as each customer is a small part of any switch's load.
+    """
+    circuit = likelihood.circuit
+    rivals = min(_RIVAL_WORK // (circuit.n_buses * circuit.phases**2), _MOST_RIVALS) * (1 + stepwise)
+    limits = (_FIT_STEPS, _POLISHES, rivals) if rivals >= _FEWEST_RIVALS else (_FIT_STEPS, 2, 0)
+    steps, polishes, most = (jnp.asarray(limit, dtype=int) for limit in ((2, 1, 0) if quick else limits))
+    return Effort(steps, polishes, most, jnp.asarray(expansions, dtype=int), jnp.asarray(stepwise))
 
 
 def space_of(likelihood: BandedLikelihood, prior: Objective | None, *, meshed: bool) -> Space:
@@ -145,6 +159,7 @@ def search_and_weigh(
         likelihood=fitted,
         cost=ranking.cost,
         ok=jnp.isfinite(ranking.cost) & space.holds(b),
+        refitted=refits(likelihood, effort, end),
     )
 
 

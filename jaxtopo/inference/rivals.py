@@ -10,6 +10,9 @@ from jaxtopo.inference.search import Descent, Space
 LOST = 8.0
 """In tempered nats: a topology this far behind the best, at its own parameters, needs no better price."""
 
+TIE = 0.01
+"""A neighbour this near differs only where no meter sees it, and so has the same parameters."""
+
 # A move is the one that was fitted before if its cost is within this many nats, plus this share.
 _ALIKE = (0.5, 0.1)
 
@@ -42,7 +45,10 @@ class Rivals(NamedTuple):
         behind, (before, gain) = node.neighbours - node.cost, self.last[:, None]
         alike = jnp.abs(behind - before) < _ALIKE[0] + _ALIKE[1] * jnp.abs(behind)
         alike &= jnp.isfinite(behind) & (behind > gain)
-        return self._replace(behind=behind - jnp.where(alike, gain, 0), waiting=~alike & (behind < horizon))
+        return self._replace(
+            behind=behind - jnp.where(alike, gain, 0),
+            waiting=~alike & (behind < horizon) & (jnp.abs(behind) > TIE),
+        )
 
     def next(
         self, space: Space, b: Float[Array, " lines"]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.costs import Objective
 from jaxtopo.inference.enumeration import Costs, Pool, fingerprint
-from jaxtopo.inference.rivals import LOST, Rivals
+from jaxtopo.inference.rivals import LOST, TIE, Rivals
 from jaxtopo.inference.search import Descent, Space, descend
 from jaxtopo.likelihoods.field.fit import SKIP, Fit, Plan, Residuals, fit_parameters
 from jaxtopo.likelihoods.field.misfit import ordinary
@@ -24,14 +24,12 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters, prior_cost
 from jaxtopo.solvers.loop import select
 
-FIT_STEPS = 14
-# In nats: fits end when a step promises less. Rivals stop sooner, so that an exact tie stays one.
-_TOLERANCE, _RIVAL_TOLERANCE = 0.3, 0.6
+# Fits end when a step promises fewer nats than this for so many meters. Rivals stop sooner, or they would
+# be credited with what the best topology's fit left undone.
+_TOLERANCE, _RIVAL_TOLERANCE, _TOLERANCE_METERS = 0.3, 0.6, 32
 # In nats, what a topology's own fit may gain it: as much as the factors gained the best one, but at least
 # the first of these, and at most the second for each reading.
 _LEAST_GAIN, _MOST_GAIN = 20.0, 8.0
-# Descents from the best topology for it and its parameters to stop changing each other.
-_POLISHES = 5
 # Two descents that end within this many nats of each other have found the same optimum.
 _SAME = 1e-3
 # Parameters favour their topology too little to be worth more fits if the scales rest on more meters than
@@ -42,11 +40,22 @@ _SEARCH, _EXPAND, _RIVAL, _TEST, _DONE = range(5)
 
 
 class Effort(NamedTuple):
-    """The most steps of a fit, rivals that get a fit of their own, and topologies to expand."""
+    """How hard to look.
+
+    Attributes:
+        fit_steps: The most steps of a fit.
+        polishes: The most descents from the best topology, for it and its parameters to settle.
+        rivals: The most neighbours that get a fit of their own, the closest first.
+        expansions: The most topologies whose neighbours are all priced.
+        stepwise: Free the factors at the first start already. The search then stays near it, and leaves it
+            only by moves that win at their own parameters.
+    """
 
     fit_steps: Int[Array, ""]
+    polishes: Int[Array, ""]
     rivals: Int[Array, ""]
     expansions: Int[Array, ""]
+    stepwise: Bool[Array, ""]
 
 
 class Fitted(NamedTuple):
@@ -85,6 +94,12 @@ class Rounds(NamedTuple):
     residuals: Residuals
 
 
+def refits(model: FieldModel, effort: Effort, state: Rounds) -> Bool[Array, ""]:
+    """Whether topologies need parameters of their own."""
+    meters = model.window.metered.sum()
+    return (effort.rivals > 0) & ((meters <= _MANY_METERS) | (state.gained > _CHANCE_GAIN * meters))
+
+
 def run_rounds(
     model: FieldModel,
     prior: Objective | None,
@@ -97,9 +112,7 @@ def run_rounds(
     """All rounds, until the candidates are gathered and the fit is tested."""
     seeds, has_moves = jax.vmap(space.nearest)(starts), len(space.loops) > 0
 
-    def refits(state: Rounds) -> Bool[Array, ""]:
-        meters = model.window.metered.sum()
-        return (effort.rivals > 0) & ((meters <= _MANY_METERS) | (state.gained > _CHANCE_GAIN * meters))
+    crowd = jnp.maximum(1, model.window.metered.sum() / _TOLERANCE_METERS)
 
     def horizon(state: Rounds) -> Float[Array, ""]:
         """How far a topology may be behind at another's parameters, and still matter at its own."""
@@ -134,15 +147,17 @@ def run_rounds(
         searched, settled = _after_descent(
             state, fit, agreed, seed, found, costs[1:], temperature, horizon(state)
         )
+        settled |= searched.descents >= len(seeds) + effort.polishes
         state = select(searching, searched, state)
         node = Fitted(found.b, fit.parameters, found.cost)
         best = select(~searching & (found.cost < state.best.cost), node, state.best)
         # Much better parameters would also lower the cost of all that was met before, so that is met anew.
-        stale = refits(state) & (found.cost < state.pool.costs.expanded.min() - LOST / 2)
+        stale = refits(model, effort, state) & (found.cost < state.pool.costs.expanded.min() - LOST / 2)
         pool = select(stale, Pool.empty(space, room), state.pool)
         rivals = select(stale, Rivals.none(space)._replace(fits=state.rivals.fits), state.rivals)
         rivals = rivals.of(
-            found, jnp.where(refits(state), horizon(state) - (found.cost - best.cost), -jnp.inf)
+            found,
+            jnp.where(refits(model, effort, state), horizon(state) - (found.cost - best.cost), -jnp.inf),
         )
         expanding = state._replace(
             stage=0 * state.stage + _RIVAL, best=best, node=node, rivals=rivals, pool=pool
@@ -170,9 +185,7 @@ def run_rounds(
         known = (jax.vmap(fingerprint)(state.seeds)[:, None] == pool.mark[None]).any(axis=1)
         far = known | (state.costs > state.costs.min() + horizon(state))
         b, more = jnp.where(far.all(), b, state.seeds[far.argmin()]), ~far.all() | pool.wants(cost)
-        stage = jnp.where(
-            more & (pool.size < effort.expansions) & (state.rivals.fits <= effort.rivals), _EXPAND, _TEST
-        )
+        stage = jnp.where(more & (pool.size < effort.expansions), _EXPAND, _TEST)
         return state._replace(stage=stage, pool=pool, node=node._replace(b=b))
 
     def one_round(state: Rounds) -> Rounds:
@@ -185,20 +198,21 @@ def run_rounds(
         parameters = select(rivalry, state.node.parameters, parameters)
         parameters = select(state.stage == _TEST, ordinary(model, parameters), parameters)
         long = 2 * effort.fit_steps
+        own_fit = refits(model, effort, state) & (state.rivals.fits < effort.rivals)
         plan = Plan(
-            steps=jnp.array([effort.fit_steps, jnp.where(refits(state), long, SKIP), long, 0])[state.stage],
-            tolerance=jnp.where(state.stage == _SEARCH, _TOLERANCE, _RIVAL_TOLERANCE),
+            steps=jnp.array([effort.fit_steps, jnp.where(own_fit, long, SKIP), long, 0])[state.stage],
+            tolerance=jnp.where(state.stage == _SEARCH, _TOLERANCE, _RIVAL_TOLERANCE) * crowd,
             needed=needed,
-            factors=_agreed(state, seeds[0]),
+            factors=effort.stepwise | _agreed(state, seeds[0]),
         )
         fit = fit_parameters(model.with_parameters(parameters), b, plan)
         state = jax.lax.switch(state.stage - _EXPAND, [explore, rival, test], state, b, fit)
-        priced = (state.stage == _RIVAL) & ~state.rivals.waiting.any()
+        priced = (state.stage == _RIVAL) & ~(state.rivals.waiting.any() & (state.rivals.fits < effort.rivals))
         return jax.lax.cond(priced, close_node, lambda state: state, state)
 
     zero, first = jnp.zeros((), dtype=int), Fitted(seeds[0], model.parameters, jnp.zeros(()))
     blank = jnp.zeros((len(model.window.counts), len(model.customers.bus) + model.circuit.n_lines))
-    progress = (zero, zero, jnp.zeros(()), seeds, jnp.zeros(len(seeds)))
+    progress = (zero, zero, jnp.where(effort.stepwise, jnp.inf, jnp.zeros(())), seeds, jnp.zeros(len(seeds)))
     start = Rounds(
         *progress, first, first, Rivals.none(space), Pool.empty(space, room), Residuals(blank, blank)
     )
@@ -225,10 +239,11 @@ def _after_descent(
         best=Fitted(seeds[costs.argmin()], fit.parameters, costs.min()),
     )
     # How well the parameters fit matters only if some other topology comes near.
-    lead = found.neighbours.min(initial=jnp.inf) - found.cost
+    behind = found.neighbours - found.cost
+    lead = behind.min(initial=jnp.inf, where=behind > TIE)
     fitted = fit.converged | (fit.gain < jnp.maximum(1, lead - horizon) * temperature)
     steady = agreed & (found.b == state.best.b).all() & fitted
-    return after, steady | (after.descents >= len(seeds) + _POLISHES)
+    return after, steady
 
 
 def _agreed(state: Rounds, first_start: Float[Array, " lines"]) -> Bool[Array, ""]:

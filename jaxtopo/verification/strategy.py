@@ -14,6 +14,7 @@ from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import build_graph, on_closed_loop
+from jaxtopo.grid.reduction import reduced
 from jaxtopo.inference.posterior import (
     Posterior,
     default_starts,
@@ -22,8 +23,9 @@ from jaxtopo.inference.posterior import (
     space_of,
     temperature_for,
 )
+from jaxtopo.inference.rounds import Effort
 from jaxtopo.likelihoods import RadialFieldLikelihood
-from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood, loaded_buses
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.meter import Meter
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
@@ -40,6 +42,8 @@ _LOOP_COST = 6.0
 _LOOP_MARGIN = 3.0
 # The most loops that a search allows beyond those that it expects. It is repeated if it uses them all.
 _SPARE_LOOPS = 2
+# With more line errors than this expected, there are often other optima, which a second search may meet.
+_RUGGED = 1.5
 # Among exact ties the search should meet the recorded state first. This is too weak to matter otherwise.
 _TIE_BREAK = 0.4995
 
@@ -61,7 +65,38 @@ class _LoopPrior(Cost):
 def infer(
     grid: Grid, loads: LoadSpectrum, readings: Readings, meters: tuple[Meter, ...], topology: Topology
 ) -> Outcome:
-    """The posterior over the topologies that `topology` allows."""
+    """The posterior over the topologies that `topology` allows.
+
+    Half the buses of a large feeder model only mark poles and joints, so it is searched without them.
+    """
+    if grid.n_buses <= _LARGE_GRID:
+        return _infer(grid, loads, readings, meters, topology, large=False)
+    needed = loaded_buses(loads) | np.isin(grid.bus_names, [meter.bus for meter in meters])
+    smaller, buses, lines = reduced(grid, needed, ~grid.on_loop | (grid.line_values("prior") == 1))
+    loads = jax.tree.map(lambda part: np.asarray(part)[..., buses], loads)
+    found, notes = _infer(smaller, loads, readings, meters, topology, large=True)
+
+    def whole(part: Array, kept: Bool[np.ndarray, " all"], elsewhere: float) -> Array:
+        values = np.full((*part.shape[:-1], len(kept)), elsewhere)
+        values[..., kept] = part
+        return jnp.asarray(values)
+
+    b, probability, topologies = (
+        whole(part, lines, 1.0) for part in (found.b, found.probability, found.topologies)
+    )
+    misfit = whole(found.misfit, buses, 0.0)
+    return Outcome(replace(found, b=b, probability=probability, topologies=topologies, misfit=misfit), notes)
+
+
+def _infer(
+    grid: Grid,
+    loads: LoadSpectrum,
+    readings: Readings,
+    meters: tuple[Meter, ...],
+    topology: Topology,
+    *,
+    large: bool,
+) -> Outcome:
     probability = grid.line_values("prior")
     records = LastStatePrior(grid.recorded, _TIE_BREAK)
     pinned_loop = on_closed_loop(grid.source, grid.ends, probability == 1)
@@ -70,7 +105,6 @@ def infer(
         raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
 
     likelihood: BandedLikelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
-    large = grid.n_buses > _LARGE_GRID
     # On a large grid a random tree is many costly moves from any good one, so it is no use as a start.
     # A long window makes each move costly too, and leaves few false optima.
     count = 2 if large else 4 if readings.samples > _LONG_WINDOW else 10
@@ -82,14 +116,11 @@ def infer(
         BernoulliPrior(probability) + records + _LoopPrior(jnp.asarray(grid.n_radial + 1.0 * recorded_loops))
     )
 
-    def search(likelihood: BandedLikelihood, starts: Array, thorough: bool = True) -> Posterior:
+    full, quick = effort_of(likelihood, min(4 * count, 24)), effort_of(likelihood, 1, quick=True)
+
+    def search(likelihood: BandedLikelihood, starts: Array, effort: Effort = full) -> Posterior:
         meshed = likelihood.max_loops > 0
         costs = meshed_prior if meshed else prior
-        effort = (
-            effort_of(expansions=min(4 * count, 24))
-            if thorough
-            else effort_of(fit_steps=2, rivals=0, expansions=1)
-        )
         space = space_of(likelihood, costs, meshed=meshed)
         return search_and_weigh(likelihood, costs, space, starts, temperature_for(likelihood), effort)
 
@@ -100,6 +131,10 @@ def infer(
         )
     else:
         found = search(likelihood, starts)
+        if found.refitted and not large and _expected_errors(found) > _RUGGED:
+            found = _pooled(
+                found, search(likelihood, starts, effort_of(likelihood, 2 * count, stepwise=True))
+            )
         likelihood, starts = found.likelihood, jnp.tile(found.b, (count, 1))
         if topology != "radial" and grid.n_loops:
             near = int((_closing_costs(likelihood.allowing(1), meshed_prior, found.b) < _LOOP_MARGIN).sum())
@@ -117,7 +152,7 @@ def infer(
         expected = loops * (loops == room)
 
     switched = switched_lines(
-        lambda half, thorough: search(half, starts, thorough), likelihood, loads, readings
+        lambda half, thorough: search(half, starts, full if thorough else quick), likelihood, loads, readings
     )
     suspects = grid.ends[switched]
     radial = not _closed_loops(grid, np.asarray(found.b) > 0)
@@ -128,6 +163,16 @@ def infer(
     misfit = np.asarray(found.misfit)
     marked = np.isin(np.arange(grid.n_buses), suspects)
     return Outcome(replace(found, misfit=jnp.asarray(misfit + marked * (1.01 + misfit.max()))), notes)
+
+
+def _expected_errors(found: Posterior) -> float:
+    return float(np.abs(np.asarray(found.b) - np.asarray(found.probability)).sum())
+
+
+def _pooled(first: Posterior, second: Posterior) -> Posterior:
+    """The better of two searches, but sure only of what both are sure of."""
+    better = second if second.cost < first.cost else first
+    return replace(better, probability=(first.probability + second.probability) / 2)
 
 
 def _closed_loops(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> int:

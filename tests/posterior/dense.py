@@ -21,6 +21,7 @@ def random_variances(grid, likelihood, meters, seed=0):
     crowded = 0 if shared is None else np.asarray(shared)
     return Variances(
         noise=draw(1e-6, customers),
+        errors=draw(0, customers),
         own=draw(1e-4, 3, customers) * np.array([1, 1, 0.2])[:, None] * real,
         shared=draw(1e-2, 3, 2, customers) * real,
         exposure=draw(0, customers),

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.grid.reduction import reduced
 from jaxtopo.io.grids import import_grid
+from tests import phase_oracle
 from tests.posterior import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -148,3 +150,17 @@ def test_a_meter_on_a_phase_that_its_bus_lacks_is_refused():
         jt.FieldLikelihood(GRID, None, readings, meters=[jt.Meter("m", "e", "a")])
     with pytest.raises(jt.InputError, match="a column for each meter"):
         jt.FieldLikelihood(GRID, None, readings, meters=METERS)
+
+
+def test_a_reduced_grid_has_the_same_voltages():
+    needed = np.isin(GRID.bus_names, ["c", "g"])
+    buses = [
+        replace(bus, load_kw=90.0 * keep, loads=[jt.Load("ab", 1)])
+        for bus, keep in zip(GRID.buses, needed, strict=True)
+    ]
+    radial = jt.Grid(buses[:-1], [one for one in GRID.lines if one.closed])
+    smaller, kept, _ = reduced(radial, needed[:-1], np.ones(radial.n_lines, bool))
+    assert set(smaller.bus_names) == set(np.array(radial.bus_names)[kept]) == set("sabcg")
+    before, after = map(phase_oracle.power_flow, (radial, smaller))
+    assert abs(before["g", "a"]) < 0.99
+    np.testing.assert_allclose(list(after.values()), [before[node] for node in after], atol=1e-9)

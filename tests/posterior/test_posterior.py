@@ -63,7 +63,9 @@ def test_search_finds_the_optimum_of_all_14484_trees(noisy):
     trees = np.ones((len(rows), GRID.n_lines))
     np.put_along_axis(trees, rows, 0, axis=1)
     assert len(trees) == 14_484 and oracles.is_connected(GRID, trees[7777])
-    exhaustive = eqx.filter_jit(lambda likelihood: jax.lax.map(likelihood, trees, batch_size=34))
+    exhaustive = eqx.filter_jit(
+        lambda likelihood: jax.lax.map(likelihood.on_topologies(), trees, batch_size=34)
+    )
     hits = [np.array_equal(found.b, trees[exhaustive(found.likelihood).argmin()]) for found, _ in noisy]
     assert np.mean(hits) >= 0.98
 

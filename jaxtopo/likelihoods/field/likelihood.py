@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtopo.arrays import checked, namespace, padded_size, require
 from jaxtopo.grid import Grid
@@ -51,7 +51,7 @@ class BandedLikelihood(FieldModel):
         self.customers = (
             customers.one_for_each_bus(grid)
             if meters is None
-            else customers.from_meters(grid, meters, _loaded(loads), _powered(readings))
+            else customers.from_meters(grid, meters, loaded_buses(loads), _powered(readings))
         )
         # Inside a trace the length is fixed already, and padding would only cost time.
         samples = padded_size(readings.samples) if namespace(readings) is np else readings.samples
@@ -121,7 +121,8 @@ class RadialFieldLikelihood(BandedLikelihood):
         __init__ = BandedLikelihood.__init__
 
 
-def _loaded(loads: LoadSpectrum) -> np.ndarray:
+def loaded_buses(loads: LoadSpectrum) -> Bool[np.ndarray, " buses"]:
+    """The buses that have any load; under a trace, all that may have one."""
     if namespace(loads) is not np:
         return np.ones(loads.mean.shape[-1], dtype=bool)
     parts = (np.asarray(part).reshape(-1, part.shape[-1]) for part in jax.tree.leaves(loads))

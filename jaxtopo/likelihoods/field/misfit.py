@@ -15,39 +15,59 @@ from jaxtopo.likelihoods.field.fit import Residuals
 from jaxtopo.likelihoods.field.gaussian import drop_power, line_flows
 from jaxtopo.likelihoods.field.meters import nearest_meters
 from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.parameters import SPREADS, Factors, Parameters
+from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.network.trees import open_lightest_lines
 
 # In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
 _LIMIT = 20.0
 # A band counts as at most this many samples, since a wrong variance shows in all alike.
 _MOST_SAMPLES = 4
-# An ordinary factor lies within this many standard deviations of its prior.
-_ORDINARY = 3.0
-# On variances: a customer's busy spell against its usual load, and fixed errors against class 0.5 meters'.
-_BUSY_LOAD, _MOST_FIXED_ERROR = 3.0, 16.0
+# On variances: a customer's load against its statistics, white noise against its ceiling, and fixed errors
+# against those of class 0.5 meters.
+_MOST_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 8.0, 2.0, 16.0
+# If a quarter of the meters have own errors of less than x times their noise, none has more than 1 + this·x².
+# Service lines that stand clear of the noise may thus differ widely, but a lone one among none is no such.
+_OWN_SPREAD = 4.0
+# Times the window's guess at what a meter alone sees.
+_MOST_PRIVATE = 2.0
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
 _LOSSES = (0.25, 0.5)
 # The share of its own drop by which the worst recorded line of a healthy grid may be off.
 _WORST_LENGTH = 0.7
-# The variance by which one other meter may beat the model, which knows the loads only by their statistics.
-_NEIGHBOUR_MARGIN = 2.0
+# Against one other meter, a window counts as at most this many samples, since a fixed error shows in all.
+_MOST_COMPARED = 50
 
 
 def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
-    """The parameters to test against: as fitted, but with no element far out, and room for a busy spell."""
-    scales, busy = fitted.scales, math.log(_BUSY_LOAD)
-    noise = jnp.maximum(scales.noise, jnp.log(_MODEL_ERROR**2 / model.window.white))
-    scales = scales._replace(
-        noise=noise.at[0].set(jnp.minimum(scales.noise[0], math.log(_MOST_FIXED_ERROR))),
-        **{name: getattr(scales, name) + busy for name in ("load", "even", "unexplained", "service")},
+    """The parameters to test against: as fitted, but with no customer or meter far out."""
+    window, variances = model.window, model.with_parameters(fitted).variances()
+    load = variances.own[:, 0] + (variances.shared[:, :, 0] ** 2).sum(axis=1)
+    own = window.pooled(variances.service**2 * load + variances.errors)[0]
+    noise = (
+        jnp.sum(window.pooled(variances.noise - variances.errors)[0] * window.metered) / window.metered.sum()
     )
-    factors = (
-        jnp.minimum(log, _ORDINARY * spread) for log, spread in zip(fitted.factors, SPREADS, strict=True)
+    quiet = jnp.sort(jnp.where(window.metered, own, jnp.inf))[window.metered.sum() // 4]
+    # Nor can a meter have more to itself than sets it apart from the most alike other.
+    private = window.pooled(variances.service**2 * variances.own[:, 0] + variances.errors)[0]
+    apart = noise + _MOST_PRIVATE * window.pooled(window.own_power)[0]
+    excess = jnp.log(jnp.maximum(own / (noise + _OWN_SPREAD * quiet**2 / noise), private / apart).clip(1))
+    # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
+    excess *= ~window.measured[0] & ~model.customers.unknown_phase
+
+    scales, factors = fitted
+    white = jnp.maximum(
+        jnp.minimum(scales.noise, math.log(_MOST_NOISE)), jnp.log(_MODEL_ERROR**2 / window.white)
     )
-    return Parameters(scales, Factors(*factors))
+    return Parameters(
+        scales._replace(noise=white.at[0].set(jnp.minimum(scales.noise[0], math.log(_MOST_FIXED_ERROR)))),
+        factors._replace(
+            load=jnp.where(window.measured[0], factors.load, jnp.minimum(factors.load, math.log(_MOST_LOAD))),
+            service=factors.service - excess,
+            errors=factors.errors - excess,
+        ),
+    )
 
 
 def misfit_by_bus(
@@ -79,7 +99,7 @@ def _surprise(
 
 
 def _outdone(model: FieldModel, residuals: Residuals) -> Float[Array, " customers"]:
-    """The nats by which the most alike other meter, alone, predicts each meter better than the model does."""
+    """The surprise that the most alike other meter, alone, predicts each meter better than the model does."""
     window = model.window
     voltage, weights = window.columns[:, :, 0], residuals.precision[window.band].T[..., None]
     columns, each = (part.reshape(len(voltage), -1) for part in jnp.broadcast_arrays(voltage, weights))
@@ -89,9 +109,10 @@ def _outdone(model: FieldModel, residuals: Residuals) -> Float[Array, " customer
     # Rounding and filled gaps can make two meters agree better than their errors allow.
     floor = window.least_noise + window.gap_noise + _MODEL_ERROR**2
     by_neighbour = apart + window.counts @ (residuals.precision * floor)
-    odds = (window.counts @ residuals.ratio + 1e-9) / (_NEIGHBOUR_MARGIN * by_neighbour + 1e-9)
-    samples = jnp.minimum(window.counts, 2 * _MOST_SAMPLES).sum()
-    return (window.metered.sum() > 1) * 0.5 * samples * jnp.log(jnp.maximum(odds, 1))
+    odds = jnp.maximum((window.counts @ residuals.ratio + 1e-9) / (by_neighbour + 1e-9), 1)
+    # A meter of unknown phase is bound to be outdone by one on its phase.
+    compared = (window.metered.sum() > 1) & ~model.customers.unknown_phase
+    return compared * jnp.minimum(window.counts.sum(), _MOST_COMPARED) * (odds - 1 - jnp.log(odds))
 
 
 def _own_drops(model: FieldModel, b: Float[Array, " lines"]) -> Float[Array, "bands lines"]:

@@ -102,9 +102,9 @@ class Parameters(NamedTuple):
         )
 
 
-_SPREADS = {"load": 0.7, "exposure": 0.5, "noise": 0.3, "service": 1.2, "transformer": 1.2}
-SPREADS = tuple(_SPREADS.get(name, 1.0) for name in Factors._fields)
-"""The standard deviations of the factors' normal priors."""
+# The standard deviations of the factors' normal priors.
+_NAMED_SPREADS = {"load": 0.7, "exposure": 0.5, "noise": 0.3, "service": 1.2, "transformer": 1.2}
+_SPREADS = tuple(_NAMED_SPREADS.get(name, 1.0) for name in Factors._fields)
 
 _CENTRING = 0.9
 # Inverse-gamma priors, as numbers of pretended observations. A part's level is held loosely to the first
@@ -127,7 +127,7 @@ def prior_cost(parameters: Parameters) -> Float[Array, ""]:
         + inverse_gamma(level, _LEVEL_WEIGHT)
         + inverse_gamma(logs[:, 1:] - level, _BAND_WEIGHT)
         + 0.5
-        * sum(jnp.sum(log**2) / spread**2 for log, spread in zip(parameters.factors, SPREADS, strict=True))
+        * sum(jnp.sum(log**2) / spread**2 for log, spread in zip(parameters.factors, _SPREADS, strict=True))
     )
 
 
@@ -149,5 +149,5 @@ def newton_step(gradient: Parameters, curvature: Parameters) -> Parameters:
 
     return Parameters(
         Scales(*scales),
-        Factors(*map(factors, gradient.factors, curvature.factors, SPREADS)),
+        Factors(*map(factors, gradient.factors, curvature.factors, _SPREADS)),
     )

@@ -30,6 +30,7 @@ class Variances(NamedTuple):
 
     Attributes:
         noise: Of each meter.
+        errors: The part of that which is `local`, `timing` or `phase`.
         own: Of each customer's p and q, and their covariance.
         shared: Each customer's part in the shared patterns, which have unit variance.
         exposure: What a unit of its factor `exposure` adds to the first of them.
@@ -44,6 +45,7 @@ class Variances(NamedTuple):
     """
 
     noise: Float[Array, "bands customers"]
+    errors: Float[Array, "bands customers"]
     own: Float[Array, "bands 3 customers"]
     shared: Float[Array, "bands patterns 2 customers"]
     exposure: Float[Array, "bands customers"]
@@ -108,8 +110,8 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
 
     # A resistance is sized by the drop that it gives, which the meters show whatever the size of the loads.
     load = own[:, 0] + window.load_power + 1e-30
-    seen = _pooled(window.own_power, window.counts)
-    drop = jnp.where(p[None], seen * load / _pooled(load, window.counts), window.own_power) + 1e-30
+    seen = window.pooled(window.own_power)
+    drop = jnp.where(p[None], seen * load / window.pooled(load), window.own_power) + 1e-30
     service = jnp.sqrt(_SERVICE_SHARE * size.service * factor.service * drop / load) * served[None]
     transformer = jnp.zeros((bands, len(customers.outlet_bus)))
     if customers.shared is not None:
@@ -123,12 +125,13 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
     frequency = np.where(mean, 0, 0.75 * np.pi * 2.0 ** (1 - np.arange(bands)[:, None]))
     errors = 0.01 * window.white * size.local + size.timing * (_CLOCK_SKEW * frequency) ** 2 * window.power
     phase = size.phase * jnp.where(mean, times * _PHASE_LEVEL**2, 0.1 * window.power)
+    errors = factor.errors * (errors + phase * customers.unknown_phase[None])
     noise = (
         window.white * ((white / window.white) ** 4 + (window.least_noise / window.white) ** 4) ** 0.25
         + window.gap_noise
         # A meter's fixed error is a gain, so it scales the changes of the voltage as well as its mean.
         + size.noise[0, 0] * _FIXED_METER_ERROR**2 * window.power
-        + factor.errors * (errors + phase * customers.unknown_phase[None])
+        + errors
         # Mean loads are known too roughly to take a service line's drop out of the mean.
         + mean * (0.5 * service[1:2] * window.mean[None]) ** 2
     )
@@ -147,6 +150,7 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
     loading = jnp.stack([window.own[:, 0] + 0.1 * typical[:, 0] * served[None], jnp.sqrt(coherent + 1e-60)])
     return Variances(
         noise=noise,
+        errors=errors,
         own=own,
         shared=shared,
         exposure=exposure,
@@ -159,10 +163,3 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
         loading=at_buses(loading.transpose(2, 0, 1)),
         length=_LENGTH_ERROR**2 * jnp.hstack([size.length, size.length_shared * size.shared]).T,
     )
-
-
-def _pooled(
-    values: Float[Array, "bands customers"], counts: Float[Array, " bands"]
-) -> Float[Array, "1 customers"]:
-    """The mean over all coefficients but the first."""
-    return (counts[1:] @ values[1:] / counts[1:].sum())[None]

@@ -65,6 +65,10 @@ class Window(NamedTuple):
     mean: Float[Array, " customers"]
     load_power: Float[Array, "bands customers"]
 
+    def pooled(self, values: Float[Array, "bands customers"]) -> Float[Array, "1 customers"]:
+        """The mean of a variance over all coefficients but the first."""
+        return (self.counts[1:] @ values[1:] / self.counts[1:].sum())[None]
+
     @property
     def block_counts(self) -> Float[Array, " blocks"]:
         """`counts`, shared out evenly among the blocks of each band."""
