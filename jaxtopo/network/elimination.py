@@ -145,11 +145,16 @@ def _inverse(a: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n n"],
     """The inverse, and the logarithm of the determinant's size."""
     if a.shape[-1] == 1:
         return 1 / a, jnp.log(jnp.abs(a[..., 0, 0]))
-    return _factored_inverse(a)
+    return _matrix_inverse(a)
 
 
 @jax.custom_jvp
-def _factored_inverse(a: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
+def _matrix_inverse(a: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
+    if a.shape[-1] <= 3:
+        # A call to LAPACK costs more than the cofactors of so small a matrix.
+        cofactors = _cofactors(a)
+        determinant = (a[..., 0, :] * cofactors[..., 0, :]).sum(axis=-1)
+        return cofactors.mT / determinant[..., None, None], jnp.log(jnp.abs(determinant))
     lu, _, rows = jax.lax.linalg.lu(a)
     inverse = jax.nn.one_hot(rows, a.shape[-1], dtype=a.dtype)
     inverse = jax.lax.linalg.triangular_solve(lu, inverse, left_side=True, lower=True, unit_diagonal=True)
@@ -157,11 +162,22 @@ def _factored_inverse(a: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
     return inverse, jnp.log(jnp.abs(jnp.diagonal(lu, axis1=-2, axis2=-1).prod(axis=-1)))
 
 
-@_factored_inverse.defjvp
-def _factored_inverse_jvp(
+def _cofactors(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Of a matrix with two or three rows."""
+
+    def shifted(rows: int, columns: int) -> Array:
+        return jnp.roll(a, (-rows, -columns), axis=(-2, -1))
+
+    if a.shape[-1] == 2:
+        return shifted(1, 1) * np.reshape([1.0, -1.0, -1.0, 1.0], (1,) * (a.ndim - 2) + (2, 2))
+    return shifted(1, 1) * shifted(2, 2) - shifted(1, 2) * shifted(2, 1)
+
+
+@_matrix_inverse.defjvp
+def _matrix_inverse_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # Two products in place of the derivative of the factorization, which is many times larger to compile.
-    (inverse, log_determinant), (change,) = _factored_inverse(*primals), tangents
+    (inverse, log_determinant), (change,) = _matrix_inverse(*primals), tangents
     slopes = -product(product(inverse, change), inverse), (inverse.mT * change).sum(axis=(-2, -1))
     return (inverse, log_determinant), slopes

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -122,11 +121,10 @@ class RadialFieldLikelihood(BandedLikelihood):
 
 
 def loaded_buses(loads: LoadSpectrum) -> Bool[np.ndarray, " buses"]:
-    """The buses that have any load; under a trace, all that may have one."""
+    """The buses that have a load of their own; under a trace, all that may have one."""
     if namespace(loads) is not np:
         return np.ones(loads.mean.shape[-1], dtype=bool)
-    parts = (np.asarray(part).reshape(-1, part.shape[-1]) for part in jax.tree.leaves(loads))
-    return np.asarray(np.vstack(list(parts)).any(axis=0))
+    return np.asarray(np.asarray(loads.mean).any(axis=0) | np.asarray(loads.own).any(axis=(0, 1)))
 
 
 def _powered(readings: Readings) -> np.ndarray:

@@ -86,19 +86,15 @@ def _in_chunks(function: Values, count: int, xp: Values, size: int = 256) -> Int
     return found.ravel()[:count]
 
 
-def nearest_meters(
-    columns: Float[Values, "meters columns"],
-    weights: Float[Values, "meters columns"],
-    metered: Bool[Values, " meters"],
+def _nearest_meters(
+    columns: Float[Values, "meters columns"], metered: Bool[Values, " meters"]
 ) -> Int[Values, " meters"]:
-    """For each meter, the other that differs least from it under its own `weights`."""
-    xp = namespace(columns, weights, metered)
-    squares, weighted = (columns**2).T, weights * columns
+    """For each meter, the other that differs least from it."""
+    xp, squares = namespace(columns, metered), (columns**2).sum(axis=1)
 
     def nearest(meter: Int[Values, " some"]) -> Int[Values, " some"]:
-        apart = weights[meter] @ squares - 2 * weighted[meter] @ columns.T
         others = metered[None] & (np.arange(len(metered))[None] != meter[:, None])
-        return xp.argmin(xp.where(others, apart, np.inf), axis=1)
+        return xp.argmin(xp.where(others, squares[None] - 2 * columns[meter] @ columns.T, np.inf), axis=1)
 
     return _in_chunks(nearest, len(metered), xp)
 
@@ -112,7 +108,7 @@ def own_power(
     """
     xp, count = namespace(voltage, metered), metered.sum()
     fast = voltage[-256:].T * (np.arange(len(voltage))[-256:] > 0)[None]
-    apart = band_means((voltage - voltage[:, nearest_meters(fast, xp.ones_like(fast), metered)]) ** 2)
+    apart = band_means((voltage - voltage[:, _nearest_meters(fast, metered)]) ** 2)
     spectrum = apart @ (1.0 * metered) / count + 1e-30
     level = xp.asarray(1.0 * np.bincount(band_of(len(voltage)))[1:]) @ (apart / spectrum[:, None])[1:]
     level = level / (len(voltage) - 1)

@@ -1,8 +1,7 @@
 """Whether a topology explains the readings, and at which buses it does not.
 
-Fitted parameters swell to cover a fault, and so hide it. There are two tests against that. One measures the
-residuals against parameters that are kept within what is ordinary. The other needs no model at all: the grid
-and all the other meters together should predict a meter at least as well as any one other meter does.
+Fitted parameters swell to cover a fault, and so hide it. The residuals are therefore measured against
+parameters that are kept within what is ordinary, by the standard of the grid's other meters.
 """
 
 import math
@@ -13,13 +12,12 @@ from jaxtyping import Array, Float
 
 from jaxtopo.likelihoods.field.fit import Residuals
 from jaxtopo.likelihoods.field.gaussian import drop_power, line_flows
-from jaxtopo.likelihoods.field.meters import nearest_meters
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.network.trees import open_lightest_lines
 
 # In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
-_LIMIT = 20.0
+_LIMIT = 14.0
 # A band counts as at most this many samples, since a wrong variance shows in all alike.
 _MOST_SAMPLES = 4
 # On variances: a customer's load against its statistics, white noise against its ceiling, and fixed errors
@@ -28,16 +26,12 @@ _MOST_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 8.0, 2.0, 16.0
 # If a quarter of the meters have own errors of less than x times their noise, none has more than 1 + this·x².
 # Service lines that stand clear of the noise may thus differ widely, but a lone one among none is no such.
 _OWN_SPREAD = 4.0
-# Times the window's guess at what a meter alone sees.
-_MOST_PRIVATE = 2.0
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
 _LOSSES = (0.25, 0.5)
 # The share of its own drop by which the worst recorded line of a healthy grid may be off.
 _WORST_LENGTH = 0.7
-# Against one other meter, a window counts as at most this many samples, since a fixed error shows in all.
-_MOST_COMPARED = 50
 
 
 def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
@@ -48,11 +42,11 @@ def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
     noise = (
         jnp.sum(window.pooled(variances.noise - variances.errors)[0] * window.metered) / window.metered.sum()
     )
-    quiet = jnp.sort(jnp.where(window.metered, own, jnp.inf))[window.metered.sum() // 4]
-    # Nor can a meter have more to itself than sets it apart from the most alike other.
-    private = window.pooled(variances.service**2 * variances.own[:, 0] + variances.errors)[0]
-    apart = noise + _MOST_PRIVATE * window.pooled(window.own_power)[0]
-    excess = jnp.log(jnp.maximum(own / (noise + _OWN_SPREAD * quiet**2 / noise), private / apart).clip(1))
+    quiet = jnp.sort(jnp.where(window.metered, own, jnp.inf))[window.metered.sum() // 4] / noise
+    # Real service lines also lift the noise's ceiling above it, whatever the topology. Those that were fitted
+    # to meters in the wrong places do not.
+    quiet = jnp.minimum(quiet, jnp.maximum(window.white / noise - 1, 0.5) ** 2)
+    excess = jnp.log(jnp.maximum(1, own / noise / (1 + _OWN_SPREAD * quiet**2)))
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
     excess *= ~window.measured[0] & ~model.customers.unknown_phase
 
@@ -81,7 +75,7 @@ def misfit_by_bus(
         for parts in zip(*(jnp.split(part, [customers], 1) for part in residuals), strict=True)
     )
     at_bus, across_line = (window.second_order[:, None] * share**2 for share in _LOSSES)
-    meters = jnp.maximum(_surprise(model, at_meters, at_bus), _outdone(model, at_meters))
+    meters = _surprise(model, at_meters, at_bus)
     lines = _surprise(model, at_lines, across_line + _WORST_LENGTH**2 * _own_drops(model, b))
     lines *= open_lightest_lines(circuit.loops, b).closed()
     buses = jnp.zeros(circuit.n_buses).at[model.customers.bus].max(meters)
@@ -96,23 +90,6 @@ def _surprise(
     """The nats that a free variance in each band would gain at each place, beyond the variance `doubt`."""
     ratio = jnp.maximum(residuals.ratio / (1 + residuals.precision * doubt), 1)
     return 0.5 * jnp.minimum(model.window.counts, _MOST_SAMPLES) @ (ratio - 1 - jnp.log(ratio))
-
-
-def _outdone(model: FieldModel, residuals: Residuals) -> Float[Array, " customers"]:
-    """The surprise that the most alike other meter, alone, predicts each meter better than the model does."""
-    window = model.window
-    voltage, weights = window.columns[:, :, 0], residuals.precision[window.band].T[..., None]
-    columns, each = (part.reshape(len(voltage), -1) for part in jnp.broadcast_arrays(voltage, weights))
-    apart = jnp.sum(
-        weights * (voltage - voltage[nearest_meters(columns, each, window.metered)]) ** 2, axis=(1, 2)
-    )
-    # Rounding and filled gaps can make two meters agree better than their errors allow.
-    floor = window.least_noise + window.gap_noise + _MODEL_ERROR**2
-    by_neighbour = apart + window.counts @ (residuals.precision * floor)
-    odds = jnp.maximum((window.counts @ residuals.ratio + 1e-9) / (by_neighbour + 1e-9), 1)
-    # A meter of unknown phase is bound to be outdone by one on its phase.
-    compared = (window.metered.sum() > 1) & ~model.customers.unknown_phase
-    return compared * jnp.minimum(window.counts.sum(), _MOST_COMPARED) * (odds - 1 - jnp.log(odds))
 
 
 def _own_drops(model: FieldModel, b: Float[Array, " lines"]) -> Float[Array, "bands lines"]:
