@@ -23,7 +23,9 @@ _RANKS = 6
 _EXPANSIONS = 24
 _FIT_STEPS, _POLISHES = 14, 5
 # How many rivals get a fit of their own. Between the limits, their number times the size of a fit.
-_FEWEST_RIVALS, _MOST_RIVALS, _RIVAL_WORK = 10, 300, 20_000
+_FEWEST_RIVALS, _MOST_RIVALS, _RIVAL_WORK = 6, 300, 20_000
+# Up to this many columns, a fit's time goes mostly into what does not depend on them.
+_USUAL_COLUMNS = 200
 
 
 class Posterior(eqx.Module):
@@ -116,9 +118,12 @@ def effort_of(
     On thousands of buses, no fit can run until a rival's gain would stand out from what is left undone. There
     the factors also favour their topology least, as each customer is a small part of any switch's load.
     """
-    circuit = likelihood.circuit
-    rivals = min(_RIVAL_WORK // (circuit.n_buses * circuit.phases**2), _MOST_RIVALS) * (1 + stepwise)
-    limits = (_FIT_STEPS, _POLISHES, rivals) if rivals >= _FEWEST_RIVALS else (_FIT_STEPS, 2, 0)
+    circuit, (_, blocks, _, width) = likelihood.circuit, likelihood.window.columns.shape
+    size = circuit.n_buses * circuit.phases**2 * max(1, blocks * width / _USUAL_COLUMNS)
+    rivals = min(int(_RIVAL_WORK / size), _MOST_RIVALS)
+    limits = (
+        (_FIT_STEPS, _POLISHES, rivals * (1 + stepwise)) if rivals >= _FEWEST_RIVALS else (_FIT_STEPS, 2, 0)
+    )
     steps, polishes, most = (jnp.asarray(limit, dtype=int) for limit in ((2, 1, 0) if quick else limits))
     return Effort(steps, polishes, most, jnp.asarray(expansions, dtype=int), jnp.asarray(stepwise))
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +30,7 @@ from jaxtopo.meter import Meter
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
 from jaxtopo.readings import Readings
 from jaxtopo.verification.halves import switched_lines
+from jaxtopo.verification.loops import likely_loops
 from jaxtopo.verification.unrecorded import unrecorded_line
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
@@ -38,8 +38,6 @@ Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 _LARGE_GRID, _LONG_WINDOW = 400, 500
 # The prior cost of each loop more, or fewer, than the records have: odds of about 400 to 1.
 _LOOP_COST = 6.0
-# In nats: a closed loop that is nearer than this to the best tree takes a search of its own.
-_LOOP_MARGIN = 3.0
 # The most loops that a search allows beyond those that it expects. It is repeated if it uses them all.
 _SPARE_LOOPS = 2
 # With more line errors than this expected, there are often other optima, which a second search may meet.
@@ -117,6 +115,7 @@ def _infer(
     )
 
     full, quick = effort_of(likelihood, min(4 * count, 24)), effort_of(likelihood, 1, quick=True)
+    stepwise = effort_of(likelihood, 2 * count, stepwise=True)
 
     def search(likelihood: BandedLikelihood, starts: Array, effort: Effort = full) -> Posterior:
         meshed = likelihood.max_loops > 0
@@ -125,32 +124,32 @@ def _infer(
         return search_and_weigh(likelihood, costs, space, starts, temperature_for(likelihood), effort)
 
     expected = 0 if topology == "radial" else max(recorded_loops, _closed_loops(grid, probability == 1))
+    # Where loops are known to be closed, the best tree only shows where to start.
+    found = search(likelihood, starts, quick._replace(fit_steps=full.fit_steps) if expected else full)
+    if found.refitted and not large and _expected_errors(found) > _RUGGED:
+        found = _pooled(found, search(likelihood, starts, stepwise))
+    likelihood, b, notes = found.likelihood, found.b, []
+    effort = stepwise if found.refitted or expected else full
     if expected:
-        starts = jnp.where(
-            on_closed_loop(grid.source, grid.ends, grid.recorded)[None], 1, jnp.minimum(starts, 0.99)
-        )
-    else:
-        found = search(likelihood, starts)
-        if found.refitted and not large and _expected_errors(found) > _RUGGED:
-            found = _pooled(
-                found, search(likelihood, starts, effort_of(likelihood, 2 * count, stepwise=True))
-            )
-        likelihood, starts = found.likelihood, jnp.tile(found.b, (count, 1))
-        if topology != "radial" and grid.n_loops:
-            near = int((_closing_costs(likelihood.allowing(1), meshed_prior, found.b) < _LOOP_MARGIN).sum())
-            expected = min(max(near, topology == "meshed"), _SPARE_LOOPS)
-    notes = []
+        b = jnp.maximum(b, pinned_loop | on_closed_loop(grid.source, grid.ends, grid.recorded))
+    elif topology != "radial" and grid.n_loops:
+        closing = likely_loops(found, meshed_prior)
+        expected = min(max(closing.lines, topology == "meshed"), _SPARE_LOOPS)
+        if closing.lines:
+            likelihood, b = likelihood.with_parameters(closing.parameters), closing.b
     while (
         expected and (room := min(padded_size(expected + _SPARE_LOOPS), grid.n_loops)) > likelihood.max_loops
     ):
-        found = search(likelihood.allowing(room), starts)
-        likelihood, starts = found.likelihood, jnp.tile(found.b, (count, 1))
-        loops = _closed_loops(grid, np.asarray(found.b) > 0)
-        notes = [f"Closed loops: {loops} found, {recorded_loops} in the records."] * bool(
-            loops or recorded_loops
+        found = search(likelihood.allowing(room), b[None], effort)
+        likelihood, b, loops = found.likelihood, found.b, _closed_loops(grid, np.asarray(found.b) > 0)
+        notes = (
+            [f"Closed loops: {loops} found, {recorded_loops} in the records."]
+            if loops or recorded_loops
+            else []
         )
         expected = loops * (loops == room)
 
+    starts = jnp.tile(b, (1 if likelihood.max_loops else count, 1))
     switched = switched_lines(
         lambda half, thorough: search(half, starts, full if thorough else quick), likelihood, loads, readings
     )
@@ -177,14 +176,3 @@ def _pooled(first: Posterior, second: Posterior) -> Posterior:
 
 def _closed_loops(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> int:
     return int(closed[build_graph(grid.source, grid.ends, closed).chords].sum())
-
-
-@eqx.filter_jit
-def _closing_costs(
-    likelihood: BandedLikelihood, prior: Cost, tree: Float[Array, " lines"]
-) -> Float[Array, " loops"]:
-    """What closing each open line of `tree` adds to its cost."""
-    cost, temperature = likelihood.on_topologies(), temperature_for(likelihood)
-    lines = jnp.append(jnp.argmax(tree), jnp.flatnonzero(tree == 0, size=len(likelihood.circuit.loops)))
-    costs = jax.lax.map(lambda line: cost(b := tree.at[line].set(1)) / temperature + prior(b), lines)
-    return costs[1:] - costs[0]

@@ -86,7 +86,7 @@ def test_a_wrong_length_is_a_drop_in_proportion_to_the_flow():
             values(likelihood, each, np.tile(b, (len(TREES), 1)))[0]
             for each in (wrong, plain._replace(drop=drop), plain)
         )
-        assert found == pytest.approx(same, rel=1e-9) and abs(found - other) > 0.1
+        assert float(found) == pytest.approx(float(same), rel=1e-9) and abs(found - other) > 0.1
 
 
 def test_derivatives_by_the_impedances_are_true_and_nothing_goes_stale():

@@ -51,9 +51,8 @@ def phases_for(grid: Grid, meters: Sequence[Meter] | None) -> int:
     if meters is None or not grid.has_phases:
         return 1
     stated = any(meter.phase not in ("", _ALL) for meter in meters)
-    uneven = any(len({(load.kw, len(load.phase)) for load in bus.loads}) > 1 for bus in grid.buses)
-    partial = any(len(bus.loads) % 3 and bus.loads[0].phase != _ALL for bus in grid.buses)
-    return 3 if stated or uneven or partial or set(grid.bus_phases) != {_ALL} else 1
+    separate = any(load.phase != _ALL for bus in grid.buses for load in bus.loads)
+    return 3 if stated or separate or set(grid.bus_phases) != {_ALL} else 1
 
 
 def angles_matter(grid: Grid, circuit: Circuit, customers: Customers) -> bool:
