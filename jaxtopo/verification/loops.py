@@ -21,7 +21,7 @@ _REFITS, _STEPS = 2, 20
 
 
 class Closing(NamedTuple):
-    """How many open lines are worth a search for closed loops, and the topology and parameters to start from."""
+    """How many open lines are worth a search for closed loops, and where that search should start."""
 
     lines: int
     b: Float[Array, " lines"]
