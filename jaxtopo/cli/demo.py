@@ -42,7 +42,7 @@ class Demo:
 
         require_writable(self.plot)
         grid = feeder(FEEDER)
-        tell("progress", f"compiling and solving {RUNS} runs; the first time takes about a minute")
+        tell("progress", f"compiling and solving {RUNS} runs; the first time takes a minute or two")
         # Tracing holds Python's lock, so only processes let the sample counts compile side by side.
         with activity("working"), get_context("spawn").Pool(len(SAMPLES), _leave_interrupts) as pool:
             parts = pool.starmap(_sweep, [(METHODS, samples, RUNS) for samples in SAMPLES])

@@ -26,6 +26,8 @@ _MOST_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 8.0, 2.0, 16.0
 # If a quarter of the meters have own errors of less than x times their noise, none has more than 1 + this·x².
 # Service lines that stand clear of the noise may thus differ widely, but a lone one among none is no such.
 _OWN_SPREAD = 4.0
+# Over the noise: a ceiling, or own errors, this large show that there are service lines.
+_PROVING_LIFT, _PROVING_SIZE = 2.5, 15.0
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
@@ -43,9 +45,11 @@ def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
         jnp.sum(window.pooled(variances.noise - variances.errors)[0] * window.metered) / window.metered.sum()
     )
     quiet = jnp.sort(jnp.where(window.metered, own, jnp.inf))[window.metered.sum() // 4] / noise
-    # Real service lines also lift the noise's ceiling above it, whatever the topology. Those that were fitted
-    # to meters in the wrong places do not.
-    quiet = jnp.minimum(quiet, jnp.maximum(window.white / noise - 1, 0.5) ** 2)
+    # Service lines that were fitted to meters in the wrong places stay small, and do not lift the ceiling of
+    # the noise, which needs no topology. Real ones do, unless they carry mostly the sun, and are then large.
+    lift = window.white / noise
+    unproven = (lift < _PROVING_LIFT) & (quiet < _PROVING_SIZE)
+    quiet = jnp.where(unproven, jnp.minimum(quiet, jnp.maximum(lift - 1, 0.5) ** 2), quiet)
     excess = jnp.log(jnp.maximum(1, own / noise / (1 + _OWN_SPREAD * quiet**2)))
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
     excess *= ~window.measured[0] & ~model.customers.unknown_phase
