@@ -28,6 +28,7 @@ _MOST_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 8.0, 2.0, 16.0
 _OWN_SPREAD = 4.0
 # Over the noise: a ceiling, or own errors, this large show that there are service lines.
 _PROVING_LIFT, _PROVING_SIZE = 2.5, 15.0
+_SHORT_WINDOW = 64
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
@@ -48,7 +49,8 @@ def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
     # Service lines that were fitted to meters in the wrong places stay small, and do not lift the ceiling of
     # the noise, which needs no topology. Real ones do, unless they carry mostly the sun, and are then large.
     lift = window.white / noise
-    unproven = (lift < _PROVING_LIFT) & (quiet < _PROVING_SIZE)
+    # In a short window the fit's word is not taken for them at any size.
+    unproven = ((lift < _PROVING_LIFT) & (quiet < _PROVING_SIZE)) | (window.counts.sum() <= _SHORT_WINDOW)
     quiet = jnp.where(unproven, jnp.minimum(quiet, jnp.maximum(lift - 1, 0.5) ** 2), quiet)
     excess = jnp.log(jnp.maximum(1, own / noise / (1 + _OWN_SPREAD * quiet**2)))
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
