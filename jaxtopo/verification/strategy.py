@@ -169,7 +169,7 @@ def _expected_errors(found: Posterior) -> float:
 
 
 def _pooled(first: Posterior, second: Posterior) -> Posterior:
-    """The better of two searches, but sure only of what both are sure of."""
+    """The better of two searches, with the mean of their probabilities."""
     better = second if second.cost < first.cost else first
     return replace(better, probability=(first.probability + second.probability) / 2)
 
