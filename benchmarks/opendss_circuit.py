@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from benchmarks.demand import Demand
-from jaxtopo.io.grids.dss_engine import private_engine
+from jaxtopo.io.grids.opendss.engine import private_engine
 
 _SERIES = ("line", "transformer", "reactor")
 

@@ -11,10 +11,10 @@ import pandas as pd
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import FEEDERS, Grid, feeder
 from jaxtopo.io.grids.imported import ImportedGrid, located
-from jaxtopo.io.grids.opendss import from_opendss
-from jaxtopo.io.grids.pandapower_json import from_pandapower_json
-from jaxtopo.io.grids.pandapower_net import from_net
-from jaxtopo.io.grids.two_tables import from_tables
+from jaxtopo.io.grids.opendss.reader import from_opendss
+from jaxtopo.io.grids.pandapower.files import from_pandapower_json
+from jaxtopo.io.grids.pandapower.net import from_net
+from jaxtopo.io.grids.tables.reader import from_tables
 from jaxtopo.io.options import INFER, TableOptions
 
 GridSource: TypeAlias = Grid | str | os.PathLike[str] | Mapping[str, Any] | tuple[pd.DataFrame, pd.DataFrame]

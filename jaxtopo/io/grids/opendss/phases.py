@@ -14,8 +14,8 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Complex
 
-from jaxtopo.io.grids.dss_coils import Coils
 from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.opendss.coils import Coils
 from jaxtopo.io.grids.wirings import self_less_mutual
 
 PHASES = (1, 2, 3)

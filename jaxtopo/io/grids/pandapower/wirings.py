@@ -6,7 +6,7 @@ from dataclasses import replace
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Wiring
 from jaxtopo.io.grids.imported import UNEARTHED, Notes
-from jaxtopo.io.grids.pandapower_rows import Row
+from jaxtopo.io.grids.pandapower.rows import Row
 from jaxtopo.io.grids.wirings import VectorGroup, line_wiring
 
 LOW_VOLTAGE_KV = 1.0

@@ -8,7 +8,7 @@ from itertools import chain
 
 from jaxtopo.grid import Bus, Load
 from jaxtopo.io.grids.imported import Notes
-from jaxtopo.io.grids.pandapower_rows import Net, Row, rows
+from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
 
 SHUNT_TABLES = (
     "load",

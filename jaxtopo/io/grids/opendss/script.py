@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.io.grids.dss_engine import MODELLED, Engine
-from jaxtopo.io.grids.dss_syntax import Word, expand, find, numbers, split, statements
 from jaxtopo.io.grids.imported import Notes, located
+from jaxtopo.io.grids.opendss.engine import MODELLED, Engine
+from jaxtopo.io.grids.opendss.syntax import Word, expand, find, numbers, split, statements
 
 _OPTIONS = ("defaultbasefrequency", "basefrequency", "earthmodel", "allocationfactors", "cfactors")
 _RESHAPING = ("reduce", "remove", "makeposseq", "reconductor", "rephase", "allocateloads", "distribute")

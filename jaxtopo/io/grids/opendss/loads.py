@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxtopo.grid import Load
 from jaxtopo.grid.wiring import CONNECTIONS, PHASES
-from jaxtopo.io.grids.dss_coils import PHASE_OF_NODE
+from jaxtopo.io.grids.opendss.coils import PHASE_OF_NODE
 
 _CONNECTION = {frozenset(connection): connection for connection in CONNECTIONS}
 

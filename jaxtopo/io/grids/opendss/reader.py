@@ -8,12 +8,12 @@ from pathlib import Path
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
-from jaxtopo.io.grids.dss_circuit import Circuit
-from jaxtopo.io.grids.dss_coils import wiring
-from jaxtopo.io.grids.dss_engine import private_engine
-from jaxtopo.io.grids.dss_phases import Branch, merge_banks
-from jaxtopo.io.grids.dss_script import Script
 from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble, passive
+from jaxtopo.io.grids.opendss.circuit import Circuit
+from jaxtopo.io.grids.opendss.coils import wiring
+from jaxtopo.io.grids.opendss.engine import private_engine
+from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
+from jaxtopo.io.grids.opendss.script import Script
 
 _BASE_TOLERANCE = 0.1
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Line
-from jaxtopo.io.grids import pandapower_wirings as wirings
 from jaxtopo.io.grids.imported import Notes, passive
-from jaxtopo.io.grids.pandapower_rows import Net, Row, rows
-from jaxtopo.io.grids.pandapower_wirings import short_circuit
+from jaxtopo.io.grids.pandapower import wirings
+from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
+from jaxtopo.io.grids.pandapower.wirings import short_circuit
 from jaxtopo.io.grids.star import star_legs
 from jaxtopo.io.grids.wirings import line_wiring
 

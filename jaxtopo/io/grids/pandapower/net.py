@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble
-from jaxtopo.io.grids.pandapower_branches import Branches
-from jaxtopo.io.grids.pandapower_buses import SHUNT_TABLES, read_buses
-from jaxtopo.io.grids.pandapower_rows import Net, rows
+from jaxtopo.io.grids.pandapower.branches import Branches
+from jaxtopo.io.grids.pandapower.buses import SHUNT_TABLES, read_buses
+from jaxtopo.io.grids.pandapower.rows import Net, rows
 
 _UNMODELLED = ("storage", "dcline", "tcsc", "svc", "ssc", "vsc", "line_dc")
 TABLES = ("bus", "ext_grid", "line", "switch", "trafo", "trafo3w", "impedance", *SHUNT_TABLES, *_UNMODELLED)

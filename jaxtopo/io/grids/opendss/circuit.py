@@ -12,13 +12,13 @@ from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Load
-from jaxtopo.io.grids.dss_coils import EARTH, conductors
-from jaxtopo.io.grids.dss_engine import SWITCHGEAR, Engine
-from jaxtopo.io.grids.dss_loads import load_parts
-from jaxtopo.io.grids.dss_phases import PHASES, Branch, equivalent_ohms, phase_conductors, terminal
-from jaxtopo.io.grids.dss_syntax import numbers
-from jaxtopo.io.grids.dss_transformers import Winding, transformer_branches
 from jaxtopo.io.grids.imported import Notes, located
+from jaxtopo.io.grids.opendss.coils import EARTH, conductors
+from jaxtopo.io.grids.opendss.engine import SWITCHGEAR, Engine
+from jaxtopo.io.grids.opendss.loads import load_parts
+from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms, phase_conductors, terminal
+from jaxtopo.io.grids.opendss.syntax import numbers
+from jaxtopo.io.grids.opendss.transformers import Winding, transformer_branches
 from jaxtopo.io.grids.wirings import self_less_mutual
 
 STIFF_MVA = 10_000

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.grids.dss_coils import EARTH, Coils
-from jaxtopo.io.grids.dss_phases import PHASES, Branch
 from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.opendss.coils import EARTH, Coils
+from jaxtopo.io.grids.opendss.phases import PHASES, Branch
 from jaxtopo.io.grids.star import star_legs
 
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.io.grids.dss_syntax import Word, expand, numbers
 from jaxtopo.io.grids.extras import require
+from jaxtopo.io.grids.opendss.syntax import Word, expand, numbers
 
 SWITCHGEAR = ("swtcontrol", "fuse", "recloser", "relay")
 _WHOLE = (

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Line, Wiring
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.io.grids.columns import Columns
-from jaxtopo.io.grids.table_cells import matrix_text, read_matrix
+from jaxtopo.io.grids.tables.cells import matrix_text, read_matrix
+from jaxtopo.io.grids.tables.columns import Columns
 from jaxtopo.io.grids.wirings import DIGITS, VectorGroup, line_wiring, self_less_mutual
 from jaxtopo.io.phases import read_phases
 

@@ -12,7 +12,7 @@ from typing import Any
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids.extras import require
 from jaxtopo.io.grids.imported import ImportedGrid
-from jaxtopo.io.grids.pandapower_net import TABLES, from_net, tap_controlled
+from jaxtopo.io.grids.pandapower.net import TABLES, from_net, tap_controlled
 
 _SCALARS = ("version", "format_version", "f_hz", "sn_mva")
 _CURE = "save the net with pandapower.to_json, without encryption"

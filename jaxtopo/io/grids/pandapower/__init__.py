@@ -1,0 +1,1 @@
+"""pandapower nets, and their JSON files."""

@@ -1,0 +1,1 @@
+"""A table of buses and a table of lines."""
