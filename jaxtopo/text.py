@@ -1,6 +1,7 @@
-"""Names from a user's files, made safe to show."""
+"""Text for messages: counts, and names from a user's files made safe to show."""
 
 import unicodedata
+from typing import SupportsInt
 
 # Control and format characters (bidi overrides among them), lone surrogates, and line separators.
 _UNSEEN = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
@@ -12,3 +13,9 @@ def printable(text: str) -> str:
         char.encode("unicode_escape").decode() if unicodedata.category(char) in _UNSEEN else char
         for char in text
     )
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """A count with its noun, such as `1 row` or `2,000 buses`."""
+    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{int(count):,} {noun}{ending}"

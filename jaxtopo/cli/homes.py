@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.households import HouseholdData, import_households
+from jaxtopo.io.meters import HouseholdData, import_households
 from jaxtopo.simulation.households import DAY_MINUTES, Households
 
 # Clouds can push panels a little past their rating.

@@ -32,7 +32,7 @@ class Simulate(ScenarioFlags):
 
         from jaxtopo.cli.case_folder import require_replaceable, write_case
         from jaxtopo.errors import InputError
-        from jaxtopo.io.readings import MIN_READINGS
+        from jaxtopo.io.meters import MIN_READINGS
         from jaxtopo.simulation import Scenario
         from jaxtopo.startup import start_up
 

@@ -7,8 +7,7 @@ from jaxtyping import Float
 from jaxtopo.arrays import to_jax
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
-from jaxtopo.io.loads import LoadData
-from jaxtopo.io.readings import MeterData
+from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.loads import LoadSpectrum
 from jaxtopo.verification.scope import Scope
 

@@ -5,8 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxtopo.io.loads import LoadData
-from jaxtopo.io.readings import MeterData
+from jaxtopo.io.meters import LoadData, MeterData
 
 MOST_READINGS, MOST_LOADS = 5_000_000, 20_000_000
 """In times by meters or buses. For 5,000 of them, ten days of 15-minute readings and six weeks of loads."""

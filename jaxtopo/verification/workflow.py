@@ -12,17 +12,14 @@ from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
-from jaxtopo.io.cells import counted
 from jaxtopo.io.grids import GridSource, import_grid
-from jaxtopo.io.loads import import_loads
-from jaxtopo.io.meter_table import import_meter_table
+from jaxtopo.io.meters import import_loads, import_meter_table, import_readings
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.readings import import_readings
 from jaxtopo.io.tables import Source
 from jaxtopo.meter import Meter
 from jaxtopo.priors import default_probabilities
 from jaxtopo.readings import Readings
-from jaxtopo.text import printable
+from jaxtopo.text import counted, printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.reach import lines_near

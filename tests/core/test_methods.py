@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtopo as jt
-from jaxtopo.io.households import import_households
+from jaxtopo.io.meters import import_households
 from tests import examples, oracles
 from tests.examples import SMALL
 

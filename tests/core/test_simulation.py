@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import kurtosis
 
 import jaxtopo as jt
-from jaxtopo.io.households import import_households
+from jaxtopo.io.meters import import_households
 from jaxtopo.simulation.injections import absorbed, draw_loads
 from tests import oracles
 from tests.examples import SMALL

@@ -10,8 +10,7 @@ from numpy.testing import assert_array_equal
 import jaxtopo as jt
 from jaxtopo.grid.wiring import Load
 from jaxtopo.io.grids import import_grid
-from jaxtopo.io.meter_table import import_meter_table
-from jaxtopo.io.readings import import_readings
+from jaxtopo.io.meters import import_meter_table, import_readings
 from jaxtopo.meter import Meter
 
 

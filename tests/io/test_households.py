@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.households import import_households
+from jaxtopo.io.meters import import_households
 
 
 def homes(n=48, start="2025-06-16 06:30"):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.loads import import_loads
+from jaxtopo.io.meters import import_loads
 from jaxtopo.io.options import TableOptions
 
 TIMES = pd.date_range("2025-06-16", periods=20, freq="15min", name="time")

@@ -6,9 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.loads import import_loads
-from jaxtopo.io.meter_table import import_meter_table
-from jaxtopo.io.readings import import_readings
+from jaxtopo.io.meters import import_loads, import_meter_table, import_readings
 from jaxtopo.meter import Meter
 
 TIMES = pd.date_range("2025-06-16", periods=12, freq="15min", name="time")

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.meter_table import import_meter_table
+from jaxtopo.io.meters import import_meter_table
 from jaxtopo.io.phases import read_phases
 from jaxtopo.meter import Meter
 

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxtopo.errors import InputError
+from jaxtopo.io.meters import import_readings
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.readings import import_readings
 
 
 @pytest.fixture

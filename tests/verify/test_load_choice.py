@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.io.loads import LoadData
-from jaxtopo.io.readings import MeterData
+from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.scope import find_scope
 from tests import examples

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
-from jaxtopo.io.loads import import_loads
-from jaxtopo.io.readings import import_readings
+from jaxtopo.io.meters import import_loads, import_readings
 from jaxtopo.verification import window
 from tests import examples
 

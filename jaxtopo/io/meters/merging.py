@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
-from jaxtopo.io.channels import Channel, grouped
-from jaxtopo.io.quantities import POWERS
+from jaxtopo.io.meters.channels import Channel, grouped
+from jaxtopo.io.meters.quantities import POWERS
 
 # Enough meters for the median of how the grid moved while one replaced another.
 _WITNESSES = 100

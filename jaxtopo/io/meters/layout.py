@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxtopo.errors import InputError, some, unknown_name
-from jaxtopo.io.headers import key
+from jaxtopo.io.meters.quantities import Kind, Quantity, quantity, split_header
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.quantities import Kind, Quantity, quantity, split_header
 from jaxtopo.io.tables import Table
+from jaxtopo.io.tables.headers import key
 
 _STAMPS: tuple[str, ...] = ("timestamp", "datetime", "dateandtime", "timestamputc", "datetimeutc")
 _STAMPS += ("timeutc", "readtime", "readingtime", "intervalstart", "intervalend", "starttime", "endtime")

@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.io.axis import Axis
-from jaxtopo.io.cells import counted
-from jaxtopo.io.layout import HEADER_WORDS
+from jaxtopo.io.meters.layout import HEADER_WORDS
+from jaxtopo.io.meters.panel import read_panel
+from jaxtopo.io.meters.powers import convert_to_kilo
+from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.panel import read_panel
-from jaxtopo.io.powers import convert_to_kilo
 from jaxtopo.io.tables import Source, read_table
-from jaxtopo.text import printable
+from jaxtopo.text import counted, printable
 
 _DAY_MINUTES = 1440
 _LONGEST_GAP_MINUTES = 60

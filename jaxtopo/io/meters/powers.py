@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.io.axis import Axis
-from jaxtopo.io.panel import Series
+from jaxtopo.io.meters.panel import Series
+from jaxtopo.io.meters.times.axis import Axis
 
 _KILO = {"k": 1.0, "m": 1e3}
 

@@ -15,14 +15,14 @@ from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError
 from jaxtopo.io import limits
-from jaxtopo.io.cells import Cells, is_text
-from jaxtopo.io.delimited import read_delimited
-from jaxtopo.io.frames import read_frame, read_parquet
-from jaxtopo.io.headers import spellings
-from jaxtopo.io.numerals import has_only_words, marks_shown, parse_numbers
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import FORMULA
-from jaxtopo.io.tidying import tidy
+from jaxtopo.io.tables.cells import Cells, is_text
+from jaxtopo.io.tables.delimited import read_delimited
+from jaxtopo.io.tables.frames import read_frame, read_parquet
+from jaxtopo.io.tables.headers import spellings
+from jaxtopo.io.tables.numerals import has_only_words, marks_shown, parse_numbers
+from jaxtopo.io.tables.tidying import tidy
 from jaxtopo.text import printable
 
 Source: TypeAlias = str | Path | pd.DataFrame
@@ -190,7 +190,7 @@ def _read_file(
         return read_parquet(path, name), None
     if magic == b"PK\x03\x04":
         # openpyxl takes a third of a second to import.
-        from jaxtopo.io.workbooks import read_workbook
+        from jaxtopo.io.tables.workbooks import read_workbook
 
         return read_workbook(path, name, words, options.sheet, notes), None
     if magic == b"\xd0\xcf\x11\xe0":

@@ -13,13 +13,13 @@ from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.io import limits
-from jaxtopo.io.axis import Axis, place_rows
-from jaxtopo.io.cells import counted
-from jaxtopo.io.layout import Layout, find_layout
+from jaxtopo.io.meters.layout import Layout, find_layout
+from jaxtopo.io.meters.quantities import Kind
+from jaxtopo.io.meters.times.axis import Axis, place_rows
+from jaxtopo.io.meters.times.stamps import read_stamps, steps
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.quantities import Kind
-from jaxtopo.io.stamps import read_stamps, steps
 from jaxtopo.io.tables import Table
+from jaxtopo.text import counted
 
 
 class Tag(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxtopo.grid import Grid
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.io.channels import Channel, on_centre_tap
+from jaxtopo.io.meters.channels import Channel, on_centre_tap
 
 SMALLEST_SPIKE_PU = 0.02
 LARGEST_SERVICE_DROP_PU = 0.05

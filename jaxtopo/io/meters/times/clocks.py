@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.dates import DAY
-from jaxtopo.io.stamps import Stamps
+from jaxtopo.io.meters.times.dates import DAY
+from jaxtopo.io.meters.times.stamps import Stamps
 
 HOUR = 3600.0
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from jaxtopo.io.headers import bracketed, key, spellings, without_brackets
+from jaxtopo.io.tables.headers import bracketed, key, spellings, without_brackets
 
 Kind = Literal["voltage", "p", "q"]
 POWERS: tuple[Kind, ...] = ("p", "q")

@@ -9,7 +9,7 @@ import pyarrow.parquet
 
 from jaxtopo.errors import InputError
 from jaxtopo.io import limits
-from jaxtopo.io.cells import Cells
+from jaxtopo.io.tables.cells import Cells
 
 
 def read_parquet(path: Path, name: str) -> Cells:

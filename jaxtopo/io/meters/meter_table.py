@@ -8,14 +8,13 @@ import pandas as pd
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.cells import counted
-from jaxtopo.io.layout import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
-from jaxtopo.io.matching import AMBIGUOUS, DEAD, Match, Names
+from jaxtopo.io.meters.layout import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
+from jaxtopo.io.meters.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.io.tables import Source, read_table
 from jaxtopo.meter import Meter
-from jaxtopo.text import printable
+from jaxtopo.text import counted, printable
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,14 @@ from jaxtyping import Float
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.io import limits
-from jaxtopo.io.cells import counted
-from jaxtopo.io.layout import HEADER_WORDS
-from jaxtopo.io.meter_table import MeterTable
+from jaxtopo.io.meters.layout import HEADER_WORDS
+from jaxtopo.io.meters.meter_table import MeterTable
+from jaxtopo.io.meters.panel import read_panel
+from jaxtopo.io.meters.powers import convert_to_kilo, sum_by_bus
+from jaxtopo.io.meters.selection import Selection
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.panel import read_panel
-from jaxtopo.io.powers import convert_to_kilo, sum_by_bus
-from jaxtopo.io.selection import Selection
 from jaxtopo.io.tables import Source, Table, read_table
-from jaxtopo.text import printable
+from jaxtopo.text import counted, printable
 
 # A wrong prefix is a factor of 1,000; no season or growth comes near its root.
 _SUSPECT_FACTOR = 30

@@ -19,9 +19,3 @@ class Cells:
 def is_text(column: pa.ChunkedArray | pa.Array) -> bool:
     """Whether `column` holds strings."""
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
-
-
-def counted(count: int | np.integer, noun: str) -> str:
-    """A count with its noun, such as `1 row` or `2,000 buses`."""
-    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{count:,} {noun}{ending}"

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
-from jaxtopo.io.matching import Match
-from jaxtopo.io.panel import Series, Tag
+from jaxtopo.io.meters.matching import Match
+from jaxtopo.io.meters.panel import Series, Tag
+from jaxtopo.io.meters.quantities import Kind
 from jaxtopo.io.phases import read_phases
-from jaxtopo.io.quantities import Kind
 
 Key = TypeVar("Key", bound=Hashable)
 

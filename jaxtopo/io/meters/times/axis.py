@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxtopo.errors import InputError
-from jaxtopo.io import clocks
-from jaxtopo.io.cells import counted
-from jaxtopo.io.dates import DAY
+from jaxtopo.io.meters.times import clocks
+from jaxtopo.io.meters.times.dates import DAY
+from jaxtopo.io.meters.times.stamps import Stamps, parse_stamps
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.stamps import Stamps, parse_stamps
+from jaxtopo.text import counted
 
 LONGEST_PADDED_GAP = 4
 """The most steps in a row without any value that stay on the axis."""

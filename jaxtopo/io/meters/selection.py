@@ -4,11 +4,10 @@ from collections.abc import Collection, Iterable
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.cells import counted
-from jaxtopo.io.matching import AMBIGUOUS, DEAD, Match, Names
-from jaxtopo.io.meter_table import MeterTable
-from jaxtopo.io.panel import Tag
-from jaxtopo.text import printable
+from jaxtopo.io.meters.matching import AMBIGUOUS, DEAD, Match, Names
+from jaxtopo.io.meters.meter_table import MeterTable
+from jaxtopo.io.meters.panel import Tag
+from jaxtopo.text import counted, printable
 
 
 class Selection:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtopo.errors import some
-from jaxtopo.io.channels import Channel, grouped
-from jaxtopo.io.quantities import Kind
+from jaxtopo.io.meters.channels import Channel, grouped
+from jaxtopo.io.meters.quantities import Kind
 
 # A total that its parts match this closely differs from them only by rounding.
 _ROUNDING = 0.01

@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from jaxtopo.io.cells import Cells, counted, is_text
+from jaxtopo.io.tables.cells import Cells, is_text
+from jaxtopo.text import counted
 
 _UNIT = re.compile(r"[(\[]?(k?v|volts?|p\.?u\.?|[km]?(w|var)h?|ohms?)[)\]]?", re.IGNORECASE)
 _REMARK = r"^\s*(#|\(?\d+ (rows|records)|\pL[^ ]* |[^\pL\pN]+$)"

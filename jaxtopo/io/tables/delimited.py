@@ -13,9 +13,10 @@ import pyarrow.csv
 
 from jaxtopo.errors import InputError
 from jaxtopo.io import limits
-from jaxtopo.io.cells import Cells, counted
-from jaxtopo.io.decoding import utf8_content
-from jaxtopo.io.headers import HEAD_ROWS, commonest, header_row
+from jaxtopo.io.tables.cells import Cells
+from jaxtopo.io.tables.decoding import utf8_content
+from jaxtopo.io.tables.headers import HEAD_ROWS, commonest, header_row
+from jaxtopo.text import counted
 
 _HEAD_BYTES = 2**22
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.dates import DAY, parse_dates
-from jaxtopo.io.headers import spellings
+from jaxtopo.io.meters.times.dates import DAY, parse_dates
 from jaxtopo.io.tables import Table
+from jaxtopo.io.tables.headers import spellings
 
 _STAMP = (
     r"^(?:(?P<date>.*?)(?:[\s,_]+|[t:-]))??(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"

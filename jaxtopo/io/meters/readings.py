@@ -11,23 +11,22 @@ from jaxtyping import Float, Shaped
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io import limits
-from jaxtopo.io.axis import Axis
-from jaxtopo.io.bases import infer_bases
-from jaxtopo.io.cells import counted
-from jaxtopo.io.channels import Channel, Owner, as_channels
-from jaxtopo.io.faults import Faults, implausible, usual_level
-from jaxtopo.io.layout import HEADER_WORDS
-from jaxtopo.io.merging import average_phases, join_replaced
-from jaxtopo.io.meter_table import MeterTable
+from jaxtopo.io.meters.bases import infer_bases
+from jaxtopo.io.meters.channels import Channel, Owner, as_channels
+from jaxtopo.io.meters.faults import Faults, implausible, usual_level
+from jaxtopo.io.meters.layout import HEADER_WORDS
+from jaxtopo.io.meters.merging import average_phases, join_replaced
+from jaxtopo.io.meters.meter_table import MeterTable
+from jaxtopo.io.meters.panel import Series, read_panel
+from jaxtopo.io.meters.powers import convert_to_kilo
+from jaxtopo.io.meters.quantities import POWERS, Kind
+from jaxtopo.io.meters.selection import Selection
+from jaxtopo.io.meters.sharing import attach_powers, share_among_meters
+from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.panel import Series, read_panel
-from jaxtopo.io.powers import convert_to_kilo
-from jaxtopo.io.quantities import POWERS, Kind
-from jaxtopo.io.selection import Selection
-from jaxtopo.io.sharing import attach_powers, share_among_meters
 from jaxtopo.io.tables import Source, read_table
 from jaxtopo.meter import Meter
-from jaxtopo.text import printable
+from jaxtopo.text import counted, printable
 
 MIN_READINGS = 6
 
