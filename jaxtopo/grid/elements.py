@@ -4,6 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid.devices import Matrix, Supply, fix_matrix
 from jaxtopo.grid.wiring import Load, Wiring
 
 
@@ -22,6 +23,9 @@ class Bus:
         position: Coordinates for maps, in any unit.
         aliases: Other names by which readings may refer to it.
         loads: How its load and generation are spread over the phases; by default evenly.
+        shunt_siemens: Its shunts as admittances among phases a, b and c and to earth. Without it,
+            `capacitor_kvar` is spread evenly.
+        supply: What a three-phase power flow puts behind a source; by default an ideal 1 per unit.
     """
 
     name: str
@@ -35,6 +39,8 @@ class Bus:
     position: tuple[float, float] | None = None
     aliases: tuple[str, ...] = ()
     loads: tuple[Load, ...] = ()
+    shunt_siemens: Matrix | None = None
+    supply: Supply | None = None
 
     def __post_init__(self) -> None:
         _require_name("bus", self.name)
@@ -43,6 +49,9 @@ class Bus:
             raise InputError(f'bus "{self.name}": kv must be positive, not {self.kv}')
         object.__setattr__(self, "aliases", tuple(self.aliases))
         object.__setattr__(self, "loads", tuple(self.loads))
+        fix_matrix(self, "shunt_siemens", 3, 3)
+        if self.supply and not self.source:
+            raise InputError(f'bus "{self.name}" has a supply, but is not a source; mark it as one')
         if self.position is not None:
             object.__setattr__(self, "position", tuple(self.position))
 

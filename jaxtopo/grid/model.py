@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError, some, unknown_name
+from jaxtopo.grid.devices import TapChanger
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.graph import Graph, build_graph, energized
-from jaxtopo.grid.wiring import PHASES
+from jaxtopo.grid.wiring import PHASES, Load
 
 BASE_KW = 1000.0
 """The power that is one per unit."""
@@ -160,8 +161,26 @@ class Grid:
 
     @cached_property
     def has_phases(self) -> bool:
-        """Whether the grid says anything of single phases: a line's `wiring`, or a bus's `loads`."""
-        return any(line.wiring for line in self.lines) or any(bus.loads for bus in self.buses)
+        """Whether the grid says anything of single phases, such as a line's `wiring` or a bus's `loads`."""
+        stated = (bus.loads or bus.shunt_siemens or bus.supply for bus in self.buses)
+        return any(line.wiring for line in self.lines) or any(stated)
+
+    @cached_property
+    def unbalanced(self) -> bool:
+        """Whether some load or some bus has fewer than three phases."""
+        loads = (load.phase for bus in self.buses for load in bus.loads)
+        return {*loads, *self.bus_phases} != {PHASES}
+
+    @cached_property
+    def loads(self) -> tuple[tuple[str, Load], ...]:
+        """Every load and generator with the name of its bus, sized so that they make up its totals."""
+        return tuple((bus.name, load) for bus in self.buses for load in _shared_out(bus))
+
+    @cached_property
+    def tap_changers(self) -> tuple[tuple[str, TapChanger], ...]:
+        """Every tap changer with the name of its line."""
+        wired = ((line.name, line.wiring) for line in self.lines if line.wiring)
+        return tuple((name, changer) for name, wiring in wired for changer in wiring.tap_changers)
 
     @cached_property
     def bus_phases(self) -> tuple[str, ...]:
@@ -177,7 +196,7 @@ class Grid:
         if not self.has_phases:
             return self
         return Grid(
-            (replace(bus, loads=()) for bus in self.buses),
+            (replace(bus, loads=(), shunt_siemens=None, supply=None) for bus in self.buses),
             (replace(line, wiring=None) for line in self.lines),
         )
 
@@ -201,6 +220,20 @@ class Grid:
     def count_trees(self) -> int:
         """The number of radial topologies, by the matrix-tree theorem, to floating-point accuracy."""
         return round(np.linalg.det(self.graph.loops.T @ self.graph.loops))
+
+
+def _shared_out(bus: Bus) -> list[Load]:
+    """The parts of a bus's load, with what they lack of its totals added in proportion to their size."""
+    parts = bus.loads or ((Load(PHASES, 0.0),) if bus.load_kw or bus.load_kvar or bus.generation_kw else ())
+    signed = [-part.kw if part.generator else part.kw for part in parts]
+    kw = bus.load_kw - bus.generation_kw - sum(signed)
+    kvar = bus.load_kvar - sum(part.kvar for part in parts)
+    size = sum(part.kw for part in parts)
+    shares = [part.kw / size if size else 1 / len(parts) for part in parts]
+    return [
+        replace(part, kw=abs(own + share * kw), kvar=part.kvar + share * kvar, generator=own + share * kw < 0)
+        for part, own, share in zip(parts, signed, shares, strict=True)
+    ]
 
 
 def _frozen(values: Sequence[object] | np.ndarray, dtype: type) -> np.ndarray:

@@ -1,10 +1,10 @@
 """What a three-phase model adds to buses and lines: which phases they have, and how those are joined."""
 
-import cmath
 import math
 from dataclasses import KW_ONLY, dataclass
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid.devices import LoadModel, Matrix, TapChanger, fix_matrix
 
 PHASES = "abc"
 """A bus's conductors. The two legs of a centre-tapped secondary are two of them, as in OpenDSS."""
@@ -21,17 +21,26 @@ class Load:
         phase: One of `"a"`, `"b"`, `"c"`, `"ab"`, `"bc"`, `"ca"` and `"abc"`.
         kw: Its nominal size. The bus's totals are shared out in proportion to these.
         name: What readings may call a meter at it. The parts of one load have the same name.
+        kvar: Its nominal reactive consumption. What the parts lack of the bus's total goes by their `kw`.
+        generator: Whether it gives `kw` in place of taking it.
+        model: How its power follows its voltage; None for constant power.
     """
 
     phase: str
     kw: float
     name: str = ""
+    _: KW_ONLY
+    kvar: float = 0.0
+    generator: bool = False
+    model: LoadModel | None = None
 
     def __post_init__(self) -> None:
         if self.phase not in CONNECTIONS:
             raise InputError(f'a load\'s phase must be one of {", ".join(CONNECTIONS)}, not "{self.phase}"')
         if not 0 <= self.kw < math.inf:
             raise InputError(f"a load's kw is its size, and must be finite and not negative, not {self.kw}")
+        if not math.isfinite(self.kvar):
+            raise InputError(f"a load's kvar must be a finite number, not {self.kvar}")
 
 
 @dataclass(frozen=True)
@@ -46,13 +55,22 @@ class Wiring:
         impedance_ohm: A row and a column for each of `to_phases`, referred to the voltage of `from_bus`.
         ratio: A row for each of `to_phases` and a column for each of `from_phases`. None joins them in order.
             A delta-wye transformer has rows such as (1, -1, 0)/√3, and a centre tap has (1,) and (-1,).
+        from_shunt_siemens: The admittances among `from_phases` and to earth while it is closed: charging,
+            or a magnetizing branch. Without this and the next, `charging_kvar` is spread evenly.
+        to_shunt_siemens: The same among `to_phases`, at the voltage of `to_bus`.
+        floating: Whether it leaves `to_phases` without a path to earth, as a delta winding does.
+        tap_changers: Those of a regulator, with their settings.
     """
 
     from_phases: str
     to_phases: str
-    impedance_ohm: tuple[tuple[complex, ...], ...]
+    impedance_ohm: Matrix
     _: KW_ONLY
     ratio: tuple[tuple[float, ...], ...] | None = None
+    from_shunt_siemens: Matrix | None = None
+    to_shunt_siemens: Matrix | None = None
+    floating: bool = False
+    tap_changers: tuple[TapChanger, ...] = ()
 
     def __post_init__(self) -> None:
         for phases in (self.from_phases, self.to_phases):
@@ -61,12 +79,14 @@ class Wiring:
         rows, columns = len(self.to_phases), len(self.from_phases)
         if self.ratio is None and rows != columns:
             raise InputError(f'joining phases "{self.from_phases}" to "{self.to_phases}" takes a ratio')
-        for name, kind, width in (("impedance_ohm", complex, rows), ("ratio", float, columns)):
-            if (given := getattr(self, name)) is None:
-                continue
-            matrix = tuple(tuple(map(kind, row)) for row in given)
-            if [len(row) for row in matrix] != [width] * rows:
-                raise InputError(f"{name} must be {rows} by {width} for these phases")
-            if not all(cmath.isfinite(value) for row in matrix for value in row):
-                raise InputError(f"{name} must hold finite numbers")
-            object.__setattr__(self, name, matrix)
+        fix_matrix(self, "impedance_ohm", rows, rows)
+        fix_matrix(self, "ratio", rows, columns, float)
+        fix_matrix(self, "from_shunt_siemens", columns, columns)
+        fix_matrix(self, "to_shunt_siemens", rows, rows)
+        if self.floating and rows < 2:
+            raise InputError("a floating winding needs at least two phases at to_bus")
+        object.__setattr__(self, "tap_changers", tuple(self.tap_changers))
+        for changer in self.tap_changers:
+            phases = self.from_phases if changer.at_from_bus else self.to_phases
+            if not set(changer.phase) <= set(phases):
+                raise InputError(f'a tap changer is on "{changer.phase}", but the line has only "{phases}"')

@@ -15,12 +15,12 @@ from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.network.sampling import random_topology
+from jaxtopo.physics.single_phase import power_flow
 from jaxtopo.readings import Readings
 from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
-from jaxtopo.simulation.power_flow import power_flow
 
 _DRAWS = 6
 

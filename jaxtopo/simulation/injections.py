@@ -41,4 +41,7 @@ def draw_loads(
 def absorbed(output_pu: Float[Array, " times"]) -> Float[Array, " times"]:
     """An inverter's reactive intake: none up to half its capacity, then a power factor falling to 0.9."""
     power_factor = 1 - (1 - _INVERTER_POWER_FACTOR) * jnp.clip(2 * output_pu - 1, 0, 1)
-    return output_pu * jnp.tan(jnp.arccos(power_factor))
+    # The root is infinitely steep at zero, which would turn the derivative of a plain zero into NaN.
+    absorbing = power_factor < 1
+    sine = jnp.sqrt(jnp.where(absorbing, 1 - power_factor**2, 1))
+    return jnp.where(absorbing, output_pu * sine / power_factor, 0)

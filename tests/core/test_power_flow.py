@@ -1,10 +1,12 @@
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtopo as jt
 from tests import examples, oracles
+from tests.differences import assert_true_derivatives
 from tests.examples import SMALL
 
 solve = eqx.filter_jit(jt.power_flow)
@@ -57,3 +59,49 @@ def test_an_overload_or_an_island_is_reported_and_stays_finite():
     islanded = solve(SMALL, np.append(b[:-1], 0), 0 * p, 0 * q, source_pu=sources)
     assert_array_equal([overloaded.converged, islanded.converged], [[True, False], [False, False]])
     assert np.isfinite([overloaded.voltage_pu, islanded.voltage_pu]).all()
+
+
+@pytest.mark.parametrize("opened", [0.0, 0.4], ids=["radial", "fractional"])
+def test_derivatives_by_every_input_are_those_of_central_differences(opened):
+    # Lines of the reference tree are open here, and chords closed.
+    topology = next(b for b in oracles.topologies(SMALL)[::-1] if (b != SMALL.recorded).sum() >= 4)
+    p, q = loads(SMALL)
+    sources = np.random.default_rng(1).uniform(0.98, 1.03, p.shape)
+    inputs = (np.where(topology, 1.0, opened), p, q, sources, SMALL.impedance_pu)
+    assert_true_derivatives(voltages, inputs)
+
+
+def voltages(b, p, q, source_pu, impedance_pu):
+    voltage = jt.power_flow(SMALL, b, p, q, source_pu=source_pu, impedance_pu=impedance_pu).voltage_pu
+    return voltage.real, voltage.imag
+
+
+def test_second_derivatives_are_those_of_central_differences():
+    p, q = loads(SMALL)
+
+    def lowest(scale):
+        return abs(jt.power_flow(SMALL, 1.0 * SMALL.recorded, scale * p, q).voltage_pu).min()
+
+    assert_true_derivatives(jax.grad(lowest), (np.array(1.0),), reverse=False)
+
+
+def test_a_row_that_diverges_spoils_no_derivative_of_the_others():
+    p, q = loads(SMALL)
+
+    @jax.jit
+    @jax.grad
+    def slope(impedance_pu, p):
+        flow = jt.power_flow(SMALL, 1.0 * SMALL.recorded, p, q, impedance_pu=impedance_pu)
+        return abs(flow.voltage_pu[0]).sum()
+
+    assert_allclose(slope(SMALL.impedance_pu, p * [[1], [1000]]), slope(SMALL.impedance_pu, p), atol=1e-9)
+
+
+def test_many_rows_give_what_each_gives_alone():
+    p, q = np.random.default_rng(2).uniform(0, 300, (2, 301, SMALL.n_buses))
+    p[200] *= 1000
+    whole = solve(SMALL, 1.0 * SMALL.recorded, p, q)
+    assert_array_equal(np.flatnonzero(~whole.converged), [200])
+    for rows in ([0, 100], [101, 300]):
+        alone = solve(SMALL, 1.0 * SMALL.recorded, p[rows], q[rows])
+        assert_allclose(np.asarray(whole.voltage_pu)[rows], alone.voltage_pu, atol=1e-11)

@@ -1,0 +1,126 @@
+"""The linear circuit of any topology: a ladder on the reference tree, corrected for the lines that differ.
+
+Where `b` opens a line of that tree, a resistor stands in for it. That line and every chord are then links,
+whose currents follow from one small system. A link adds the line's admittance b/Z and takes away the
+stand-in's, so that values and derivatives are exact at b = 0 as at b = 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxtopo.network.trees import open_lightest_lines
+from jaxtopo.physics.ladder import Ladder, Phasors, as_real, eliminate, times
+from jaxtopo.physics.network import Network
+
+# What holds a floating part of the grid to earth if nothing else does: a thousandth of what OpenDSS adds.
+_LEAK_PU = 1e-9
+
+
+class Lines(NamedTuple):
+    """The ratios and impedances in force, at the present taps and lengths."""
+
+    ratio: Float[Array, "lines phases phases"]
+    impedance: Complex[Array, "lines phases phases"]
+
+
+class Circuit(NamedTuple):
+    """The response of one topology.
+
+    Attributes:
+        ladder: That of the reference tree.
+        ends: The parent and the child of each link.
+        ratio: Its ratio.
+        correction: What the links add to the voltages, for each volt across them in the ladder alone.
+        no_load: The voltages that each source gives at one per unit.
+    """
+
+    ladder: Ladder
+    ends: Int[Array, "links 2"]
+    ratio: Float[Array, "links parts parts"]
+    correction: Float[Array, "places parts links*parts"]
+    no_load: Float[Array, "places parts sources"]
+
+    def __call__(self, currents: Phasors) -> Phasors:
+        """What these injections add to the voltages."""
+        voltages = self.ladder(currents)
+        if not len(self.ends):
+            return voltages
+        return voltages + self.correction @ _across(self.ends, self.ratio, voltages)
+
+
+def supplies_all(network: Network, b: Float[Array, " lines"]) -> Bool[Array, ""]:
+    """Whether the lines with `b > 0` bring every live phase of every bus to a source."""
+    line, loops, needed, _ = network.conductors
+    spare = open_lightest_lines(loops, b[line]).closed() == 0
+    return ((b > 0) | ~needed).all() & ((b[line] > 0) | spare).all()
+
+
+def circuit_of(network: Network, b: Float[Array, " lines"], lines: Lines) -> Circuit:
+    """The circuit of a topology that supplies every phase."""
+    sources, phases = network.source_phasor.shape
+    identity = jnp.eye(phases)[None]
+    opened = open_lightest_lines(network.loops, b).open
+    links = jnp.concatenate([network.links, opened])
+    linked = jnp.zeros(len(b), dtype=bool).at[links].set(True)
+    ladder = _ladder(network, b, lines, linked)
+
+    ends, ratio, places = network.ends[links], as_real(lines.ratio[links]), len(network.place)
+    unknowns = len(links) * 2 * phases
+    unit = jnp.eye(unknowns, unknowns + sources).reshape(len(links), 2 * phases, unknowns + sources)
+    currents = jnp.zeros((places, *unit.shape[1:])).at[ends[:, 1]].add(unit)
+    currents = currents.at[ends[:, 0]].add(-times(ratio.mT, unit))
+    phasor = jnp.concatenate([network.source_phasor.real, network.source_phasor.imag], axis=1)
+    voltages = ladder(currents, phasor[:, :, None] * jnp.eye(sources, unknowns + sources, unknowns)[:, None])
+    by_link, by_source = jnp.split(voltages, [unknowns], axis=-1)
+    if not len(links):
+        return Circuit(ladder, ends, ratio, by_link, by_source)
+
+    # Each link obeys series · I = drive · (ratio · V_parent − V_child). One listed twice counts once.
+    carried, stand_in = network.carried[links], network.stand_in
+    series = lines.impedance[links] + stand_in * (identity - carried)
+    first = (jnp.arange(len(links)) < len(network.links)) | ~jnp.isin(links, network.links)
+    drive = b[links, None, None] * carried - times(series, network.fed[links]) / stand_in
+    left, right = (_block_diagonal(as_real(blocks)) for blocks in (series, first[:, None, None] * drive))
+    across = _across(ends, ratio, voltages)
+    system = left - right @ across[:, :unknowns]
+    # Rows range from an ideal switch to a whole loop, which would mislead the pivoting. Their scale cancels.
+    scale = 1 / jax.lax.stop_gradient(jnp.abs(system).max(axis=1, keepdims=True))
+    correction = by_link @ jnp.linalg.solve(scale * system, scale * right)
+    return Circuit(ladder, ends, ratio, correction, by_source + correction @ across[:, unknowns:])
+
+
+def _ladder(
+    network: Network, b: Float[Array, " lines"], lines: Lines, linked: Bool[Array, " lines"]
+) -> Ladder:
+    sources, phases = network.source_phasor.shape
+    identity, feeder = jnp.eye(phases)[None], network.feeder
+    own = lines.impedance / jnp.where(linked, 1, b)[:, None, None] + identity - network.carried
+    impedance = jnp.where(linked[:, None, None], network.stand_in * identity, own)
+    shunt = None
+    if network.line_shunt is not None:
+        shunt = (
+            jnp.asarray(network.bus_shunt).at[network.ends].add(b[:, None, None, None] * network.line_shunt)
+        )
+        shunt = shunt.at[network.ends[:, 1]].add(_LEAK_PU * network.floating)
+    at_sources = jnp.tile(identity, (sources, 1, 1))
+    return eliminate(
+        network.ends[feeder, 0],
+        jnp.concatenate([at_sources, identity - network.floating[feeder]]),
+        jnp.concatenate([at_sources, lines.ratio[feeder]]),
+        jnp.concatenate([network.source_impedance, impedance[feeder]]),
+        shunt,
+    )
+
+
+def _across(
+    ends: Int[Array, "links 2"], ratio: Float[Array, "links parts parts"], voltages: Phasors
+) -> Float[Array, "links*parts columns"]:
+    return (times(ratio, voltages[ends[:, 0]]) - voltages[ends[:, 1]]).reshape(-1, voltages.shape[-1])
+
+
+def _block_diagonal(blocks: Float[Array, "links n n"]) -> Float[Array, "links*n links*n"]:
+    count, size, _ = blocks.shape
+    return (jnp.eye(count)[:, None, :, None] * blocks[:, :, None, :]).reshape(count * size, -1)
