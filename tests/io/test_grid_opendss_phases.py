@@ -176,7 +176,7 @@ def test_loads_are_named_and_generators_are_not(load):
 
 
 def test_what_is_on_no_phase_is_noted(load):
-    imported = load("New Line.l a.1 end.1 one 1\nNew Line.odd a.1 far.4 one 1" + on("1", "2", kv=7.2))
+    imported = load("New Line.l a.1 end.1 one 1\nNew Line.odd a.1 far.0 one 1" + on("1", "2", kv=7.2))
     assert imported.grid.buses[2].loads == (Load("a", 40, "l0"),)
     assert [note.rpartition(": ")[2] for note in imported.phase_notes] == ['"line:odd".', '"end".']
 
@@ -220,7 +220,7 @@ def test_public_feeders_respond_to_load_as_in_opendss(data, dss, script):
 
     dss.Text.Commands(f'clear\nredirect "{path}"\n{CONSTANT_POWER}')
     dss.Text.Commands("BatchEdit Load..* status=variable\nBatchEdit Capacitor..* enabled=no")
-    dss.Text.Commands("Vsource.source.pu=1\nBatchEdit Transformer..* wdg=2 tap=1")
+    dss.Text.Commands("Vsource.source.pu=1")
     kva = {each.Name(): complex(each.kW(), each.kvar()) / each.kW() for each in dss.Loads}
     loads = [
         (bus.name, phase, kva[part.name] * part.kw / (3 if part.phase == "abc" else 1))

@@ -1,7 +1,8 @@
-"""Grids from CSV tables, pandapower and OpenDSS. docs/grids.md says what each element becomes."""
+"""Grids from tables and from other tools' files. docs/grids.md says what each element becomes.
 
-from jaxtopo.io.grids.imported import ImportedGrid
-from jaxtopo.io.grids.sources import GridSource, import_grid, read_grid
-from jaxtopo.io.grids.tables.reader import grid_tables
+Names load on first use, so that the process which runs OpenDSS starts without pandas and SciPy.
+"""
 
-__all__ = ["GridSource", "ImportedGrid", "grid_tables", "import_grid", "read_grid"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,8 +1,7 @@
 """What every reader returns, and the last step that they share."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.grid.graph import energized
-from jaxtopo.text import printable
+from jaxtopo.io.grids.notes import Notes
 
 UNEARTHED = "The path to earth that a transformer gives to the bus of its first winding is left out"
 
@@ -35,35 +34,6 @@ class ImportedGrid:
     dead_lines: tuple[Line, ...] = ()
     volts: dict[str, float] = field(default_factory=dict)
     phase_notes: tuple[str, ...] = ()
-
-
-class Notes:
-    """Remarks on elements, gathered so that each kind of remark is made once."""
-
-    def __init__(self) -> None:
-        self._names: dict[str, dict[str, None]] = {}
-
-    def add(self, remark: str, *names: str) -> None:
-        """Make a remark, given without its full stop, about these elements or about the whole model."""
-        self._names.setdefault(remark, {}).update(dict.fromkeys(names))
-
-    def about(self, remark: str, names: Iterable[str]) -> None:
-        """Make a remark about these elements, if there are any."""
-        for name in names:
-            self.add(remark, name)
-
-    def __iter__(self) -> Iterator[str]:
-        for remark, names in self._names.items():
-            yield printable(f"{remark}: {some(names)}." if names else f"{remark}.")
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put `place` before the message of any `InputError` raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(printable(f"{place}: {error}")) from None
 
 
 def passive(name: str, ohms: complex, notes: Notes) -> tuple[float, float]:

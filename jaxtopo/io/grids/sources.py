@@ -1,8 +1,9 @@
 """Tells the kinds of grid source apart."""
 
 import os
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import FEEDERS, Grid, feeder
-from jaxtopo.io.grids.imported import ImportedGrid, located
+from jaxtopo.io.grids.imported import ImportedGrid
+from jaxtopo.io.grids.notes import located
 from jaxtopo.io.grids.opendss.reader import from_opendss
 from jaxtopo.io.grids.pandapower.files import from_pandapower_json
 from jaxtopo.io.grids.pandapower.net import from_net
@@ -19,7 +21,8 @@ from jaxtopo.io.options import INFER, TableOptions
 
 GridSource: TypeAlias = Grid | str | os.PathLike[str] | Mapping[str, Any] | tuple[pd.DataFrame, pd.DataFrame]
 
-_READERS = {".json": from_pandapower_json, ".dss": from_opendss}
+_SUFFIXES = (".json", ".dss")
+_HEAD_BYTES = 2**20
 _TABLES = ("buses.csv", "lines.csv")
 _KINDS = (
     f"a bundled feeder ({some(FEEDERS)}), a folder with buses.csv and lines.csv, "
@@ -80,16 +83,31 @@ def _from_path(path: Path, options: TableOptions) -> ImportedGrid:
         )
     if path.name.lower() in _TABLES:
         return _from_folder(path.parent, options)
-    if suffix not in _READERS or not path.is_file():
-        raise InputError(f"{path}: this is not a kind of grid file that can be read; give {_KINDS}")
     with located(path):
-        return _READERS[suffix](path)
+        return _reader(path)(path)
+
+
+def _reader(path: Path) -> Callable[[Path], ImportedGrid]:
+    """The reader for a file's content, since models are also saved as `.txt` or without a suffix."""
+    head = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            # Without its zeros and its mark, UTF-16 looks like any other text.
+            head = file.read(_HEAD_BYTES).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    suffix = path.suffix.lower() if path.is_file() else ""
+    if suffix == ".json" or head.startswith(b"{"):
+        return from_pandapower_json
+    if suffix == ".dss" or re.search(
+        rb"(?im)^[ \t]*(new\s+(object\s*=\s*)?\W?\w+\.|(redirect|compile)\s)", head
+    ):
+        return from_opendss
+    raise InputError(f"this is not a kind of grid file that can be read; give {_KINDS}")
 
 
 def _from_folder(folder: Path, options: TableOptions) -> ImportedGrid:
     files = {path.name.lower(): path for path in sorted(folder.iterdir())}
     if missing := [name for name in _TABLES if name not in files]:
-        models = [path.name for path in files.values() if path.suffix.lower() in _READERS]
+        models = [path.name for path in files.values() if path.suffix.lower() in _SUFFIXES]
         cure = f"name the model's file instead, among {some(models)}" if models else f"give {_KINDS}"
         raise InputError(f"{folder}: the folder has no {' or '.join(missing)}; {cure}")
     return from_tables(files["buses.csv"], files["lines.csv"], folder, options)

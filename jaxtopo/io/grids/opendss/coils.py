@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxtopo.errors import InputError
 from jaxtopo.grid import Wiring
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.io.grids.imported import UNEARTHED, Notes
+from jaxtopo.io.grids.imported import UNEARTHED
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.wirings import tidy_wiring
 
 EARTH = 0
@@ -77,6 +79,8 @@ def wiring(name: str, coils: Coils, base_ratio: float, phase_notes: Notes) -> Wi
 
     What the equations leave open, such as the zero sequence behind a delta, is zero.
     """
+    if not np.isfinite(coils.ohms).all():
+        raise InputError(f"{name}: its impedance is not a finite number; check its length and ratings")
     nodes = [[node for node in PHASE_OF_NODE if (end, node) in coils.weights] for end in (0, 1)]
     if not all(nodes):
         phase_notes.add("Elements that have no phase at one end are taken to have all three", name)

@@ -1,4 +1,4 @@
-"""A private OpenDSS engine that is told only what defines a circuit."""
+"""A private OpenDSS engine and what it may safely be told."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -6,27 +6,28 @@ from typing import Any
 
 from jaxtopo.errors import InputError, unknown_name
 from jaxtopo.io.grids.extras import require
-from jaxtopo.io.grids.opendss.syntax import Word, expand, numbers
+from jaxtopo.io.grids.opendss.syntax import Word, expand
 
-SWITCHGEAR = ("swtcontrol", "fuse", "recloser", "relay")
-_WHOLE = (
+CONTROLS = ("swtcontrol", "fuse", "recloser", "relay", "regcontrol", "capcontrol")
+ESSENTIAL = (
     *("linecode", "wiredata", "cndata", "tsdata", "linespacing", "linegeometry", "xfmrcode"),
     *("vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "load"),
 )
-# These name curves, which are never defined here because they can read and write files.
-_CURVES = frozenset({"daily", "yearly", "duty", "growth", "cvrcurve", "spectrum", "rcurve", "lcurve"})
-# Other properties of these classes load native libraries (UserModel) or write files (DebugTrace).
-_IN_PART = {
-    **dict.fromkeys(
-        ("generator", "pvsystem", "storage"), ("phases", "bus1", "conn", "kv", "kw", "kva", "pmpp")
-    ),
-    **dict.fromkeys(
-        SWITCHGEAR,
-        ("monitoredobj", "monitoredterm", "switchedobj", "switchedterm", "action", "normal", "state"),
-    ),
-    "regcontrol": ("transformer", "winding"),
-}
-MODELLED = frozenset({*_WHOLE, *_IN_PART})
+"""The classes in which a mistake makes the grid unusable."""
+MODELLED = (
+    *(*ESSENTIAL, *CONTROLS, "tcc_curve", "energymeter", "sensor"),
+    *("generator", "pvsystem", "storage", "isource", "fault"),
+)
+"""The classes that the engine is told of: those that bear on a snapshot."""
+
+# These load native libraries or write files.
+_UNSAFE = ("usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata", "debugtrace")
+# These name curves, which are never defined here because they can write files.
+_CURVES = (
+    *("daily", "yearly", "duty", "tdaily", "tyearly", "tduty", "growth", "controlsignal", "spectrum"),
+    *("cvrcurve", "rcurve", "lcurve", "effcurve", "p-tcurve", "dynamiceq", "dynout"),
+)
+_FUSE_PHASES = 6
 
 
 class Engine:
@@ -40,7 +41,7 @@ class Engine:
         self.classes = [name.lower() for name in dss.Basic.Classes()]
         self._properties: dict[str, list[str]] = {}
         self.send("new circuit.probe")
-        for kind in (*_WHOLE, *_IN_PART):
+        for kind in MODELLED:
             # Only an object can list its properties. A control without a target complains, yet exists.
             with suppress(failure):
                 dss.Text.Command(f"new {kind}.probe")
@@ -54,50 +55,44 @@ class Engine:
         except self.failure as error:
             raise _quoted(error) from None
 
-    def assignments(self, kind: str, words: Sequence[Word]) -> str:
-        """The properties that shape the circuit, each under its full name, however the script spelled it."""
+    def assignments(self, kind: str, words: Sequence[Word], unknown: list[str]) -> Iterator[Word]:
+        """The properties that are safe to set, each under its full name, however the script spelled it.
+
+        Other versions of OpenDSS have further properties. Where those can be spared, they go to `unknown`.
+        """
         names = self._properties[kind]
-        kept = []
-        after = None
-        for word in words:
-            if word.name:
-                name = word.name if word.name in names else expand(word.name, names)
-            else:
-                following = names[names.index(after) + 1 :] if after else names
-                name = following[0] if following else None
-            if name is None and kind in _WHOLE:
-                raise unknown_name(f"{kind} property", word.name or word.value, names)
-            after = name or names[-1]
-            wanted = name in (*_IN_PART[kind], "enabled", "like") if kind in _IN_PART else name not in _CURVES
-            if name == "windings" and min(numbers(word.value), default=0) < 2:
-                # OpenDSS would end the process.
-                raise InputError(f"a transformer needs at least two windings, not {word.raw}")
-            if wanted and word.value:
-                kept.append(f"{name}={word.raw}")
-        return " ".join(kept)
+        following = names
+        for given, value in words:
+            name = expand(given, names) if given else next(iter(following), None)
+            if name is None:
+                if kind in ESSENTIAL:
+                    raise unknown_name(f"{kind} property", given or value, names)
+                unknown.append(given or value)
+                following = []
+                continue
+            following = names[names.index(name) + 1 :]
+            if name == "windings" and value in ("0", "1"):
+                raise InputError(f"a transformer needs at least two windings, not {value}")
+            if (kind, name) == ("fuse", "action"):
+                # The engine writes past the end of its memory for this older form of State.
+                yield Word("state", " ".join([value] * _FUSE_PHASES))
+            elif name not in (*_UNSAFE, *_CURVES) and (kind, name) != ("energymeter", "action"):
+                yield Word(name, value)
 
 
 @contextmanager
 def private_engine() -> Iterator[Engine]:
-    """An engine of its own, so that a circuit which the caller has loaded stays as it is."""
-    opendss = require("opendssdirect", extra="opendss", package="opendssdirect.py")
-    # The contexts share these settings. With the first on, merely creating one changes the directory.
-    basic = opendss.Basic
-    settings = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowForms, basic.AllowDOScmd)
-    before = [setting() for setting in settings]
-    for setting in settings:
-        setting(False)
+    """An engine that has no options left over from an earlier script, and may not reach outside."""
+    opendss = require("opendssdirect")
+    for allow in ("ChangeDir", "Editor", "Forms", "DOScmd"):
+        getattr(opendss.Basic, f"Allow{allow}")(False)
+    dss = opendss.NewContext()
     try:
-        dss = opendss.NewContext()
-        try:
-            yield Engine(dss, opendss.DSSException)
-        except opendss.DSSException as error:
-            raise _quoted(error) from None
-        finally:
-            dss.Basic.ClearAll()
+        yield Engine(dss, opendss.DSSException)
+    except opendss.DSSException as error:
+        raise _quoted(error) from None
     finally:
-        for setting, value in zip(settings, before, strict=True):
-            setting(value)
+        dss.Basic.ClearAll()
 
 
 def _quoted(error: Exception) -> InputError:

@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Complex
 
-from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.coils import Coils
 from jaxtopo.io.grids.wirings import self_less_mutual
 
@@ -47,14 +47,6 @@ class Branch:
     coils: Coils = field(default_factory=lambda: Coils({}, np.zeros((0, 0), complex)))
 
 
-def terminal(text: str, conductors: int, phases: int) -> tuple[str, list[int]]:
-    """The bus and the node of each conductor in `bus.1.2`. Unstated phases count up; neutrals are 0."""
-    bus, *stated = text.lower().split(".")
-    nodes = [int(node) if node.isdigit() else 0 for node in stated]
-    defaults = [i + 1 if i < phases else 0 for i in range(conductors)]
-    return bus, (nodes + defaults[len(nodes) :])[:conductors]
-
-
 def phase_conductors(nodes: Sequence[int]) -> list[int]:
     """Which conductors are phases, as opposed to neutrals."""
     return [nodes.index(phase) for phase in PHASES if phase in nodes]
@@ -65,7 +57,10 @@ def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nod
     live = phase_conductors(nodes)
     reduced = impedance[np.ix_(live, live)]
     if neutral := [i for i, node in enumerate(nodes) if node not in PHASES]:
-        through = np.linalg.pinv(impedance[np.ix_(neutral, neutral)]) @ impedance[np.ix_(neutral, live)]
+        through = (
+            np.linalg.pinv(np.nan_to_num(impedance[np.ix_(neutral, neutral)]))
+            @ impedance[np.ix_(neutral, live)]
+        )
         reduced = reduced - impedance[np.ix_(live, neutral)] @ through
     return 3 * self_less_mutual(reduced) / len(live)
 

@@ -3,36 +3,50 @@
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
-from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble, passive
+from jaxtopo.io.grids.extras import require_installed
+from jaxtopo.io.grids.imported import ImportedGrid, assemble, passive
+from jaxtopo.io.grids.isolation import Crash, isolated
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.circuit import Circuit
 from jaxtopo.io.grids.opendss.coils import wiring
-from jaxtopo.io.grids.opendss.engine import private_engine
 from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
-from jaxtopo.io.grids.opendss.script import Script
+from jaxtopo.io.grids.opendss.script import Buses
+from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
 
 _BASE_TOLERANCE = 0.1
 
 
+def _snapshot(path: Path) -> Snapshot:
+    require_installed("opendssdirect")
+    with suppress(Crash):
+        return isolated(take_snapshot, path.absolute(), True)
+    try:
+        return isolated(take_snapshot, path.absolute(), False)
+    except Crash as place:
+        raise InputError(
+            f"{str(place) or 'before the first line'}: the OpenDSS engine crashed or ran out of memory; "
+            "look there for an element that is incomplete, or whose sizes do not agree"
+        ) from None
+
+
 def from_opendss(path: Path) -> ImportedGrid:
     """The circuit that a script leaves behind."""
-    notes, phase_notes = Notes(), Notes()
-    with private_engine() as engine:
-        script = Script(engine, notes)
-        script.run(path)
-        circuit = Circuit(engine, notes)
+    snapshot = _snapshot(path)
+    circuit, notes, phase_notes = Circuit(snapshot), snapshot.notes, Notes()
     if not circuit.sources:
         raise InputError("the circuit has no source: enable a Vsource")
 
     occupied = dict.fromkeys([*circuit.sources, *circuit.powers, *circuit.shunts])
     branches = merge_banks(_rejoin_open_points(circuit.branches, occupied, notes), notes)
     names = [*dict.fromkeys([*circuit.sources, *(bus for b in branches for bus in b.ends), *occupied])]
-    kv = _voltage_bases(names, circuit.sources, branches, script)
-    if not script.bases:
+    kv = _voltage_bases(names, circuit.sources, branches, snapshot.buses)
+    if not snapshot.buses.bases:
         notes.add("The script sets no voltage bases, so they follow from the source and the transformers")
 
     def kvar(siemens: float, bus: str) -> float:
@@ -44,7 +58,7 @@ def from_opendss(path: Path) -> ImportedGrid:
             kv[name],
             source=name in circuit.sources,
             capacitor_kvar=kvar(circuit.shunts.get(name, 0), name),
-            position=script.positions.get(name),
+            position=snapshot.buses.positions.get(name),
             loads=tuple(circuit.loads[name]),
             **circuit.powers[name],
         )
@@ -101,7 +115,7 @@ def _rejoin_open_points(
 
 
 def _voltage_bases(
-    names: Sequence[str], sources: dict[str, float], branches: Sequence[Branch], script: Script
+    names: Sequence[str], sources: dict[str, float], branches: Sequence[Branch], stated: Buses
 ) -> dict[str, float]:
     """Each bus's line-to-line kV, carried out from the sources.
 
@@ -113,7 +127,7 @@ def _voltage_bases(
         links[branch.ends[1]].append((branch.ends[0], 1 / (branch.ratio or 1)))
 
     def listed(kv: float) -> float:
-        nearest = min(script.bases, key=lambda base: abs(base / kv - 1), default=kv)
+        nearest = min(stated.bases, key=lambda base: abs(base / kv - 1), default=kv)
         return nearest if abs(nearest / kv - 1) <= _BASE_TOLERANCE else kv
 
     bases = {bus: listed(kv) for bus, kv in sources.items()}
@@ -125,4 +139,4 @@ def _voltage_bases(
                 bases[other] = listed(bases[bus] * ratio)
                 queue.append(other)
     unreached = bases[next(iter(sources))]
-    return {bus: script.fixed_bases.get(bus) or bases.get(bus, unreached) for bus in names}
+    return {bus: stated.fixed_bases.get(bus) or bases.get(bus, unreached) for bus in names}

@@ -1,44 +1,69 @@
-"""Runs the part of an OpenDSS script that defines a circuit.
+"""Runs an OpenDSS script, without what reaches beyond the circuit.
 
 OpenDSS's own `Compile` would also run commands that write files, open windows and load libraries. So the
-script is followed here, and each command that defines something is rebuilt from its words and passed on.
+script is followed here, and each command that may change the circuit is rebuilt from its words and passed on.
 """
 
 import math
 import re
 from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.io.grids.imported import Notes, located
-from jaxtopo.io.grids.opendss.engine import MODELLED, Engine
+from jaxtopo.io.grids.isolation import mark
+from jaxtopo.io.grids.notes import Notes, located
+from jaxtopo.io.grids.opendss.engine import ESSENTIAL, MODELLED, Engine
 from jaxtopo.io.grids.opendss.syntax import Word, expand, find, numbers, split, statements
 
-_OPTIONS = ("defaultbasefrequency", "basefrequency", "earthmodel", "allocationfactors", "cfactors")
-_RESHAPING = ("reduce", "remove", "makeposseq", "reconductor", "rephase", "allocateloads", "distribute")
+_ON_OBJECTS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
+_PASSED = ("reconductor", "remove", "reset", "setloadandgenkv", "makebuslist", "reprocessbuses")
+_SOLVING = (
+    *("solve", "solveall", "calcvoltagebases", "allocateloads", "init", "_initsnap", "_solvenocontrol"),
+    *("_samplecontrols", "_docontrolactions", "_solvedirect", "_solvepflow"),
+)
+# Reduce would leave the lines that it merges as open candidates, and Estimate writes a file.
+_RESHAPING = ("reduce", "makeposseq", "estimate")
+_OPTIONS = (
+    *("defaultbasefrequency", "basefrequency", "frequency", "earthmodel", "cktmodel", "voltagebases"),
+    *("allocationfactors", "cfactors", "numallociterations", "loadmult", "genmult", "loadmodel"),
+    *("controlmode", "maxcontroliter", "maxiterations", "tolerance", "algorithm"),
+)
 _POWER_DEVICES = ("isource", "vccs", "upfc", "vsconverter", "indmach012", "fault", "gicline", "windgen")
-_VARIABLE = re.compile(r"@\w+\b(?!\s*=)")
+_VARIABLE = re.compile(r"""(?<![\w.])@[^\s.^,|\])}"']+""")
 
 
-class Script:
-    """Loads a circuit into `engine`, and keeps what the script says of its buses.
+@dataclass
+class Buses:
+    """What a script says of its buses. The engine keeps this only for those that are energized.
 
     Attributes:
         bases: The line-to-line kV under `Set VoltageBases`.
         fixed_bases: The line-to-line kV that `SetkVBase` gives to single buses.
-        positions: The coordinates of buses.
+        positions: Their coordinates.
     """
 
-    def __init__(self, engine: Engine, notes: Notes) -> None:
-        self.bases: list[float] = []
-        self.fixed_bases: dict[str, float] = {}
-        self.positions: dict[str, tuple[float, float]] = {}
-        self._engine, self._notes = engine, notes
+    bases: list[float] = field(default_factory=list)
+    fixed_bases: dict[str, float] = field(default_factory=dict)
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+class Script:
+    """Loads a circuit into `engine`, and keeps what the script says of its `buses`."""
+
+    def __init__(self, engine: Engine, notes: Notes, *, solves: bool) -> None:
+        self._engine, self._notes, self._solves = engine, notes, solves
         self._variables: dict[str, str] = {}
-        self._defined: set[tuple[str, str]] = set()
         self._running: list[Path] = []
         self._folder = Path()
-        self._kind = self._name = ""
+        self._clear()
+
+    def _clear(self) -> None:
+        self._engine.send("clear")
+        self.buses = Buses()
+        self._defined: set[str] = set()
+        self._kind, self._ignoring, self._snapshot = "", False, True
 
     def run(self, path: Path) -> None:
         """Follow one file, and those that it calls."""
@@ -47,95 +72,172 @@ class Script:
         self._running.append(path.resolve())
         self._folder = path.parent
         for number, text in statements(path):
-            text = _VARIABLE.sub(lambda match: self._variables.get(match[0].lower(), match[0]), text)
             if words := split(f"~ {text[1:]}" if text.startswith("~") else text):
-                with located(f"{path.name}, line {number}" if self._running[1:] else f"line {number}"):
-                    self._statement(words[0], words[1:])
+                self._line = f"{path.name}, line {number}" if self._running[1:] else f"line {number}"
+                mark(self._line)
+                with located(self._line):
+                    first, *words = (Word(name, _VARIABLE.sub(self._value, value)) for name, value in words)
+                    self._statement(first, words)
         self._running.pop()
+
+    def _value(self, variable: re.Match[str]) -> str:
+        return self._variables.get(variable[0].lower(), variable[0])
 
     def _statement(self, first: Word, words: list[Word]) -> None:
         if first.name:
             target, _, name = first.name.rpartition(".")
-            self._define("edit", target, [Word(name, first.raw), *words])
+            if target:
+                self._on_object("select", target, [])
+            self._more([Word(name, first.value), *words])
             return
         command = expand(first.value.lower(), self._engine.commands)
         argument = words[0].value if words else ""
         match command:
             case None:
                 raise unknown_name("OpenDSS command", first.value[:40], self._engine.commands)
-            case "new" | "edit" | "batchedit" | "select" | "open" | "close" | "enable" | "disable":
-                if not argument or (command == "new" and "." not in argument):
+            case _ if command in _ON_OBJECTS:
+                if not argument:
                     raise InputError(f"{first.value} needs an element, such as Line.name")
-                self._define(command, argument.lower(), words[1:])
+                self._on_object(command, argument.lower(), words[1:])
             case "more" | "m" | "~":
-                self._define("edit", "", words)
+                self._more(words)
+            case "?" if "." in argument:
+                self._on_object("select", argument.lower().rpartition(".")[0], [])
             case "redirect" | "compile":
-                self._call(argument, returns=command == "redirect")
+                folder = self._folder
+                self.run(path := self._file(argument, ".dss"))
+                self._folder = folder if command == "redirect" else path.parent
             case "clear" | "clearall":
-                self._engine.send("clear")
-                self.bases, self.fixed_bases, self.positions = [], {}, {}
-                self._defined.clear()
+                self._clear()
             case "set":
                 self._set(words)
+            case _ if command in _SOLVING:
+                self._set(words if command == "solve" else [])
+                self._solve(command)
+            case _ if command in _PASSED:
+                self._engine.send(" ".join([command, *map(str, words)]))
             case "cd":
                 self._folder = find(self._folder, argument) or self._folder
             case "var":
-                self._variables |= {word.name: word.raw for word in words}
+                self._variables |= dict(words)
             case "setkvbase" if len(words) > 1:
                 factor = math.sqrt(3) if words[1].name == "kvln" else 1
-                self.fixed_bases |= {
+                self.buses.fixed_bases |= {
                     argument.lower(): factor * kv for kv in numbers(words[1].value) if kv > 0
                 }
             case "buscoords" | "latlongcoords":
                 self._coordinates(argument, swap=command == "latlongcoords")
             case "setbusxy":
-                self._place(
-                    sorted(words, key=lambda word: word.name) if all(w.name for w in words) else words
-                )
+                self._place(sorted(words) if all(word.name for word in words) else words)
             case _ if command in _RESHAPING:
                 self._notes.add("Commands that rework the circuit were not run", command)
 
-    def _define(self, command: str, target: str, words: list[Word]) -> None:
-        """Pass on a command about one object. OpenDSS takes a missing class or name from the last one."""
-        kind, name = target.split(".", 1) if "." in target else (self._kind, target or self._name)
-        if '"' in name:
-            raise InputError(f"the name {name} has a quotation mark in it; remove that")
-        self._kind, self._name = ("vsource", "source") if kind == "circuit" else (kind, name)
-        if self._kind not in MODELLED:
-            if kind in _POWER_DEVICES:
-                self._notes.add("Devices of kinds that are not modelled are left out", f"{kind}:{name}")
-            elif kind not in self._engine.classes:
-                raise unknown_name("OpenDSS class", kind or target, self._engine.classes)
+    def _on_object(self, command: str, target: str, words: list[Word]) -> None:
+        """Pass on a command about one object. OpenDSS takes a missing class from the last one."""
+        kind, name = target.split(".", 1) if "." in target else (self._kind, target)
+        target, label = str(Word("", f"{kind}.{name}")), f"{kind}:{name}"
+        if (command, kind) == ("new", "circuit"):
+            kind, label = "vsource", "vsource:source"
+        elif kind == "circuit":
+            if words:
+                self._notes.add("Edits of the circuit have no effect; edit Vsource.source", label)
+            return
+        self._kind, self._ignoring = kind, kind not in MODELLED
+        if kind in _POWER_DEVICES:
+            self._notes.add("Devices of kinds that are not modelled are left out", label)
+        elif kind not in self._engine.classes:
+            raise unknown_name("OpenDSS class", kind or name, self._engine.classes)
+        if self._ignoring:
             return
         if command == "new":
-            self._defined.add((self._kind, self._name))
-        elif command != "batchedit" and name != "*" and (self._kind, self._name) not in self._defined:
+            self._defined.add(label)
+        elif command != "batchedit" and name != "*" and label not in self._defined:
             # OpenDSS passes over these, so a misspelt Disable would leave a line closed unnoticed.
-            self._notes.add("Commands on elements that are not defined have no effect", f"{kind}:{name}")
+            self._notes.add("Commands on elements that are not defined have no effect", label)
+            self._ignoring = command != "edit"
+            self._engine.send(f"edit {target}")
             return
         if command in ("new", "edit", "batchedit"):
-            self._engine.send(f'{command} "{kind}.{name}" {self._engine.assignments(self._kind, words)}')
-        elif command != "select":
-            terminal = " ".join(f"{number:g}" for word in words for number in numbers(word.value))
-            self._engine.send(f'{command} "{kind}.{name}" {terminal}')
+            self._assign(f"{command} {target}", kind, words)
+        else:
+            self._engine.send(" ".join([command, target, *(str(Word("", word.value)) for word in words)]))
 
-    def _call(self, name: str, *, returns: bool) -> None:
-        folder = self._folder
-        path = find(folder, name) or find(folder, f"{name}.dss")
+    def _more(self, words: list[Word]) -> None:
+        """Edit the object that the engine has active."""
+        kind = self._engine.dss.ActiveClass.ActiveClassName().lower()
+        if kind in MODELLED and not self._ignoring:
+            self._assign("~", kind, words)
+
+    def _assign(self, command: str, kind: str, words: list[Word]) -> None:
+        read = [*takewhile(lambda word: word.value, words)]
+        if any(word.value for word in words[len(read) :]):
+            self._notes.add("As in OpenDSS, what follows an empty value is not read", self._line)
+        refused: list[str] = []
+        settings = [self._with_path(word) for word in self._engine.assignments(kind, read, refused)]
+        try:
+            self._engine.send(" ".join([command, *map(str, settings)]))
+        except InputError:
+            if kind in ESSENTIAL or not self._engine.dss.Basic.NumCircuits():
+                raise
+            # The engine stops at the first fault, and the state of a switch may come after that.
+            for word in settings:
+                try:
+                    self._engine.send(f"{re.sub('^new', 'edit', command)} {word}")
+                except InputError:
+                    refused.append(word.name)
+        self._notes.about(
+            "Settings that the OpenDSS engine refuses are left out", (f"{self._line}: {x}" for x in refused)
+        )
+
+    def _with_path(self, word: Word) -> Word:
+        """Point an array such as `(file=kvar.txt)` at its file."""
+        if not re.match(r"(?i)(file|dbl\w*|sng\w*)\s*=", word.value):
+            return word
+        (form, name), *rest = split(word.value)
+        return Word(word.name, " ".join(map(str, [Word(form, str(self._file(name))), *rest])))
+
+    def _file(self, name: str, suffix: str = "") -> Path:
+        path = find(self._folder, name) or find(self._folder, name + suffix)
         if path is None or not path.is_file():
-            raise InputError(f'there is no file "{name}" in {folder}; put it there or correct the name')
-        self.run(path)
-        self._folder = folder if returns else path.parent
+            raise InputError(f'there is no file "{name}" in {self._folder}; put it there or correct the name')
+        return path
 
     def _set(self, words: list[Word]) -> None:
-        for word in words:
-            option = expand(word.name, self._engine.options) if word.name else None
+        options, position = self._engine.options, -1
+        for name, value in words:
+            option = expand(name, options) if name else options[(position + 1) % len(options)]
+            position = options.index(option) if option else position
+            if option in _OPTIONS:
+                self._engine.send(f"set {Word(option, value)}")
             if option == "voltagebases":
-                self.bases = [kv for kv in numbers(word.value) if kv > 0]
+                self.buses.bases = [float(kv) for kv in self._engine.dss.Settings.VoltageBases() if kv > 0]
             elif option == "datapath":
-                self._folder = find(self._folder, word.value) or self._folder
-            elif option in _OPTIONS:
-                self._engine.send(f"set {option}={word.raw}")
+                self._folder = find(self._folder, value) or self._folder
+            elif option in ("object", "element"):
+                self._on_object("select", value.lower(), [])
+            elif option in ("class", "type"):
+                self._kind = value.lower()
+            elif option == "mode":
+                # Other modes write files or take hours. Setting any mode resets the controls.
+                self._snapshot = value.lower().startswith("s")
+                self._engine.send("set mode=snapshot")
+
+    def _solve(self, command: str) -> None:
+        """Solve, since that is when controls move switches, capacitors and taps."""
+        if not self._solves:
+            self._notes.add("The OpenDSS engine crashed on this script, so it was read without solving")
+        elif not self._snapshot and command != "calcvoltagebases":
+            self._notes.add("Only snapshots are solved, so controls did not act in the others", self._line)
+        else:
+            try:
+                self._engine.send("solve" if command == "solveall" else command)
+                if command == "solve" and not self._engine.dss.Solution.Converged():
+                    raise InputError("it did not converge")
+            except InputError as error:
+                if command != "calcvoltagebases":
+                    self._notes.add(
+                        f"A solution failed, so controls may not have acted ({error})", self._line
+                    )
 
     def _coordinates(self, name: str, *, swap: bool) -> None:
         path = find(self._folder, name)
@@ -151,4 +253,4 @@ class Script:
         with suppress(ValueError):
             bus, x, y = (word.value for word in words[:3])
             if math.isfinite(float(x) + float(y)):
-                self.positions[bus.lower()] = float(x), float(y)
+                self.buses.positions[bus.lower()] = float(x), float(y)

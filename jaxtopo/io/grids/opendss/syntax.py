@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,34 +11,38 @@ from jaxtopo.errors import InputError
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r""" "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}? | (?:[^\s,=!/]|/(?!/))+ """
 _WORD = re.compile(
-    rf"(?P<comment>!|//) | (?P<first>{_TOKEN}) (?P<equals>\s*=\s* (?P<second>{_TOKEN})?)?", re.X
+    rf"(?P<comment>!|//) | ,\s*, | (?P<first>{_TOKEN}) (?P<equals>\s*=\s* (?P<second>{_TOKEN})?)?", re.X
 )
 
 
 class Word(NamedTuple):
-    """`name=value`, or a value alone. The name is in lower case; `raw` is the value with its quotes."""
+    """`name=value`, or a value alone. The name is in lower case, and the value has lost its quotes."""
 
     name: str
-    raw: str
+    value: str
 
-    @property
-    def value(self) -> str:
-        """The value without its quotes or brackets."""
-        closer = _CLOSERS.get(self.raw[:1])
-        return self.raw[1:].removesuffix(closer).strip() if closer else self.raw
+    def __str__(self) -> str:
+        """The word quoted anew, so that no part of its value can be taken for another word."""
+        for opener, closer in _CLOSERS.items():
+            if closer not in self.value:
+                return f"{self.name}{'=' if self.name else ''}{opener}{self.value}{closer}"
+        raise InputError(f"{self.value} has every kind of quote and bracket in it; remove some")
 
 
 def split(text: str) -> list[Word]:
-    """The words of one line, up to its comment."""
+    """The words of one line, up to its comment. Two commas have an empty word between them."""
     words = []
     for match in _WORD.finditer(text):
         if match["comment"]:
             break
-        named = match["equals"]
-        words.append(
-            Word(match["first"].lower(), match["second"] or "") if named else Word("", match["first"])
-        )
+        name, value = (match["first"], match["second"]) if match["equals"] else ("", match["first"])
+        words.append(Word(_unquoted(name).lower(), _unquoted(value or "")))
     return words
+
+
+def _unquoted(token: str) -> str:
+    closer = _CLOSERS.get(token[:1])
+    return token[1:].removesuffix(closer).strip() if closer else token
 
 
 def numbers(text: str) -> list[float]:
@@ -49,10 +53,11 @@ def numbers(text: str) -> list[float]:
         raise InputError(f'"{text}" must hold plain numbers') from None
 
 
-def expand(abbreviation: str, names: Iterable[str]) -> str | None:
+def expand(abbreviation: str, names: Sequence[str]) -> str | None:
     """The name meant, as OpenDSS finds it: an exact match, or else the first that starts so."""
-    matches = [name for name in names if name.startswith(abbreviation)]
-    return abbreviation if abbreviation in matches else next(iter(matches), None)
+    if abbreviation in names:
+        return abbreviation
+    return next((name for name in names if name.startswith(abbreviation)), None)
 
 
 def statements(path: Path) -> Iterator[tuple[int, str]]:

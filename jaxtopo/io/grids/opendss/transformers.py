@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.coils import EARTH, Coils
 from jaxtopo.io.grids.opendss.phases import PHASES, Branch
-from jaxtopo.io.grids.star import star_legs
+from jaxtopo.io.grids.star import passive_star
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,13 @@ class Winding:
 def transformer_branches(
     template: Branch,
     windings: Sequence[Winding],
+    closed: Sequence[bool],
     kva: float,
     x_percent: Sequence[float],
     leads: bool,
     notes: Notes,
 ) -> Iterator[Branch]:
-    """The candidates for one transformer, with the name and state of `template`.
+    """The candidates for one transformer, with the name of `template`. `closed` is by winding.
 
     `x_percent` is by pair of windings. It and the resistances are on the first winding's `kva`. Between a
     delta and a wye, the low side lags by 30° unless it `leads`.
@@ -85,13 +86,14 @@ def transformer_branches(
 
     if len(set(buses)) == 3:
         name = template.name
-        notes.add("Three-winding transformers become three candidates around a new bus", name)
         star_nodes = (live[0] if len(live[0]) >= phases else list(PHASES))[:phases]
         star = Winding(name, [*star_nodes, EARTH], kv[0] / (math.sqrt(3) if phases == 1 else 1))
-        for i, ohms in enumerate(star_legs(z12, *others)):
+        exact = (z12 + others[0] - others[1]) / 2
+        legs = exact, z12 - exact, others[0] - exact
+        for i, ohms in enumerate(passive_star(name, legs, notes)):
             pair = (star, windings[i]) if i else (windings[0], star)
-            leg = replace(template, name=f"{name}:{i + 1}", ends=(pair[0].bus, pair[1].bus))
-            yield replace(leg, ohms=ohms, ratio=kv[i] / kv[0], coils=coils(pair, [[ohms]]))
+            leg = replace(template, name=f"{name}:{i + 1}", ends=(pair[0].bus, pair[1].bus), closed=closed[i])
+            yield replace(leg, ohms=ohms, ratio=kv[i] / kv[0], coils=coils(pair, [[legs[i]]]))
         return
     far = 2 if buses[1] == buses[0] else 1
     ohms = others[0] if far == 2 else z12
@@ -103,6 +105,10 @@ def transformer_branches(
         shared = (z12 + others[0] - others[1]) / 2
         matrix = [[z12, shared], [shared, others[0]]]
     ends = buses[0], buses[far]
+    conducts = all(any(state for bus, state in zip(buses, closed, strict=True) if bus == end) for end in ends)
+    if conducts and not all(closed):
+        notes.add("Transformers that are open on some phases only count as closed", template.name)
+    template = replace(template, closed=conducts)
     yield replace(template, ends=ends, ohms=ohms, ratio=kv[far] / kv[0], coils=coils(windings, matrix))
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Line
-from jaxtopo.io.grids.imported import Notes, passive
+from jaxtopo.io.grids.imported import passive
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.pandapower import wirings
 from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
 from jaxtopo.io.grids.pandapower.wirings import short_circuit

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from jaxtopo.grid import Bus, Load
-from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
 
 SHUNT_TABLES = (

@@ -20,7 +20,7 @@ _CURE = "save the net with pandapower.to_json, without encryption"
 
 def from_pandapower_json(path: Path) -> ImportedGrid:
     """The grid in a file written by `pandapower.to_json`."""
-    pandapower = require("pandapower", extra="pandapower", package="pandapower")
+    pandapower = require("pandapower")
     entries = _entries(path.read_bytes())
     plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
     plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}

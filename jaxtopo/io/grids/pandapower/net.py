@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.grids.imported import ImportedGrid, Notes, assemble
+from jaxtopo.io.grids.imported import ImportedGrid, assemble
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.pandapower.branches import Branches
 from jaxtopo.io.grids.pandapower.buses import SHUNT_TABLES, read_buses
 from jaxtopo.io.grids.pandapower.rows import Net, rows

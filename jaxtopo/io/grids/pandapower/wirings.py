@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Wiring
-from jaxtopo.io.grids.imported import UNEARTHED, Notes
+from jaxtopo.io.grids.imported import UNEARTHED
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.pandapower.rows import Row
 from jaxtopo.io.grids.wirings import VectorGroup, line_wiring
 

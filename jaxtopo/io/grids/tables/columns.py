@@ -11,7 +11,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.io.grids.imported import Notes
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, read_table
 from jaxtopo.text import printable

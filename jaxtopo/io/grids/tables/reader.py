@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
-from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, Notes, assemble, located
+from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, assemble
+from jaxtopo.io.grids.notes import Notes, located
 from jaxtopo.io.grids.tables.cells import join, load_spellings, loads_text, read_loads, split
 from jaxtopo.io.grids.tables.columns import Columns
 from jaxtopo.io.grids.tables.wirings import WIRING_COLUMNS, WiringCells, read_wiring_cells, wiring_cells
