@@ -7,6 +7,9 @@ from .grid import Bus as Bus
 from .grid import Grid as Grid
 from .grid import Line as Line
 from .grid import Load as Load
+from .grid import LoadModel as LoadModel
+from .grid import Supply as Supply
+from .grid import TapChanger as TapChanger
 from .grid import Wiring as Wiring
 from .grid import feeder as feeder
 from .inference.methods import method as method
@@ -34,6 +37,7 @@ from .loads import LoadStatistics as LoadStatistics
 from .meter import Meter as Meter
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
+from .physics.three_phase import three_phase_flow as three_phase_flow
 from .plots import plot_errors as plot_errors
 from .plots import plot_topology as plot_topology
 from .priors import BernoulliPrior as BernoulliPrior

@@ -19,8 +19,9 @@ class LoadModel:
 
     Attributes:
         p_shares: The shares (z, i) of its kW at constant impedance and at constant current. It then draws
-            z v² + i v + 1 − z − i times its nominal kW.
+            z v² + i v + (1 − z − i) vⁿ times its nominal kW.
         q_shares: The same for its kvar.
+        exponents: That n, for kW and for kvar.
         rated_pu: Its rated voltage, per unit of its bus's `kv` between phases, or of `kv`/√3 to neutral.
         limits_pu: Three values of v, or None for no limits. The shares hold between the last two, and above
             them it is an impedance. Below, its current falls in a straight line to that of its nominal
@@ -31,12 +32,13 @@ class LoadModel:
 
     p_shares: tuple[float, float] = (0.0, 0.0)
     q_shares: tuple[float, float] = (0.0, 0.0)
+    exponents: tuple[float, float] = (0.0, 0.0)
     rated_pu: float = 1.0
     limits_pu: tuple[float, float, float] | None = None
     continuous: bool = True
 
     def __post_init__(self) -> None:
-        _fix_numbers(self, p_shares=2, q_shares=2, limits_pu=3)
+        _fix_numbers(self, p_shares=2, q_shares=2, exponents=2, limits_pu=3)
         _require_positive(self, "rated_pu")
         if (limits := self.limits_pu) and not (0 <= limits[0] <= limits[1] <= limits[2] and limits[2]):
             raise InputError(f"limits_pu must rise from zero or more, as 0.5, 0.95, 1.05 do, not {limits}")

@@ -17,6 +17,8 @@ from jaxtopo.physics.network import Network
 
 # What holds a floating part of the grid to earth if nothing else does: a thousandth of what OpenDSS adds.
 _LEAK_PU = 1e-9
+# What holds a phase without supply at zero: too weakly for its neighbours to induce a current that matters.
+_DRAIN_PU = 1e-4
 
 
 class Lines(NamedTuple):
@@ -51,21 +53,18 @@ class Circuit(NamedTuple):
         return voltages + self.correction @ _across(self.ends, self.ratio, voltages)
 
 
-def supplies_all(network: Network, b: Float[Array, " lines"]) -> Bool[Array, ""]:
-    """Whether the lines with `b > 0` bring every live phase of every bus to a source."""
-    line, loops, needed, _ = network.conductors
-    spare = open_lightest_lines(loops, b[line]).closed() == 0
-    return ((b > 0) | ~needed).all() & ((b[line] > 0) | spare).all()
-
-
-def circuit_of(network: Network, b: Float[Array, " lines"], lines: Lines) -> Circuit:
-    """The circuit of a topology that supplies every phase."""
+def circuit_of(
+    network: Network, b: Float[Array, " lines"], lines: Lines, cut_off: Bool[Array, "places phases"]
+) -> Circuit:
+    """The circuit of a topology. In one phase, nothing may be `cut_off` from the sources."""
     sources, phases = network.source_phasor.shape
     identity = jnp.eye(phases)[None]
-    opened = open_lightest_lines(network.loops, b).open
+    # An open line that feeds a dead bus on the reference tree needs no link: the ladder simply ends there.
+    feeds_dead = jnp.zeros(len(b), dtype=bool).at[network.feeder].set(cut_off[sources:].all(axis=1))
+    opened = open_lightest_lines(network.loops, jnp.where((b > 0) | feeds_dead, b, -1)).open
     links = jnp.concatenate([network.links, opened])
     linked = jnp.zeros(len(b), dtype=bool).at[links].set(True)
-    ladder = _ladder(network, b, lines, linked)
+    ladder = _ladder(network, b, lines, linked, cut_off)
 
     ends, ratio, places = network.ends[links], as_real(lines.ratio[links]), len(network.place)
     unknowns = len(links) * 2 * phases
@@ -93,23 +92,28 @@ def circuit_of(network: Network, b: Float[Array, " lines"], lines: Lines) -> Cir
 
 
 def _ladder(
-    network: Network, b: Float[Array, " lines"], lines: Lines, linked: Bool[Array, " lines"]
+    network: Network,
+    b: Float[Array, " lines"],
+    lines: Lines,
+    linked: Bool[Array, " lines"],
+    cut_off: Bool[Array, "places phases"],
 ) -> Ladder:
     sources, phases = network.source_phasor.shape
     identity, feeder = jnp.eye(phases)[None], network.feeder
-    own = lines.impedance / jnp.where(linked, 1, b)[:, None, None] + identity - network.carried
-    impedance = jnp.where(linked[:, None, None], network.stand_in * identity, own)
+    replaced = linked | (b <= 0)
+    own = lines.impedance / jnp.where(replaced, 1, b)[:, None, None] + identity - network.carried
+    impedance = jnp.where(replaced[:, None, None], network.stand_in * identity, own)
+    ratio = jnp.where((replaced & ~linked)[:, None, None], 0, lines.ratio)
     shunt = None
     if network.line_shunt is not None:
-        shunt = (
-            jnp.asarray(network.bus_shunt).at[network.ends].add(b[:, None, None, None] * network.line_shunt)
-        )
+        shunt = network.bus_shunt + _DRAIN_PU * cut_off[:, None] * identity
+        shunt = shunt.at[network.ends].add(b[:, None, None, None] * network.line_shunt)
         shunt = shunt.at[network.ends[:, 1]].add(_LEAK_PU * network.floating)
     at_sources = jnp.tile(identity, (sources, 1, 1))
     return eliminate(
         network.ends[feeder, 0],
         jnp.concatenate([at_sources, identity - network.floating[feeder]]),
-        jnp.concatenate([at_sources, lines.ratio[feeder]]),
+        jnp.concatenate([at_sources, ratio[feeder]]),
         jnp.concatenate([network.source_impedance, impedance[feeder]]),
         shunt,
     )

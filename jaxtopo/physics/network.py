@@ -5,36 +5,22 @@ from a parent to a child, and obeys carried · (ratio · V_parent − V_child) =
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.grid import BASE_KW, Grid, Supply
 from jaxtopo.grid.devices import Matrix
-from jaxtopo.grid.graph import build_graph, energized
 from jaxtopo.grid.model import MIN_IMPEDANCE_PU
 from jaxtopo.grid.wiring import PHASES
+from jaxtopo.physics.conductors import Conductors, conductors_of
+
+Kilovolts = TypeVar("Kilovolts", float, np.ndarray)
 
 _BALANCED = np.exp(-2j * np.pi * np.arange(3) / 3)
 # Ratios are stored to ten digits, so what is smaller than this is a zero.
 _ZERO_RATIO = 1e-6
-
-
-class Conductors(NamedTuple):
-    """The graph whose nodes are single phases of buses.
-
-    Attributes:
-        line: The line of each conductor that lies on a loop.
-        loops: The fundamental loops.
-        needed: The lines with a conductor on no loop, which every topology must close.
-        live: The nodes that some topology supplies.
-    """
-
-    line: Int[np.ndarray, " conductors"]
-    loops: Float[np.ndarray, "loops conductors"]
-    needed: Bool[np.ndarray, " lines"]
-    live: Bool[np.ndarray, "buses phases"]
 
 
 class Network(NamedTuple):
@@ -49,14 +35,14 @@ class Network(NamedTuple):
         carried: The projector onto the currents that it can carry.
         floating: The projector onto the voltage that its floating winding leaves open.
         fed: The projector onto the live voltages of its child that it would set as a line of the tree.
-        line_shunt: Its admittances to earth at parent and child, or None if the grid has no shunts.
+        line_shunt: Its admittances to earth at parent and child, or None in one phase.
         bus_shunt: Those of each place, or None likewise.
         source_impedance: What lies behind each source.
         source_phasor: Its voltage, at a magnitude of one.
         links: The lines that are never a branch of the tree: chords, and those that lack a child's phase.
         loops: The grid's fundamental loops.
         stand_in: The resistance that takes a link's place in the tree. Any would do; this loses few digits.
-        conductors: What tells whether a topology supplies every phase.
+        conductors: What tells which phases a topology supplies.
     """
 
     place: Int[np.ndarray, " buses"]
@@ -114,8 +100,6 @@ def network_of(grid: Grid, phases: int, earthed: frozenset[int] = frozenset()) -
 
     live = conductors.live[ends[:, 1]]
     in_tree = np.isin(np.arange(grid.n_lines), graph.tree_line)
-    bus_shunt = _bus_shunts(grid, phases)
-    shunts = bool(lines.shunt.any() or bus_shunt.any() or floating.any())
     supplies = [(bus.kv, (phases > 1 and bus.supply) or Supply()) for bus in grid.buses if bus.source]
     return Network(
         place=place,
@@ -126,8 +110,8 @@ def network_of(grid: Grid, phases: int, earthed: frozenset[int] = frozenset()) -
         carried=carried,
         floating=floating,
         fed=in_tree[:, None, None] * live[:, :, None] * (identity - floating),
-        line_shunt=parent_first(lines.shunt) if shunts else None,
-        bus_shunt=bus_shunt[order] if shunts else None,
+        line_shunt=parent_first(lines.shunt) if phases > 1 else None,
+        bus_shunt=_bus_shunts(grid)[order] if phases > 1 else None,
         source_impedance=np.array(
             [_embedded(each.impedance_ohm, PHASES)[:phases, :phases] / base_ohm(kv) for kv, each in supplies]
         ),
@@ -141,7 +125,7 @@ def network_of(grid: Grid, phases: int, earthed: frozenset[int] = frozenset()) -
     )
 
 
-def base_ohm(kv: float) -> float:
+def base_ohm(kv: Kilovolts) -> Kilovolts:
     """The impedance that is one per unit at a line-to-line voltage."""
     return kv**2 * 1000 / BASE_KW
 
@@ -171,16 +155,11 @@ def floating_feeder(grid: Grid) -> Int[np.ndarray, " buses"]:
 @functools.lru_cache(maxsize=8)
 def _conductors(grid: Grid, phases: int) -> Conductors:
     """A winding counts as a conductor from the phase that it follows most."""
-    lines, source = _lines(grid, phases), np.repeat(grid.source, phases)
+    lines = _lines(grid, phases)
     line, end = np.nonzero(lines.present[:, 1])
     start = np.where(lines.present[line, 0], lines.ratio[line, end], -np.inf).argmax(axis=1)
     ends = grid.ends[line] * phases + np.stack([start, end], axis=1)
-    live = energized(source, ends)
-    kept = live[ends].all(axis=1)
-    graph = build_graph(source[live], (np.cumsum(live) - 1)[ends[kept]], grid.recorded[line[kept]])
-    on_loop = graph.loops.any(axis=1)
-    needed = ~grid.on_loop | np.isin(np.arange(grid.n_lines), line[kept][~on_loop])
-    return Conductors(line[kept][on_loop], graph.loops[on_loop].T, needed, live.reshape(-1, phases))
+    return conductors_of(np.repeat(grid.source[:, None], phases, axis=1), ends, line)
 
 
 def _floats(grid: Grid, phases: int) -> Bool[np.ndarray, " lines"]:
@@ -195,7 +174,7 @@ def _lines(grid: Grid, phases: int) -> _Lines:
     impedance = ([1, 1j] @ grid.impedance_pu)[:, None, None] * identity
     present = np.ones((grid.n_lines, 2, phases), dtype=bool)
     shunt = np.zeros((grid.n_lines, 2, phases, phases), dtype=complex)
-    bases = np.array([base_ohm(bus.kv) for bus in grid.buses])[grid.ends]
+    bases = base_ohm(grid.bus_values("kv"))[grid.ends]
     for index, line in enumerate(grid.lines if phases > 1 else ()):
         wiring = line.wiring
         sides = (wiring.from_phases, wiring.to_phases) if wiring else (PHASES, PHASES)
@@ -210,9 +189,7 @@ def _lines(grid: Grid, phases: int) -> _Lines:
     return _Lines(ratio, impedance, present, shunt)
 
 
-def _bus_shunts(grid: Grid, phases: int) -> Complex[np.ndarray, "buses phases phases"]:
-    if phases == 1:
-        return np.zeros((grid.n_buses, 1, 1), dtype=complex)
+def _bus_shunts(grid: Grid) -> Complex[np.ndarray, "buses 3 3"]:
     return np.array(
         [
             np.array(bus.shunt_siemens) * base_ohm(bus.kv)

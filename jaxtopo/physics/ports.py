@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import BASE_KW, Grid, LoadModel
@@ -22,9 +22,10 @@ class Curves(NamedTuple):
     Attributes:
         rated: The rated voltage.
         limits: The three limits of v.
-        inside: The coefficients of 1, v and v² between the upper two.
+        inside: The coefficients of vⁿ, v and v² between the upper two.
         sagging: Those of v and v² between the lower two.
         above: That of v² above them.
+        exponents: That n; None if it is zero for all.
     """
 
     rated: Float[np.ndarray, "ports 1 1"]
@@ -32,13 +33,14 @@ class Curves(NamedTuple):
     inside: Float[np.ndarray, "3 ports 2 1"]
     sagging: Float[np.ndarray, "2 ports 2 1"]
     above: Float[np.ndarray, "ports 2 1"]
+    exponents: Float[np.ndarray, "ports 2 1"] | None
 
     def __call__(self, squared: Float[Array, "ports 1 columns"]) -> PortPhasors:
         """The shares of their nominal p and q that the ports draw at these squared voltages."""
         v = jnp.sqrt(squared) / self.rated
-        (lowest, low, high), (constant, linear, square) = self.limits, self.inside
+        (lowest, low, high), (rest, linear, square) = self.limits, self.inside
         below = v * jnp.where(v > lowest, self.sagging[0] + self.sagging[1] * v, v)
-        inside = constant + v * (linear + square * v)
+        inside = (rest if self.exponents is None else rest * v**self.exponents) + v * (linear + square * v)
         return jnp.where(v > high, self.above * v**2, jnp.where(v > low, inside, below))
 
 
@@ -51,13 +53,20 @@ class Ports(NamedTuple):
         place: Its place.
         weights: The voltage across it is this sum of the phases, which is one per unit if they are balanced.
         curves: How its power follows that voltage; None if all powers are constant.
+        idle: Whether it has no supply.
     """
 
     column: Int[np.ndarray, " ports"]
-    share: Float[np.ndarray, " ports"]
+    share: Float[np.ndarray | Array, " ports"]
     place: Int[np.ndarray, " ports"]
     weights: Float[np.ndarray, "ports phases"]
     curves: Curves | None = None
+    idle: Bool[Array, " ports"] | bool = False
+
+    def without(self, cut_off: Bool[Array, "places phases"]) -> "Ports":
+        """The same ports, of which those on a phase that is `cut_off` draw nothing."""
+        idle = (cut_off[self.place] & (self.weights != 0)).any(axis=1)
+        return self._replace(share=self.share * ~idle, idle=idle)
 
     def across(self, voltages: Phasors) -> PortPhasors:
         """The voltage across each port."""
@@ -74,7 +83,7 @@ class Ports(NamedTuple):
     def injections(self, powers: PortPhasors, across: PortPhasors, places: int) -> Phasors:
         """The currents −conj(S / V) that the ports put into the phases of their places."""
         real, imaginary = across[:, :1], across[:, 1:]
-        squared = real**2 + imaginary**2
+        squared = real**2 + imaginary**2 + jnp.reshape(self.idle, (-1, 1, 1))
         admittance = (powers if self.curves is None else powers * self.curves(squared)) / squared
         g, b = admittance[:, :1], admittance[:, 1:]
         drawn = jnp.concatenate([g * real + b * imaginary, g * imaginary - b * real], axis=1)
@@ -125,12 +134,15 @@ def winding(phase: str) -> Float[np.ndarray, " 3"]:
 
 def _curves(models: Sequence[LoadModel]) -> Curves:
     square, linear = np.array([(model.p_shares, model.q_shares) for model in models]).transpose(2, 0, 1)
-    constant = 1 - square - linear
+    rest, exponents = 1 - square - linear, np.array([model.exponents for model in models])
     limits = np.array([model.limits_pu or (0, 0, np.inf) for model in models]).T[:, :, None]
     lowest, (low, high) = limits[0], np.where((limits[1:] > 0) & np.isfinite(limits[1:]), limits[1:], 1)
     continuous = np.array([[model.continuous] for model in models])
-    at_low, at_high = (np.where(continuous, constant + v * (linear + square * v), 1) for v in (low, high))
+    at_low, at_high = (
+        np.where(continuous, rest * v**exponents + v * (linear + square * v), 1) for v in (low, high)
+    )
     slope = (at_low / low - lowest) / np.where(low > lowest, low - lowest, 1)
     rated = np.array([[model.rated_pu] for model in models])
-    parts = rated, limits, [constant, linear, square], [lowest * (1 - slope), slope], at_high / high**2
-    return Curves(*(np.asarray(part, dtype=float)[..., None] for part in parts))
+    parts = rated, limits, [rest, linear, square], [lowest * (1 - slope), slope], at_high / high**2
+    rated, limits, inside, sagging, above = (np.asarray(part, dtype=float)[..., None] for part in parts)
+    return Curves(rated, limits, inside, sagging, above, exponents[..., None] if exponents.any() else None)

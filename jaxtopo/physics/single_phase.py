@@ -6,9 +6,10 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxtopo.arrays import checked
 from jaxtopo.grid import Grid
+from jaxtopo.network.trees import is_connected
 from jaxtopo.physics.network import network_of
 from jaxtopo.physics.ports import at_buses
-from jaxtopo.physics.solve import Demand, Limits, lines_at, solve
+from jaxtopo.physics.solve import Demand, Flows, Limits, lines_at, solve
 
 
 class PowerFlow(eqx.Module):
@@ -57,8 +58,10 @@ def power_flow(
     demand = Demand(p, checked("q_kvar", q_kvar, p.shape), at_sources(grid, source_pu, len(p)))
     network = network_of(grid, 1)
     lines = lines_at(network, impedances(grid, impedance_pu))
-    solved = solve(network, at_buses(grid), b, lines, demand, Limits(tolerance, max_iterations))
-    return PowerFlow(solved.voltages[..., 0], solved.converged, solved.iterations)
+    whole, everywhere = is_connected(grid, b), jnp.ones((grid.n_buses, 1), dtype=bool)
+    flows = Flows(network, at_buses(grid), jnp.where(whole, b, 1), lines, demand, everywhere)
+    solved = solve(flows, Limits(tolerance, max_iterations))
+    return PowerFlow(solved.voltages[..., 0], solved.converged & whole, solved.iterations)
 
 
 def at_sources(grid: Grid, source_pu: ArrayLike, times: int) -> Float[Array, "times sources"]:

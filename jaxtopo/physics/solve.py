@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxtopo.physics.circuit import Lines, circuit_of, supplies_all
+from jaxtopo.physics.circuit import Lines, circuit_of
 from jaxtopo.physics.fixed_point import Problem, settle
 from jaxtopo.physics.network import Network
 from jaxtopo.physics.ports import Ports
@@ -21,6 +21,17 @@ class Demand(NamedTuple):
     kw: Float[Array, "times loads"]
     kvar: Float[Array, "times loads"]
     source_pu: Float[Array, "times sources"]
+
+
+class Flows(NamedTuple):
+    """One topology of a grid, under many demands."""
+
+    network: Network
+    ports: Ports
+    b: Float[Array, " lines"]
+    lines: Lines
+    demand: Demand
+    supplied: Bool[Array, "buses phases"]
 
 
 class Limits(NamedTuple):
@@ -44,12 +55,11 @@ def lines_at(network: Network, impedance_pu: Float[Array, "2 lines"]) -> Lines:
 
 
 @jax.jit
-def solve(
-    network: Network, ports: Ports, b: Float[Array, " lines"], lines: Lines, demand: Demand, limits: Limits
-) -> Solved:
-    """The flow under each row of `demand`. A topology that cuts a phase off converges in none."""
-    supplied = supplies_all(network, b)
-    circuit = circuit_of(network, jnp.where(supplied, b, 1), lines)
+def solve(flows: Flows, limits: Limits) -> Solved:
+    """The flow under each row of the demand. A phase that is cut off has no voltage, and no load."""
+    network, ports, b, lines, demand, supplied = flows
+    cut_off = ~supplied[jnp.argsort(network.place)]
+    circuit, ports = circuit_of(network, b, lines, cut_off), ports.without(cut_off)
     tolerance, max_iterations = jnp.asarray(limits[0], dtype=float), jnp.asarray(limits[1], dtype=int)
 
     def block(demand: Demand) -> Solved:
@@ -57,7 +67,8 @@ def solve(
         problem = Problem(circuit, ports, no_load, ports.powers(demand.kw, demand.kvar))
         voltages, converged, iterations = settle(problem, tolerance, max_iterations)
         real, imaginary = jnp.split(voltages[network.place], 2, axis=1)
-        return Solved(jax.lax.complex(real, imaginary).transpose(2, 0, 1), converged & supplied, iterations)
+        phasors = jnp.where(supplied[..., None], jax.lax.complex(real, imaginary), 0)
+        return Solved(phasors.transpose(2, 0, 1), converged, iterations)
 
     rows = len(demand.kw)
     blocks = -(-rows // _CPU_BLOCK) if jax.default_backend() == "cpu" else 1

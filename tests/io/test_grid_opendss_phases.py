@@ -145,7 +145,9 @@ def test_an_earthed_wye_before_a_delta_is_noted_and_right_between_phases(load, d
 
 
 def test_conductors_need_no_ratio_and_keep_their_ohms(load):
-    grid = load("New Line.l a.3.1 b.1.2 two 1\nNew Line.ideal b.2 c.2 phases=1 r1=0 x1=0 r0=0 x0=0").grid
+    grid = load(
+        "New Line.l a.3.1 b.1.2 two 1\nNew Line.ideal b.2 c.2 phases=1 r1=0 x1=0 r0=0 x0=0 c1=0 c0=0"
+    ).grid
     assert [line.wiring for line in grid.lines[1:]] == [
         Wiring("ac", "ba", ((1.4 + 1.2j, 0.2 + 0.45j), (0.2 + 0.45j, 1.3 + 1.1j))),
         Wiring("b", "b", ((0,),)),
@@ -159,13 +161,18 @@ def test_a_bank_keeps_its_closed_phases_or_else_all(load):
     assert (none.closed, none.wiring.to_phases) == (False, "abc")
 
 
+def sizes(bus):
+    return tuple(Load(load.phase, load.kw, load.name) for load in bus.loads)
+
+
 def test_loads_are_named_and_generators_are_not(load):
     grid = load(
         "New Load.Y bus1=a kw=9\nNew Load.D bus1=a conn=delta kw=9\nNew Load.two bus1=a.3.1 phases=2 kw=-8\n"
         "New Load.off bus1=a enabled=no\nNew PVSystem.pv bus1=a.2 phases=1 pmpp=7\n"
         "New Generator.g bus1=a conn=delta kw=6"
     ).grid
-    assert grid.buses[1].loads == (
+    assert [load.generator for load in grid.buses[1].loads] == [False] * 5 + [True] * 6
+    assert sizes(grid.buses[1]) == (
         Load("a", 300, "uneven"),
         Load("abc", 9, "y"),
         *(Load(phase, 3, "d") for phase in ("ab", "bc", "ca")),
@@ -177,7 +184,7 @@ def test_loads_are_named_and_generators_are_not(load):
 
 def test_what_is_on_no_phase_is_noted(load):
     imported = load("New Line.l a.1 end.1 one 1\nNew Line.odd a.1 far.0 one 1" + on("1", "2", kv=7.2))
-    assert imported.grid.buses[2].loads == (Load("a", 40, "l0"),)
+    assert sizes(imported.grid.buses[2]) == (Load("a", 40, "l0"),)
     assert [note.rpartition(": ")[2] for note in imported.phase_notes] == ['"line:odd".', '"end".']
 
 

@@ -119,5 +119,6 @@ def test_loads_by_phase_are_read_from_json_too(net, tmp_path):
     pp.to_json(net, str(tmp_path / "net.json"))
     imported = import_grid(tmp_path / "net.json")
     assert imported == import_grid(net)
-    sizes = [("abc", 6), ("ab", 1), ("bc", 1), ("ca", 1), ("a", 8), ("c", 4), ("abc", 5), ("bc", 7)]
-    assert imported.grid.buses[3].loads == tuple(Load(*each) for each in sizes)
+    sizes = [("abc", 6), ("ab", 1), ("bc", 1), ("ca", 1), ("a", 8), ("c", 4)]
+    generators = Load("abc", 5, generator=True), Load("bc", 7, generator=True)
+    assert imported.grid.buses[3].loads == (*(Load(*each) for each in sizes), *generators)

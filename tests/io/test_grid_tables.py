@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Grid, Line, Load, Wiring, feeder
+from jaxtopo.grid import Bus, Grid, Line, Load, LoadModel, Supply, TapChanger, Wiring, feeder
 from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.output import write_csv
@@ -16,12 +16,31 @@ PLAIN = Grid(
     [Bus("sub", 20, source=True), Bus("007", 20), Bus("Süd", 20)],
     [Line("a", "sub", "007", 0.5, 0.25), Line("b", "007", "Süd", 0, 0, switch=True)],
 )
-LOADS = (Load("ca", 1e-7, ' a+"b" (c) '), Load("abc", 0), Load("b", 1 / 3, "kW"))
-WIRING = Wiring("b", "ca", ((-1 / 3, 2j), (1e-20, 4 + 1j)), ratio=((-1,), (1 / 7,)))
+MODEL = LoadModel(p_shares=(0.1, 0.2), exponents=(0.8, 3), limits_pu=(0, 0.9, 1.1), continuous=False)
+LOADS = (
+    Load("ca", 1e-7, ' a+"b" (c) ', kvar=-1, model=MODEL),
+    Load("abc", 0),
+    Load("b", 1 / 3, "kW", generator=True),
+)
+SHUNT = ((1e-9j, -1, 0), (-1, 2 - 1j / 3, 0), (0, 0, 0))
+DEVICES = {
+    "from_shunt_siemens": ((-1j,),),
+    "floating": True,
+    "tap_changers": (TapChanger("ac", compensation_ohm=1 + 2j, limits=(0.8, 1), name='a;"b"|c'),),
+}
+WIRING = Wiring("b", "ca", ((-1 / 3, 2j), (1e-20, 4 + 1j)), ratio=((-1,), (1 / 7,)), **DEVICES)
 FULL = Grid(
     [
-        Bus("=sub", 20, source=True, position=(0.1, -1 / 3)),
-        Bus("007", 0.4, load_kw=1 / 7, load_kvar=-2, generation_kw=3, capacitor_kvar=4.5),
+        Bus(
+            "=sub",
+            20,
+            source=True,
+            position=(0.1, -1 / 3),
+            supply=Supply(voltage_pu=1.05, impedance_ohm=SHUNT),
+        ),
+        Bus(
+            "007", 0.4, load_kw=1 / 7, load_kvar=-2, generation_kw=3, capacitor_kvar=4.5, shunt_siemens=SHUNT
+        ),
         Bus("NA", 20, aliases=("a|b", 'the "old" mill', "-1"), loads=LOADS),
     ],
     [
@@ -58,6 +77,26 @@ def test_every_field_survives_a_round_trip(tmp_path):
     write_csv(buses, tmp_path / "buses.csv")
     write_csv(lines, tmp_path / "lines.csv")
     assert read_grid(tmp_path) == FULL
+
+
+@pytest.mark.parametrize(
+    ("table", "row", "cell", "message"),
+    [
+        (0, 0, "1.05", "expected an object with any of shunt_siemens, supply, loads"),
+        (0, 0, '{"supply": {"voltage_pu": 1.05}', "correct its JSON"),
+        (0, 0, '{"supply": {"voltage_pu": -1}}', "voltage_pu must be a positive number"),
+        (0, 1, '{"supply": {}}', "is not a source"),
+        (0, 2, '{"loads": [{}]}', "one object for each of the 3"),
+        (1, 0, '{"floating": true}', "the line has no phases"),
+        (1, 2, '{"floating": "no"}', "must be true or false"),
+        (1, 2, '{"tap_changers": [{"phase": "b"}]}', 'is on "b", but the line has only "ca"'),
+    ],
+)
+def test_a_bad_cell_for_the_power_flow_is_named(table, row, cell, message):
+    tables = grid_tables(FULL)
+    tables[table].loc[row, "power_flow"] = cell
+    with pytest.raises(InputError, match=f"row .*power_flow cannot be read: .*{message}"):
+        read_grid(tables)
 
 
 def test_a_bundled_feeder_takes_no_extra_columns():

@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Wiring
+from jaxtopo.grid.devices import Matrix
 from jaxtopo.grid.wiring import PHASES
 
 DIGITS = 10
@@ -20,14 +21,26 @@ def tidy_wiring(
     to_phases: str,
     impedance_ohm: Complex[np.ndarray, "to to"],
     ratio: Float[np.ndarray, "to from"],
+    *,
+    floating: bool = False,
 ) -> Wiring:
     """A wiring without rounding errors, and without a ratio if it only joins one phase to another."""
-    r, x = np.split(_rounded(np.concatenate([impedance_ohm.real, impedance_ohm.imag])), 2)
-    ratio, impedance = _rounded(ratio), r + 1j * x
+    ratio, impedance = _rounded(ratio), np.array(tidy_matrix(impedance_ohm))
     order = ratio.argmax(axis=0)
     if not np.array_equal(ratio[order], np.eye(len(to_phases))):
-        return Wiring(from_phases, to_phases, impedance.tolist(), ratio=ratio.tolist())
+        return Wiring(from_phases, to_phases, impedance.tolist(), ratio=ratio.tolist(), floating=floating)
     return Wiring(from_phases, "".join(to_phases[i] for i in order), impedance[order][:, order].tolist())
+
+
+def tidy_matrix(matrix: Complex[np.ndarray, "rows columns"]) -> Matrix:
+    """A computed matrix without its rounding errors."""
+    real, imaginary = np.split(_rounded(np.concatenate([matrix.real, matrix.imag])), 2)
+    return tuple(map(tuple, (real + 1j * imaginary).tolist()))
+
+
+def tidy(value: float) -> float:
+    """A computed number without its rounding errors."""
+    return float(f"{value:.{DIGITS}g}")
 
 
 def _rounded(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
@@ -93,4 +106,6 @@ class VectorGroup:
             # Clock numbers 2, 6 and 10 come from reversed windings, which reverse the zero sequence too.
             ratio += (-1 if round(self.lag_degrees / 30) % 4 == 2 else 1) / 3
         impedance = sequence_matrix(positive, zero if self.second.endswith("n") else 0)
-        return tidy_wiring(PHASES, PHASES, impedance, magnitude * ratio)
+        return tidy_wiring(
+            PHASES, PHASES, impedance, magnitude * ratio, floating=not self.second.endswith("n")
+        )

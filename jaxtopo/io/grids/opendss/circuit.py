@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Load
+from jaxtopo.grid import Load, Supply
 from jaxtopo.io.grids.notes import located
-from jaxtopo.io.grids.opendss.coils import EARTH, conductors
+from jaxtopo.io.grids.opendss.coils import EARTH, among_phases, conductors
+from jaxtopo.io.grids.opendss.devices import modelled, shunt_siemens, supply, with_devices
 from jaxtopo.io.grids.opendss.loads import load_parts
 from jaxtopo.io.grids.opendss.nodes import renumbered, terminals
 from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms, phase_conductors
@@ -33,6 +34,8 @@ class Circuit:
         powers: For each bus, its `load_kw`, `load_kvar` and `generation_kw`.
         loads: For each bus, the parts of its loads and generators.
         shunts: For each bus, its capacitive susceptance in siemens, summed over the phases.
+        admittances: The same shunts among its phases.
+        supplies: What lies behind each source bus. This and the loads' models are per unit of 1 kV.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -41,13 +44,18 @@ class Circuit:
         self.powers: dict[str, dict[str, Any]] = defaultdict(lambda: defaultdict(float))
         self.loads: dict[str, list[Load]] = defaultdict(list)
         self.shunts: dict[str, float] = defaultdict(float)
+        self.admittances: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((3, 3), complex))
+        self.supplies: dict[str, Supply] = {}
         self._notes, self._hertz = snapshot.notes, snapshot.hertz
         elements, controls = renumbered(snapshot.elements, snapshot.notes), snapshot.controls.values()
         # A neutral that a line or reactor leads away counts as earthed.
         wires = (end for each in elements if each.kind in ("line", "reactor") for end in each.nodes)
         self._earthed = {node for end in wires for node in end if node[1] not in PHASES}
         switched = {(each.get("switchedobj") or "").lower().replace(".", ":", 1) for each in controls}
-        self._regulated = {(each.get("transformer") or "").lower() for each in controls if each["enabled"]}
+        self._regulators: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name, each in snapshot.controls.items():
+            if each["enabled"] and (target := each.get("transformer")):
+                self._regulators[target.lower()][name] = each
         for element in elements:
             with located(element.name):
                 if element.kind == "vsource":
@@ -71,12 +79,14 @@ class Circuit:
         if phase_conductors(far_nodes):
             self._notes.add("Sources between two buses are taken as from bus1 to earth", name)
         impedance = np.linalg.pinv(element.admittance[: len(nodes), : len(nodes)])
-        if abs(equivalent_ohms(impedance, nodes)) * STIFF_MVA > kv**2:
+        if weak := abs(equivalent_ohms(impedance, nodes)) * STIFF_MVA > kv**2:
             self._notes.add("The impedance of a source is a candidate, always closed, from a new bus", name)
             branch = Branch(name, (f"source:{bus}", bus), frozenset(nodes), 0, prior=1.0)
             self.branches.append(_conducting(branch, nodes, nodes, impedance, range(len(nodes))))
             bus = f"source:{bus}"
         self.sources[bus] = kv
+        if element.settings["pu"] > 0:
+            self.supplies[bus] = supply(element, nodes, kv, None if weak else impedance)
 
     def _series(self, element: Element) -> Iterator[Branch]:
         ends = terminals(element)
@@ -85,6 +95,7 @@ class Circuit:
         if element.kind in PASSIVE and (one_bus or not phase_conductors(ends[-1][1])):
             if element.conducts.all(axis=0).any():
                 self.shunts[bus] += _susceptance(element)
+                self.admittances[bus] += shunt_siemens(element, self._earthed)
         elif one_bus:
             self._notes.add("Elements with both ends on one bus are left out", element.name)
         elif element.kind in TRANSFORMERS:
@@ -105,10 +116,10 @@ class Circuit:
             if own_neutral and settings["rneut"][i] >= 0:
                 winding = replace(winding, earthing_ohm=complex(settings["rneut"][i], settings["xneut"][i]))
             windings.append(winding)
-        regulated = not self._regulated.isdisjoint([name.partition(":")[2], name.replace(":", ".", 1)])
+        controls = self._regulators[name.partition(":")[2]] | self._regulators[name.replace(":", ".", 1)]
         yield from transformer_branches(
-            Branch(name, ("", ""), frozenset(), 0, regulator=regulated),
-            windings,
+            Branch(name, ("", ""), frozenset(), 0, regulator=bool(controls)),
+            with_devices(windings, element, controls),
             [bool(end.any()) for end in conducts],
             settings["kvas"][0],
             settings["xscarray"],
@@ -150,7 +161,12 @@ class Circuit:
                 len(live) * self_less_mutual(siemens[np.ix_(live, live)]).real,
             )
             kept = [row for row, i in enumerate(own) if conducts[i] or not closed]
-            yield _conducting(branch, nodes, far_nodes, ohms[np.ix_(own, own)], kept)
+            branch = _conducting(branch, nodes, far_nodes, ohms[np.ix_(own, own)], kept)
+            half = siemens[np.ix_(own, own)][np.ix_(kept, kept)] * 0.5j
+            branch.coils.shunts[:] = [
+                among_phases([end[row] for row in kept], half) for end in (nodes, far_nodes)
+            ]
+            yield branch
 
     def _injection(self, element: Element) -> None:
         (kind, _, own_name), settings = element.name.partition(":"), element.settings
@@ -163,13 +179,15 @@ class Circuit:
         if not conducts.all():
             self._notes.add("Loads and generators that are open on some phases count in full", element.name)
         kw = settings["pmpp" if kind == "pvsystem" else "kw"]
+        delta = settings["conn"] == "delta"
         if kind == "load":
             self.powers[bus]["load_kw"] += kw
             self.powers[bus]["load_kvar"] += settings["kvar"]
+            parts = load_parts(nodes, element.phases, delta, complex(kw, settings["kvar"]), own_name)
+            self.loads[bus] += [modelled(part, element) for part in parts]
         else:
             self.powers[bus]["generation_kw"] += kw
-        delta = settings["conn"] == "delta"
-        self.loads[bus] += load_parts(nodes, element.phases, delta, kw, own_name if kind == "load" else "")
+            self.loads[bus] += load_parts(nodes, element.phases, delta, -kw, "")
 
 
 def _matrices(

@@ -6,17 +6,17 @@ floating delta.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Wiring
+from jaxtopo.grid import TapChanger, Wiring
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.grids.imported import UNEARTHED
 from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.wirings import tidy_wiring
+from jaxtopo.io.grids.wirings import tidy, tidy_matrix, tidy_wiring
 
 EARTH = 0
 PHASE_OF_NODE = dict(enumerate(PHASES, start=1))
@@ -30,11 +30,14 @@ class Coils:
     """The equations Σ weights[end, node] · V[end, node] = ohms · i, in volts and amperes.
 
     A node gives the current weights[end, node] · i to the element. The ends are 0 and 1. Nodes above 3 are
-    neutrals that nothing else is connected to, and an earthed node has no entry.
+    neutrals that nothing else is connected to, and an earthed node has no entry. `shunts` are the siemens
+    among the phases at each end. The voltages of `tap_changers` are per unit of 1 kV.
     """
 
     weights: dict[tuple[int, int], Float[np.ndarray, " coils"]]
     ohms: Complex[np.ndarray, "coils coils"]
+    shunts: Complex[np.ndarray, "2 3 3"] = field(default_factory=lambda: np.zeros((2, 3, 3), complex))
+    tap_changers: tuple[TapChanger, ...] = ()
 
     @classmethod
     def of(
@@ -49,7 +52,9 @@ class Coils:
 
     def reversed(self) -> "Coils":
         """The same element with its ends exchanged."""
-        return Coils({(1 - end, node): each for (end, node), each in self.weights.items()}, self.ohms)
+        weights = {(1 - end, node): each for (end, node), each in self.weights.items()}
+        changers = tuple(replace(each, at_from_bus=not each.at_from_bus) for each in self.tap_changers)
+        return Coils(weights, self.ohms, self.shunts[::-1], changers)
 
     def beside(self, other: "Coils") -> "Coils":
         """Both elements between the same two buses."""
@@ -58,7 +63,16 @@ class Coils:
             key: np.concatenate([self.weights.get(key, np.zeros(n)), other.weights.get(key, np.zeros(m))])
             for key in self.weights | other.weights
         }
-        return Coils(weights, np.block([[self.ohms, np.zeros((n, m))], [np.zeros((m, n)), other.ohms]]))
+        ohms = np.block([[self.ohms, np.zeros((n, m))], [np.zeros((m, n)), other.ohms]])
+        return Coils(weights, ohms, self.shunts + other.shunts, self.tap_changers + other.tap_changers)
+
+
+def among_phases(
+    nodes: Sequence[int], matrix: Complex[np.ndarray, "nodes nodes"]
+) -> Complex[np.ndarray, "3 3"]:
+    """A matrix between conductors on these nodes, as one between phases. Other nodes count as earthed."""
+    joined = np.equal.outer(list(PHASE_OF_NODE), nodes)
+    return joined @ np.nan_to_num(matrix) @ joined.T + 0j
 
 
 def conductors(
@@ -74,8 +88,8 @@ def conductors(
     return Coils.of(terms, ohms[np.ix_(kept, kept)])
 
 
-def wiring(name: str, coils: Coils, base_ratio: float, phase_notes: Notes) -> Wiring | None:
-    """Solve for the voltages of the second bus, whose base is `base_ratio` times that of the first.
+def wiring(name: str, coils: Coils, kv: Sequence[float], phase_notes: Notes) -> Wiring | None:
+    """Solve for the voltages of the second bus, given the base `kv` of both.
 
     What the equations leave open, such as the zero sequence behind a delta, is zero.
     """
@@ -97,14 +111,30 @@ def wiring(name: str, coils: Coils, base_ratio: float, phase_notes: Notes) -> Wi
     inverse = np.linalg.pinv(system, _RANK_TOLERANCE)
     phases = slice(n, n + len(nodes[1]))
     ratio, impedance = inverse[phases, :n] @ start, -scale * inverse[phases, phases]
+    left_open = (np.eye(n + m) - inverse @ system)[phases, phases]
+    left_open[np.abs(left_open) < _NO_CURRENT] = 0
     if floating:
         # The pseudo-inverse shares what is left open with the neutrals, where it belongs to the phases alone.
-        left_open = (np.eye(n + m) - inverse @ system)[phases, phases]
-        left_open[np.abs(left_open) < _NO_CURRENT] = 0
         settled = np.eye(len(left_open)) - left_open @ np.linalg.pinv(left_open, _NO_CURRENT)
         ratio, impedance = settled @ ratio, settled @ impedance @ settled
     if np.abs(inverse[:n, :n] @ start).max() > _NO_CURRENT * np.abs(start).max():
         phase_notes.add(UNEARTHED, name)
 
     from_phases, to_phases = ("".join(PHASE_OF_NODE[node] for node in each) for each in nodes)
-    return tidy_wiring(from_phases, to_phases, impedance / base_ratio**2, ratio.real / base_ratio)
+    base_ratio, unearthed = kv[1] / kv[0], len(to_phases) > 1 and bool(left_open.all())
+    impedance, ratio = impedance / base_ratio**2, ratio.real / base_ratio
+    return _with_devices(tidy_wiring(from_phases, to_phases, impedance, ratio, floating=unearthed), coils, kv)
+
+
+def _with_devices(series: Wiring, coils: Coils, kv: Sequence[float]) -> Wiring:
+    rows = ([PHASES.index(one) for one in side] for side in (series.from_phases, series.to_phases))
+    start, end = (
+        tidy_matrix(shunt[np.ix_(own, own)]) if shunt.any() else None
+        for shunt, own in zip(coils.shunts, rows, strict=True)
+    )
+    changers = tuple(
+        replace(each, target_pu=tidy(each.target_pu / base), band_pu=tidy(each.band_pu / base))
+        for each in coils.tap_changers
+        for base in [kv[not each.at_from_bus]]
+    )
+    return replace(series, from_shunt_siemens=start, to_shunt_siemens=end, tap_changers=changers)

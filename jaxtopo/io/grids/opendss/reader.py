@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
@@ -18,6 +19,7 @@ from jaxtopo.io.grids.opendss.coils import wiring
 from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
 from jaxtopo.io.grids.opendss.script import Buses
 from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
+from jaxtopo.io.grids.wirings import tidy, tidy_matrix
 
 _BASE_TOLERANCE = 0.1
 
@@ -59,7 +61,7 @@ def from_opendss(path: Path) -> ImportedGrid:
             source=name in circuit.sources,
             capacitor_kvar=kvar(circuit.shunts.get(name, 0), name),
             position=snapshot.buses.positions.get(name),
-            loads=tuple(circuit.loads[name]),
+            **_devices(circuit, name, kv[name]),
             **circuit.powers[name],
         )
         for name in names
@@ -75,7 +77,7 @@ def from_opendss(path: Path) -> ImportedGrid:
             charging_kvar=kvar(branch.siemens, branch.ends[0]),
             transformer=branch.ratio is not None,
             regulator=branch.regulator,
-            wiring=wiring(branch.name, branch.coils, kv[branch.ends[1]] / kv[branch.ends[0]], phase_notes),
+            wiring=wiring(branch.name, branch.coils, [kv[end] for end in branch.ends], phase_notes),
         )
         for branch in branches
     ]
@@ -83,6 +85,21 @@ def from_opendss(path: Path) -> ImportedGrid:
     volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
     grid = _without_unwired_loads(imported.grid, phase_notes)
     return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes))
+
+
+def _devices(circuit: Circuit, bus: str, kv: float) -> dict[str, Any]:
+    """The fields of a bus that describe its phases, now on its own base."""
+    loads = tuple(
+        replace(load, model=model and replace(model, rated_pu=tidy(model.rated_pu / kv)))
+        for load in circuit.loads[bus]
+        for model in [load.model]
+    )
+    supply, shunts = circuit.supplies.get(bus), circuit.admittances.get(bus)
+    return {
+        "loads": loads,
+        "supply": supply and replace(supply, voltage_pu=tidy(supply.voltage_pu / kv)),
+        "shunt_siemens": None if shunts is None else tidy_matrix(shunts),
+    }
 
 
 def _without_unwired_loads(grid: Grid, phase_notes: Notes) -> Grid:

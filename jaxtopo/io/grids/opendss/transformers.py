@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid import TapChanger
 from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.opendss.coils import EARTH, Coils
+from jaxtopo.io.grids.opendss.coils import EARTH, Coils, among_phases
 from jaxtopo.io.grids.opendss.phases import PHASES, Branch
 from jaxtopo.io.grids.star import passive_star
 
@@ -22,6 +23,8 @@ class Winding:
         nodes: The node of each phase conductor, and then that of the neutral.
         kv: Its rating: the voltage across it if it has one phase, and otherwise from line to line.
         earthing_ohm: The impedance from its neutral to earth, if it has one of its own.
+        core_siemens: The admittance across each coil.
+        stray_siemens: That to earth from each end of each coil, and once more from the neutral of a wye.
     """
 
     bus: str
@@ -31,6 +34,9 @@ class Winding:
     tap: float = 1.0
     delta: bool = False
     earthing_ohm: complex | None = None
+    core_siemens: complex = 0j
+    stray_siemens: complex = 0j
+    tap_changer: TapChanger | None = None
 
     @property
     def phases(self) -> int:
@@ -127,7 +133,15 @@ def _coils(
     )
     coils = Coils.of(terms, np.kron(np.eye(first.phases), ohms_at_1kv * kv**2))
     for winding in windings:
+        end = int(winding.bus != first.bus)
+        shunt = winding.core_siemens * np.array([[1, -1], [-1, 1]]) + winding.stray_siemens * np.eye(2)
+        for phase in range(winding.phases):
+            coils.shunts[end] += among_phases(winding.coil(phase, turn), shunt)
+        if not winding.delta:
+            coils.shunts[end] += among_phases(winding.nodes[-1:], np.array([[winding.stray_siemens]]))
+        if changer := winding.tap_changer:
+            coils = replace(coils, tap_changers=(*coils.tap_changers, replace(changer, at_from_bus=not end)))
         if winding.earthing_ohm is not None:
-            term = 0, int(winding.bus != first.bus), winding.nodes[-1], 1.0
+            term = 0, end, winding.nodes[-1], 1.0
             coils = coils.beside(Coils.of([term], np.array([[winding.earthing_ohm]])))
     return coils

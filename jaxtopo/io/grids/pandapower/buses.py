@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import chain
 
-from jaxtopo.grid import Bus, Load
+from jaxtopo.grid import Bus, Load, Supply
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
 
@@ -35,7 +35,8 @@ def read_buses(net: Net, notes: Notes) -> list[Bus]:
             added = {field: 1000 * mega for field, mega in _powers(row, kv[bus], notes)}
             for field, kilo in added.items():
                 powers[bus][field] += kilo
-            loads[bus] += _parts(row, added.get("load_kw", added.get("generation_kw", 0.0)))
+            kw = added.get("load_kw", 0.0) - added.get("generation_kw", 0.0)
+            loads[bus] += _parts(row, complex(kw, added.get("load_kvar", 0.0)))
     sources = _sources(net, kv, notes)
     aliases = _aliases(table, notes)
     return [
@@ -46,6 +47,7 @@ def read_buses(net: Net, notes: Notes) -> list[Bus]:
             position=_position(row),
             aliases=aliases.get(name, ()),
             loads=tuple(loads[name]),
+            supply=sources.get(name),
             **powers[name],
         )
         for row in table
@@ -53,12 +55,17 @@ def read_buses(net: Net, notes: Notes) -> list[Bus]:
     ]
 
 
-def _sources(net: Net, kv: dict[str, float], notes: Notes) -> set[str]:
+def _sources(net: Net, kv: dict[str, float], notes: Notes) -> dict[str, Supply | None]:
     slacks = [*rows(net, "ext_grid"), *(row for row in rows(net, "gen") if row.cells.get("slack"))]
     notes.about(
         "Sources that are out of service supply nothing", (r.name for r in slacks if not r.in_service)
     )
-    return {row.bus("bus", kv) for row in slacks if row.in_service}
+    return {row.bus("bus", kv): _supply(row) for row in slacks if row.in_service}
+
+
+def _supply(row: Row) -> Supply | None:
+    supply = Supply(voltage_pu=row.positive("vm_pu", 1), angle_degrees=row.number("va_degree", 0))
+    return None if supply == Supply() else supply
 
 
 def _powers(row: Row, kv: float, notes: Notes) -> Iterator[tuple[str, float]]:
@@ -89,17 +96,22 @@ def _powers(row: Row, kv: float, notes: Notes) -> Iterator[tuple[str, float]]:
             notes.add("Ward equivalents count as a load and a shunt, and never as a source", row.name)
 
 
-def _parts(row: Row, kw: float) -> list[Load]:
-    """The phases of an element that consumes or generates `kw` in all."""
+def _parts(row: Row, kva: complex) -> list[Load]:
+    """The phases of an element that consumes `kva` in all."""
     delta = row.cells.get("type") == "delta"
     connections = ("ab", "bc", "ca") if delta else ("a", "b", "c")
     if row.table.startswith("asymmetric"):
-        scaling = row.number("scaling", 1) if row.table == "asymmetric_load" else 1
-        sizes = [1000 * scaling * row.number(f"p_{phase}_mw", 0) for phase in "abc"]
+        load, scaling = row.table == "asymmetric_load", row.number("scaling", 1)
+        powers = (complex(row.number(f"p_{one}_mw", 0), row.number(f"q_{one}_mvar", 0)) for one in "abc")
+        sizes = [1000 * scaling * mva if load else complex(-1000 * mva.real) for mva in powers]
         parts = dict(zip(connections, sizes, strict=True))
     else:
-        parts = dict.fromkeys(connections, kw / 3) if delta else {"abc": kw}
-    return [Load(connection, abs(size)) for connection, size in parts.items() if size]
+        parts = dict.fromkeys(connections, kva / 3) if delta else {"abc": kva}
+    return [
+        Load(phase, abs(size.real), kvar=size.imag, generator=size.real < 0)
+        for phase, size in parts.items()
+        if size
+    ]
 
 
 def _aliases(table: list[Row], notes: Notes) -> dict[str, tuple[str, ...]]:

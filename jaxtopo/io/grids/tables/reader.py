@@ -12,6 +12,7 @@ from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, assemble
 from jaxtopo.io.grids.notes import Notes, located
 from jaxtopo.io.grids.tables.cells import join, load_spellings, loads_text, read_loads, split
 from jaxtopo.io.grids.tables.columns import Columns
+from jaxtopo.io.grids.tables.devices import COLUMN, device_text, with_devices
 from jaxtopo.io.grids.tables.wirings import WIRING_COLUMNS, WiringCells, read_wiring_cells, wiring_cells
 from jaxtopo.io.grids.wirings import VectorGroup
 from jaxtopo.io.options import TableOptions
@@ -21,7 +22,7 @@ _POWERS = ("load_kw", "load_kvar", "generation_kw", "capacitor_kvar")
 _BUS_HEADERS = {
     "bus": ("name", "bus_name", "bus_id", "id"),
     "kv": ("vn_kv", "base_kv"),
-    **dict.fromkeys(("source", *_POWERS, "x", "y", "aliases"), ()),
+    **dict.fromkeys(("source", *_POWERS, "x", "y", "aliases", COLUMN), ()),
     "load_phases": ("load_phase",),
 }
 _LINE_HEADERS = {
@@ -29,7 +30,7 @@ _LINE_HEADERS = {
     "from_bus": ("from",),
     "to_bus": ("to",),
     **dict.fromkeys((*WIRING_COLUMNS, "switch", "closed"), ()),
-    **dict.fromkeys(("prior", "charging_kvar", "transformer", "regulator"), ()),
+    **dict.fromkeys(("prior", "charging_kvar", "transformer", "regulator", COLUMN), ()),
     "phases": ("phase", "from_phases"),
 }
 
@@ -60,7 +61,7 @@ def _buses(columns: Columns) -> list[Bus]:
         raise InputError(f'{columns.name}: no bus is a source; put 1 in a column "source" for the substation')
     powers = {field: columns.numbers(field, 0.0) for field in _POWERS}
     x, y, aliases = columns.numbers("x", math.nan), columns.numbers("y", math.nan), columns.text("aliases")
-    loads = columns.text("load_phases")
+    loads, devices = columns.text("load_phases"), columns.text(COLUMN)
     spellings = load_spellings(loads)
     buses = []
     for i, name in enumerate(names):
@@ -81,6 +82,7 @@ def _buses(columns: Columns) -> list[Bus]:
                     **fields,
                 )
             )
+            buses[-1] = with_devices(buses[-1], devices[i])
     return buses
 
 
@@ -88,7 +90,7 @@ def _lines(columns: Columns, kv: dict[str, float], notes: Notes, phase_notes: No
     names = columns.unique_names("line")
     starts, ends = columns.references("from_bus", kv), columns.references("to_bus", kv)
     cells, spellings = read_wiring_cells(columns)
-    prior = columns.numbers("prior", math.nan)
+    prior, devices = columns.numbers("prior", math.nan), columns.text(COLUMN)
     if not columns.has("closed"):
         notes.add(f'{columns.name} has no column "closed", so every line is taken as recorded closed')
     given: dict[str, list[Any]] = {
@@ -112,7 +114,8 @@ def _lines(columns: Columns, kv: dict[str, float], notes: Notes, phase_notes: No
                 raise InputError(
                     "a vector_group starts with the high side; make that from_bus, and refer the ohms to it"
                 )
-            lines.append(Line(name, starts[i], ends[i], ohms.real, ohms.imag, wiring=wiring, **fields))
+            line = Line(name, starts[i], ends[i], ohms.real, ohms.imag, wiring=wiring, **fields)
+            lines.append(with_devices(line, devices[i]))
         _note_assumptions(lines[-1], cells[i], phase_notes)
     return lines
 
@@ -169,4 +172,7 @@ def grid_tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
     for key in WIRING_COLUMNS:
         if key not in lines and any(key in row.filled for row in rows):
             lines[key] = [getattr(row, key) for row in rows]
+    for table, records in ((buses, grid.buses), (lines, grid.lines)):
+        if any(texts := [device_text(record) for record in records]):
+            table[COLUMN] = texts
     return buses, lines

@@ -123,7 +123,7 @@ def wiring_cells(line: Line) -> WiringCells:
         # The matrix was rounded, and its last digits are no part of the zero sequence.
         r0, x0 = (float(f"{part:.{DIGITS - 2}g}") for part in (zero.real, zero.imag))
         plain = WiringCells(*shared, r0, x0)
-        if min(r0, x0) >= 0 and plain.read({})[1] == wiring:
+        if min(r0, x0) >= 0 and plain.read({})[1] == Wiring(PHASES, wiring.to_phases, wiring.impedance_ohm):
             return plain
     return WiringCells(
         *shared,
