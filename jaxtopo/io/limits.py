@@ -1,5 +1,8 @@
 """How much input is accepted."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from jaxtopo.errors import InputError
 
 MAX_BYTES = 32 * 2**30
@@ -42,3 +45,15 @@ def _check(
 ) -> None:
     if count > limit:
         raise InputError(f"{name}: too large, with about {count:,.0f} {unit}; the limit is {limit:,}: {cure}")
+
+
+@contextmanager
+def within_memory(name: str) -> Iterator[None]:
+    """Turn running out of memory into an error that names the file and the cure."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{name}: too large for the memory at hand; export a shorter period, "
+            "or take part of the readings with --start and --end"
+        ) from None

@@ -147,7 +147,7 @@ def _date_and_time(table: Table, date: tuple[int, ...], time: tuple[int, ...]) -
 
 def _names_known(table: Table, column: int, known: Callable[[str], bool]) -> bool:
     """Whether a column starts with known names. Row numbers do not count, though buses have them too."""
-    return any(known(text) and not text.isdigit() for text in table.head(column))
+    return any(known(text) and not text.isdigit() for text in table.sample(column))
 
 
 def _counts_time(table: Table, column: int) -> bool:

@@ -1,6 +1,7 @@
 """What the reader of each file format hands on."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +10,28 @@ from jaxtyping import Int
 
 @dataclass(frozen=True)
 class Cells:
-    """Headers, the columns below them, and the number by which a user would find each row."""
+    """Headers, a chunk of the columns below them, and the number by which a user would find each row."""
 
     headers: list[str]
     columns: list[pa.ChunkedArray]
     rows: Int[np.ndarray, " rows"]
+    delimiter: str | None = None
+
+
+def joined(chunks: Sequence[Cells]) -> Cells:
+    """The chunks as one. A column whose chunks differ in type becomes text."""
+    if len(chunks) == 1:
+        return chunks[0]
+    columns = []
+    for parts in zip(*(chunk.columns for chunk in chunks), strict=True):
+        kind = parts[0].type if len({part.type for part in parts}) == 1 else pa.large_string()
+        columns.append(pa.chunked_array([piece for part in parts for piece in part.cast(kind).chunks], kind))
+    return replace(chunks[0], columns=columns, rows=np.concatenate([chunk.rows for chunk in chunks]))
+
+
+def chunk_rows(width: int) -> int:
+    """The rows in a chunk: a few megabytes' worth, yet enough that the calls for each column are cheap."""
+    return max(2**19 // max(width, 1), 2**11)
 
 
 def is_text(column: pa.ChunkedArray | pa.Array) -> bool:

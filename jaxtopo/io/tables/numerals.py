@@ -1,6 +1,7 @@
 """Numbers from text, with either decimal mark and with grouped thousands."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -10,22 +11,46 @@ from jaxtyping import Float
 from jaxtopo.errors import InputError
 
 _BLANKS = ["", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan"]
-_BLANKS += ["null", "none", "<na>", "\\n", "missing"]
+_BLANKS += ["null", "none", "<na>", "\\n", "missing", "unavailable", "unknown", "undefined"]
 _PATTERNS = {
     mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({dot}\d*)?|{dot}\d+)(e[+-]?\d+)?$"
     for mark, dot, group in (("point", r"\.", "[, ']"), ("comma", ",", "[. ']"))
 }
+_WORDED = (
+    r"^\s*(?P<number>[^\pL\pC#]*\d(?:[eE][+-]?\d+)?|)[\s\pZ]*"
+    r"(?P<words>#DIV/0!|[+<-]?[\pL#*%°(\[]\D*?)\s*$"
+)
 
 
 def marks_shown(text: pa.ChunkedArray) -> set[str]:
     """The decimal marks without which some cell of `text` would be no number."""
-    point, comma = (_fits(_tidy(text), mark) for mark in ("point", "comma"))
+    numbers = _tidy(split_words(text)[0])
+    point, comma = (_fits(numbers, mark) for mark in ("point", "comma"))
     return {mark for mark, only in (("point", point & ~comma), ("comma", comma & ~point)) if only.any()}
 
 
 def has_only_words(text: pa.ChunkedArray) -> bool:
     """Whether `text` has cells that are not blank, and all of them start with a letter."""
     return bool(pc.all(pc.match_substring_regex(_tidy(text), r"^\pL"), min_count=1).as_py())
+
+
+def plain_numbers(text: pa.ChunkedArray, mark: str | None) -> Float[np.ndarray, " rows"] | None:
+    """The quick way, for a column of nothing but bare numbers and empty cells."""
+    plain = pc.if_else(pc.equal(text, ""), None, text)
+    with suppress(pa.ArrowInvalid):
+        if mark != "comma":
+            return _floats(plain)
+        if not pc.any(pc.match_substring(text, ".")).as_py():
+            return _floats(pc.replace_substring(plain, ",", "."))
+    return None
+
+
+def split_words(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, pa.ChunkedArray]:
+    """Each cell's number, and the words that follow it or stand in its place: `229.2 V`, `offline`."""
+    parts = pc.extract_regex(text, _WORDED)
+    number = pc.coalesce(pc.struct_field(parts, "number"), text)
+    words = pc.fill_null(pc.struct_field(parts, "words"), "")
+    return number, pc.if_else(pc.is_null(_tidy(text)), "", words)
 
 
 def parse_numbers(
@@ -40,14 +65,8 @@ def parse_numbers(
         blame: Makes the error for a position and a cause.
     """
     mark = given or likely
-    plain = pc.if_else(pc.equal(text, ""), None, text)
-    try:
-        if mark != "comma":
-            return _floats(plain)
-        if not pc.any(pc.match_substring(text, ".")).as_py():
-            return _floats(pc.replace_substring(plain, ",", "."))
-    except pa.ArrowInvalid:
-        pass
+    if (numbers := plain_numbers(text, mark)) is not None:
+        return numbers
     text = _tidy(text)
     fits = {mark: _fits(text, mark) for mark in ([given] if given else _PATTERNS)}
     best = max(fits, key=lambda candidate: (fits[candidate].sum(), candidate == mark))
@@ -72,6 +91,8 @@ def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_ltrim(text, "'")))
     for odd, plain in (("\u2212", "-"), ("\u00a0", " "), ("\u202f", " "), ("\u2019", "'")):
         text = pc.replace_substring(text, odd, plain)
+    # Exports write ="229.2" to keep a spreadsheet from reformatting a number.
+    text = pc.replace_substring_regex(text, '^="(.*)"$', r"\1")
     # SAP, which many utilities bill with, puts the minus sign last.
     text = pc.replace_substring_regex(text, r"^([\d.,]*\d)-$", r"-\1")
     return pc.if_else(pc.is_in(text, pa.array(_BLANKS, text.type)), None, text)

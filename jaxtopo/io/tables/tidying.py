@@ -1,64 +1,93 @@
 """Removing the rows and columns of a table that hold no data."""
 
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from jaxtopo.io.tables.cells import Cells, is_text
+from jaxtopo.io.tables.cells import Cells, is_text, joined
 from jaxtopo.text import counted
 
-_UNIT = re.compile(r"[(\[]?(k?v|volts?|p\.?u\.?|[km]?(w|var)h?|ohms?)[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?([km]?(v|vah?|a|wh?|varh?)|volts?|p\.?u\.?|ohms?|hz|%|°c?)[)\]]?", re.IGNORECASE)
 _REMARK = r"^\s*(#|\(?\d+ (rows|records)|\pL[^ ]* |[^\pL\pN]+$)"
 _SUMMARY = r"(?i)^\s*((grand )?totals?|sum|summe|average|mean|min|max|minimum|maximum):?\s*$"
+_FOOTER_ROWS = 20
+
+# InfluxDB puts these rows before each table of an export.
+_ANNOTATIONS = ("#group", "#datatype", "#default")
 
 Rows = Bool[np.ndarray, " rows"]
 
 
-def tidy(cells: Cells, notes: list[str]) -> Cells:
+def tidied(chunks: Iterable[Cells], notes: list[str]) -> Iterator[Cells]:
     """Drop empty rows and columns, remarks, totals and repeated headers, and join a row of units."""
-    kept = [
-        i for i, header in enumerate(cells.headers) if header.strip() or not _blank(cells.columns[i]).all()
+    kept, titles = None, None
+    skipped: dict[str, tuple[int, int]] = {}
+    for cells, is_last in _with_end(chunks):
+        if kept is None:
+            pairs = enumerate(zip(cells.headers, cells.columns, strict=True))
+            kept = [i for i, (header, column) in pairs if header.strip() or not _blank(column).all()]
+        headers, columns = [cells.headers[i] for i in kept], [cells.columns[i] for i in kept]
+        drop = np.zeros(len(cells.rows), bool)
+        if kept and len(drop):
+            drop, reasons = _without_data(headers, columns, is_last)
+            for noun, rows in reasons.items():
+                if rows.any():
+                    count, first = skipped.get(noun, (0, cells.rows[rows.argmax()]))
+                    skipped[noun] = count + rows.sum(), first
+            top = int(drop.argmin())
+            if titles is None and (units := _units([column[top].as_py() for column in columns])):
+                titles = [
+                    f"{one} ({unit})" if unit else one for one, unit in zip(headers, units, strict=True)
+                ]
+                drop[top] = True
+        titles = titles or headers
+        if drop.any():
+            keep = pa.array(~drop)
+            columns = [column.filter(keep) for column in columns]
+        yield Cells(titles, columns, cells.rows[~drop], cells.delimiter)
+    notes += [
+        f"Skipped {counted(count, 'row')} {noun} (row {row})." for noun, (count, row) in skipped.items()
     ]
-    headers, columns = [cells.headers[i] for i in kept], [cells.columns[i] for i in kept]
-    if not kept or not len(cells.rows):
-        return Cells(headers, columns, cells.rows)
-    bare = np.ones(len(cells.rows), bool)
+
+
+def _with_end(chunks: Iterable[Cells]) -> Iterator[tuple[Cells, bool]]:
+    """Each chunk and whether it is the last, which is made long enough to hold the whole footer."""
+    waiting: list[Cells] = []
+    for cells in chunks:
+        if waiting and min(len(cells.rows), sum(len(one.rows) for one in waiting)) > _FOOTER_ROWS:
+            yield joined(waiting), False
+            waiting = []
+        waiting.append(cells)
+    yield joined(waiting), True
+
+
+def _without_data(
+    headers: list[str], columns: list[pa.ChunkedArray], is_last: bool
+) -> tuple[Rows, dict[str, Rows]]:
+    """The rows to drop, and those among them that deserve a note."""
+    bare = np.ones(len(columns[0]), bool)
     for column in columns[1:]:
         if bare.any():
             bare &= _blank(column)
-    drop = bare & _blank(columns[0])
-    if len(columns) > 1 and is_text(columns[0]):
-        for noun, rows in (
-            ("of remarks or totals", _remarks(columns[0], bare) & ~drop),
-            ("with the header again", _repeats(headers, columns)),
-        ):
-            if rows.any():
-                notes.append(
-                    f"Skipped {counted(rows.sum(), 'row')} {noun} (row {cells.rows[rows.argmax()]})."
-                )
-            drop |= rows
-    top = int(drop.argmin())
-    if units := _units([column[top].as_py() for column in columns]):
-        headers = [
-            f"{header} ({unit})" if unit else header for header, unit in zip(headers, units, strict=True)
-        ]
-        drop[top] = True
-    if drop.any():
-        keep = pa.array(~drop)
-        return Cells(headers, [column.filter(keep) for column in columns], cells.rows[~drop])
-    return Cells(headers, columns, cells.rows)
+    empty = bare & _blank(columns[0])
+    if len(columns) == 1 or not is_text(columns[0]):
+        return empty, {}
+    remarks, repeats = _remarks(columns[0], bare, is_last) & ~empty, _repeats(headers, columns)
+    return empty | remarks | repeats, {"of remarks or totals": remarks, "with the header again": repeats}
 
 
-def _remarks(first: pa.ChunkedArray, bare: Rows) -> Rows:
+def _remarks(first: pa.ChunkedArray, bare: Rows, is_last: bool) -> Rows:
     """Among the data only a hash marks a remark, as other text there may be a name without its values."""
-    remarks = bare & _mask(pc.starts_with(first, "#"))
-    tail = slice(max(len(bare) - 20, 1), None)
-    summary, prose = (_mask(pc.match_substring_regex(first[tail], form)) for form in (_SUMMARY, _REMARK))
-    below = np.logical_and.accumulate((bare[tail] | summary)[::-1])[::-1]
-    remarks[tail] |= below & (summary | prose)
+    remarks = (bare & _mask(pc.starts_with(first, "#"))) | _mask(pc.is_in(first, pa.array(_ANNOTATIONS)))
+    if is_last:
+        tail = slice(max(len(bare) - _FOOTER_ROWS, 1), None)
+        summary, prose = (_mask(pc.match_substring_regex(first[tail], form)) for form in (_SUMMARY, _REMARK))
+        below = np.logical_and.accumulate((bare[tail] | summary)[::-1])[::-1]
+        remarks[tail] |= below & (summary | prose)
     return remarks
 
 

@@ -30,6 +30,8 @@ def read_workbook(
     """The cells of one sheet: the one named, or else the first whose header has one of `words`."""
     try:
         with zipfile.ZipFile(path) as archive:
+            if "[Content_Types].xml" not in archive.namelist():
+                raise InputError(f"{name}: this is a zip archive, not an xlsx workbook; unpack it first")
             limits.check_workbook(name, sum(member.file_size for member in archive.infolist()))
         with path.open("rb") as file, warnings.catch_warnings():
             # They are about styles and extensions, which have no bearing on values.
