@@ -35,11 +35,13 @@ class TableOptions:
     power_unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
     """The unit of powers whose header gives none. Energies are per interval."""
     time_column: str | None = None
-    """The header of the column of times or steps."""
+    """The header of the column of times or steps; or two, such as Day,Hour."""
     bus_column: str | None = None
     """The header of the column of bus names in a long table."""
     voltage_column: str | None = None
-    """The header of the column of voltages in a long table."""
+    """The header of the column of voltages in a long table; or one for each phase, such as X,Y,Z."""
+    voltage_channel: str | None = None
+    """The channel that holds the voltages, where a long table has several; or one for each phase."""
     start: str | None = None
     """Use readings from this time on, such as "2025-06-06 02:00", or from this step."""
     end: str | None = None

@@ -18,9 +18,9 @@ def choose_loads(
     """The spectrum of the loads in `scope`, which is part of `whole`, and notes on what it assumes."""
     grid = scope.grid
     nominal = LoadSpectrum.from_grid(grid)
-    if history is None and meters.p_kw is not None:
-        q_kvar = None if meters.q_kvar is None else _by_bus(whole, meters, meters.q_kvar)
-        history = LoadData(_by_bus(whole, meters, meters.p_kw), q_kvar, meters.step_minutes, ())
+    if history is None or np.isnan(history.p_kw).all():
+        p_kw, q_kvar = meters.bus_powers(whole)
+        history = None if p_kw is None else LoadData(p_kw, q_kvar, meters.step_minutes, ())
     known = np.zeros(grid.n_buses, dtype=bool)
     if history is not None:
         known = (np.isfinite(history.p_kw[:, scope.buses]).sum(axis=0) >= 2) & ~grid.source
@@ -47,18 +47,6 @@ def choose_loads(
         notes.append(f"Buses with no load data are given their nominal load: {some(absent)}.")
     measured = LoadSpectrum.from_history(p, q, samples=len(meters.times) - 1)
     return _blend(measured, nominal.with_bands(len(measured.own)), known, scope), notes
-
-
-def _by_bus(
-    grid: Grid, meters: MeterData, power: Float[np.ndarray, "times meters"]
-) -> Float[np.ndarray, "times buses"]:
-    """Totals; NaN where one of a bus's meters has a gap, or none of them has powers."""
-    powered = np.isfinite(power).any(axis=0)
-    buses = np.array([grid.bus_index(meter.bus) for meter in meters.meters])[powered]
-    totals = np.full((len(power), grid.n_buses), np.nan)
-    totals[:, buses] = 0
-    np.add.at(totals.T, buses, power[:, powered].T)
-    return totals
 
 
 def _filled(values: Float[np.ndarray, "times buses"]) -> Float[np.ndarray, "times buses"]:

@@ -253,7 +253,7 @@ def test_flags_name_the_columns(chain, voltages):
         (lambda frame: long(frame).rename(columns={"bus": "site"}), "--bus-column"),
         (lambda frame: long(frame).rename(columns={"voltage": "x"}).assign(y=1), "--voltage-column"),
         (
-            lambda frame: long(frame).rename(columns={"voltage": "value"}).assign(unit=["V", "A"] * 192),
+            lambda frame: long(frame).rename(columns={"voltage": "value"}).assign(channel=["1", "2"] * 192),
             "kinds",
         ),
     ],

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.io.meters.layout import HEADER_WORDS
+from jaxtopo.io import limits
+from jaxtopo.io.meters.cleaning.powers import in_kilo
 from jaxtopo.io.meters.panel import read_panel
-from jaxtopo.io.meters.powers import convert_to_kilo
 from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.tables import Source, read_table
+from jaxtopo.io.tables import Source, source_name
 from jaxtopo.text import counted, printable
 
 _DAY_MINUTES = 1440
@@ -39,14 +39,15 @@ def import_households(source: Source, options: TableOptions = INFER) -> Househol
     Raises:
         InputError: for a longer gap, or a table that cannot be read.
     """
-    table = read_table(source, header_words=HEADER_WORDS, options=options)
-    notes = list(table.notes)
-    axis, panel = read_panel(table, ("p",), options, notes)
-    if empty := [home.label for home in panel["p"] if np.isnan(home.values).all()]:
+    name, notes = source_name(source), list[str]()
+    with limits.within_memory(name):
+        panel = read_panel(source, ("p",), options, notes)
+    axis = panel.axis
+    if empty := [home.label for home in panel.series["p"] if np.isnan(home.values).all()]:
         notes.append(f"Dropped {some(empty)}, with no values.")
-    homes = [home for home in panel["p"] if not np.isnan(home.values).all()]
+    homes = [home for home in panel.series["p"] if not np.isnan(home.values).all()]
     if not homes or len(axis.slots) < 2:
-        raise InputError(f"{table.name}: it needs a column of kW for each home, with at least two times")
+        raise InputError(f"{name}: it needs a column of kW for each home, with at least two times")
     step = axis.step_minutes or _DAY_MINUTES / float(np.ptp(axis.slots) + 1)
     unit = options.power_unit
     levels = [np.nanmean(np.abs(home.values)) for home in homes if home.unit is None]
@@ -56,14 +57,14 @@ def import_households(source: Source, options: TableOptions = INFER) -> Househol
             f"Took the values as watts, as they average {np.median(levels):.0f}; "
             'a unit in the headers, such as "(kW)", overrules this.'
         )
-    convert_to_kilo(table.name, homes, unit, replace(axis, step_minutes=step), notes)
+    homes = in_kilo(name, homes, unit, replace(axis, step_minutes=step), notes)
 
     values = np.stack([home.values for home in homes], axis=1)
     reported = ~np.isnan(values).all(axis=1)
     values, slots = values[reported], axis.slots[reported]
     places = _without_missing_days(slots, step, notes)
     for home, column in zip(homes, values.T, strict=True):
-        _refuse_long_gap(f'{table.name}, home "{home.label}"', ~np.isnan(column), places, slots, axis, step)
+        _refuse_long_gap(f'{name}, home "{home.label}"', ~np.isnan(column), places, slots, axis, step)
     every = np.arange(places[-1] + 1)
     p_kw = np.stack(
         [np.interp(every, places[~np.isnan(home)], home[~np.isnan(home)]) for home in values.T], 1

@@ -1,25 +1,27 @@
 """The loads of an earlier period, for the buses of a grid."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtopo.errors import InputError
+from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io import limits
-from jaxtopo.io.meters.layout import HEADER_WORDS
-from jaxtopo.io.meters.meter_table import MeterTable
-from jaxtopo.io.meters.panel import read_panel
-from jaxtopo.io.meters.powers import convert_to_kilo, sum_by_bus
-from jaxtopo.io.meters.selection import Selection
+from jaxtopo.io.meters.cleaning.plausibility import Power, implausible_buses
+from jaxtopo.io.meters.cleaning.powers import in_kilo
+from jaxtopo.io.meters.cleaning.successions import successions, total_power
+from jaxtopo.io.meters.columns.vocabulary import POWERS
+from jaxtopo.io.meters.names.meter_table import MeterTable
+from jaxtopo.io.meters.names.selection import Selection
+from jaxtopo.io.meters.panel import Column, Panel, read_panel
+from jaxtopo.io.meters.series import Series
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.tables import Source, Table, read_table
+from jaxtopo.io.phases import read_phases
+from jaxtopo.io.tables import Source, source_name
 from jaxtopo.text import counted, printable
-
-# A wrong prefix is a factor of 1,000; no season or growth comes near its root.
-_SUSPECT_FACTOR = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +33,16 @@ class LoadData:
         q_kvar: Likewise; None if the table has none.
         step_minutes: None if the table counts steps.
         notes: Everything that was inferred, dropped, merged or rescaled.
+        set_aside: The mean kW, as read, of each bus that was left blank because its powers are implausible.
+        columns: What each column of the table was used as.
     """
 
     p_kw: Float[np.ndarray, "times buses"]
     q_kvar: Float[np.ndarray, "times buses"] | None
     step_minutes: float | None
     notes: tuple[str, ...]
+    set_aside: Mapping[str, float] = field(default_factory=dict)
+    columns: tuple[Column, ...] = ()
 
 
 def import_loads(
@@ -57,56 +63,79 @@ def import_loads(
     Raises:
         InputError: if the table is unreadable or ambiguous, or has powers at fewer than two times.
     """
-    table = read_table(source, header_words=HEADER_WORDS, options=options)
-    notes = list(table.notes)
-    options = replace(
-        options,
-        start=None,
-        end=None,
-        voltage_column=None,
-        time_column=_if_present(table, options.time_column),
-        bus_column=_if_present(table, options.bus_column),
-    )
-    names = Selection(grid, ignore_buses, meter_table, table.name, notes)
-    axis, panel = read_panel(table, ("p", "q"), options, notes, known=names.knows, select=names.of_loads)
-    reported = np.zeros(len(axis.slots), bool)
-    for series in panel.values():
-        convert_to_kilo(table.name, series, options.power_unit, axis, notes)
-    for one in panel["p"]:
+    name, notes = source_name(source), list[str]()
+    names = Selection(grid, ignore_buses, meter_table, name, notes)
+    options = replace(options, start=None, end=None)
+    with limits.within_memory(name):
+        panel = read_panel(source, POWERS, options, notes, known=names.knows, select=names.of_loads)
+        p_kw, q_kvar = (
+            [
+                Power(one.label, names.matches[one.tag].bus, one.values)
+                for one in _counted_once(
+                    in_kilo(name, panel.series.pop(kind), options.power_unit, panel.axis, notes)
+                )
+            ]
+            for kind in POWERS
+        )
+        return _assembled(panel, p_kw, q_kvar, grid, notes)
+
+
+def _counted_once(series: list[Series]) -> list[Series]:
+    """Those that have values, without a meter's total where its three phases have rows too."""
+    filled = [one for one in series if not np.isnan(one.values).all()]
+    phases = read_phases(one.phase for one in filled)
+    present = {(one.tag, phases[one.phase]) for one in filled}
+    return [
+        one
+        for one in filled
+        if phases[one.phase] != "abc" or not all((one.tag, phase) in present for phase in "abc")
+    ]
+
+
+def _assembled(
+    panel: Panel, p_kw: list[Power], q_kvar: list[Power], grid: Grid, notes: list[str]
+) -> LoadData:
+    reported = np.zeros(len(panel.axis.slots), bool)
+    for one in p_kw:
         reported |= ~np.isnan(one.values)
     if reported.sum() < 2:
         raise InputError(
-            f"{table.name}: there are powers at only {counted(reported.sum(), 'time')}; export more"
+            f"{panel.name}: there are powers at only {counted(reported.sum(), 'time')}; export more"
         )
-    slots, rows = axis.closed_up(reported, notes)
-    shape = (len(slots), grid.n_buses)
-    limits.check_values(table.name, *shape)
-    for one in panel["p"] + panel["q"]:
-        one.values = one.values[reported]
-    p_kw, q_kvar = (
-        sum_by_bus(series, [names.matches[one.tag].bus for one in series], rows, shape)
-        for series in panel.values()
-    )
-    assert p_kw is not None
-    _review(p_kw, grid, len(panel["p"]) > len({names.matches[one.tag].bus for one in panel["p"]}), notes)
-    return LoadData(p_kw, q_kvar, axis.step_minutes, tuple(dict.fromkeys(map(printable, notes))))
+    slots, rows = panel.axis.closed_up(reported, notes)
+    limits.check_values(panel.name, len(slots), grid.n_buses)
+    wrong = implausible_buses(p_kw, q_kvar, grid, notes)
+    totals, set_aside = [], {}
+    for powers in (p_kw, q_kvar):
+        total = np.full((len(slots), grid.n_buses), np.nan, order="F") if powers else None
+        for bus, group in _by_bus(powers).items():
+            if total is not None and bus not in wrong:
+                total[rows, bus] = total_power([one.values for one in group])[reported]
+            elif powers is p_kw:
+                set_aside[grid.bus_names[bus]] = float(sum(np.nanmean(one.values) for one in group))
+        totals.append(total)
+    assert totals[0] is not None
+    notes += _summary(p_kw, totals[0])
+    said = tuple(dict.fromkeys(map(printable, notes)))
+    return LoadData(totals[0], totals[1], panel.axis.step_minutes, said, set_aside, panel.columns)
 
 
-def _if_present(table: Table, header: str | None) -> str | None:
-    return header if header is not None and table.find(header) is not None else None
+def _by_bus(powers: list[Power]) -> dict[int, list[Power]]:
+    groups = defaultdict(list)
+    for one in powers:
+        groups[one.bus].append(one)
+    return groups
 
 
-def _review(p_kw: Float[np.ndarray, "times buses"], grid: Grid, summed: bool, notes: list[str]) -> None:
-    if summed:
-        notes.append("Summed the loads of meters or phases that share a bus.")
-    gaps = np.isnan(p_kw).sum(axis=0)
-    metered = np.flatnonzero(gaps < len(p_kw))
-    if missing := gaps[metered].sum():
-        notes.append(f"Gaps take up {missing:,} of the {len(p_kw) * len(metered):,} loads at metered buses.")
-    nominal = (np.abs(grid.bus_values("load_kw")) + grid.bus_values("generation_kw"))[metered].sum()
-    peak = sum(np.nanmax(np.abs(p_kw[:, bus])) for bus in metered)
-    if nominal > 0 and not 1 / _SUSPECT_FACTOR < peak / nominal < _SUSPECT_FACTOR:
-        notes.append(
-            f"The loads peak at {peak / nominal:.3g} times the grid's nominal load; "
-            "if their unit is not kW, give --power-unit."
-        )
+def _summary(p_kw: list[Power], total: Float[np.ndarray, "times buses"]) -> list[str]:
+    customers = [
+        [[group[i].label for i in order] for order in successions([one.values for one in group])]
+        for group in _by_bus(p_kw).values()
+    ]
+    notes = ["Summed the loads of meters or phases that share a bus."] * any(on[1:] for on in customers)
+    if replaced := [" then ".join(labels) for on in customers for labels in on if labels[1:]]:
+        notes.append(f"Took meters that report in turn on one bus as one customer: {some(replaced)}.")
+    gaps = [missing for column in total.T if (missing := np.isnan(column).sum()) < len(total)]
+    if sum(gaps):
+        notes.append(f"Gaps take up {sum(gaps):,} of the {len(total) * len(gaps):,} loads at metered buses.")
+    return notes

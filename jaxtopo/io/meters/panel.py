@@ -1,174 +1,209 @@
-"""Wide and long tables as arrays of times by meters."""
+"""Stage 4: the rows of a table as series on one regular axis."""
 
-from collections import Counter
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from itertools import compress
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 from jaxtyping import Float, Int
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.io import limits
-from jaxtopo.io.meters.layout import Layout, find_layout
-from jaxtopo.io.meters.quantities import Kind
-from jaxtopo.io.meters.times.axis import Axis, place_rows
-from jaxtopo.io.meters.times.stamps import read_stamps, steps
+from jaxtopo.io.meters.columns.layout import NOUNS, Layout
+from jaxtopo.io.meters.columns.vocabulary import Kind
+from jaxtopo.io.meters.rows import Rows, Tag, read_rows
+from jaxtopo.io.meters.series import Series, find_series, without_repeats
+from jaxtopo.io.meters.times.axis import Axis
+from jaxtopo.io.meters.times.placing import Placement, place_rows
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.tables import Table
+from jaxtopo.io.tables import Source
 from jaxtopo.text import counted
 
-
-class Tag(NamedTuple):
-    """What a table calls a series. A lone name, such as a wide table's header, may be either, so is both."""
-
-    bus: str
-    meter: str = ""
+# Meters on one bus differ by a few percent. Values this far apart are of different things.
+_WIDEST_SPREAD = 0.2
 
 
-@dataclass
-class Series:
-    """One quantity of one meter or phase, in the table's own words."""
+@dataclass(frozen=True)
+class Column:
+    """A column of a table, what it was used as, and the unit that the table states for it."""
 
-    tag: Tag
-    phase: str
-    label: str
-    unit: str | None
-    values: Float[np.ndarray, " times"]
+    header: str
+    use: str
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The series of each kind, on one axis. `name` is what messages call the table."""
+
+    name: str
+    axis: Axis
+    series: dict[Kind, list[Series]]
+    columns: tuple[Column, ...]
 
 
 def read_panel(
-    table: Table,
+    source: Source,
     kinds: tuple[Kind, ...],
     options: TableOptions,
     notes: list[str],
     *,
-    known: Callable[[str], bool] = lambda _: False,
+    known: Callable[[str], bool] | None = None,
     select: Callable[[list[Tag], Collection[Tag]], Collection[Tag]] = lambda tags, _: set(tags),
-) -> tuple[Axis, dict[Kind, list[Series]]]:
-    """The series of each kind on one axis.
+) -> Panel:
+    """Stages 1 to 4. All arguments but the last are those of `read_rows`.
 
-    Args:
-        table: Wide or long.
-        kinds: The quantities to read. Columns that name none hold the first.
-        options: How to read it.
-        notes: Added to.
-        known: Tells the name of a bus or a meter from other text in a header.
-        select: Given all the tags, and those that have the first of `kinds`, picks those to keep.
+    `select` is given all the tags, and those that have the first of `kinds`, and picks those to keep.
     """
-    layout = find_layout(table, kinds, known, options, notes)
-    if layout.time:
-        stamps = read_stamps(table, layout.time, options.date_order, notes)
-    else:
-        stamps = steps(np.arange(len(table), dtype=float))
-    codes, labels = _labels(table, layout)
-    tags = [Tag(label.get("bus", ""), label.get("meter", "")) for label in labels]
-    main = [column for column, (_, meaning) in layout.values.items() if meaning.kind == kinds[0]]
-    if layout.labels:
-        numbers = {column: table.numbers(column) for column in layout.values}
-        filled = np.zeros(len(tags), bool)
-        for column in main:
-            filled[codes[~np.isnan(numbers[column])]] = True
-        kept = select(list(dict.fromkeys(tags)), set(compress(tags, filled)))
-    else:
-        headed = {column: Tag(name, name) for column, (name, _) in layout.values.items()}
-        kept = select(list(dict.fromkeys(headed.values())), {headed[column] for column in main})
-        numbers = {column: table.numbers(column) for column, tag in headed.items() if tag in kept}
-    columns = list(numbers)
-    if not any(column in numbers for column in main):
-        what = "voltages" if kinds[0] == "voltage" else "powers"
-        raise InputError(f"{table.name}: no column of {what} among {some(table.columns, 8)}")
-    digest = sum(np.nan_to_num(numbers[column]) for column in columns[:20])
-    # A long table can have hundreds of millions of rows, so whatever has served is let go at once.
-    pa.default_memory_pool().release_unused()
-    axis, positions = place_rows(table.name, stamps, codes, np.asarray(digest), options, notes)
-    del stamps, digest
-    n_times = len(axis.slots)
-    limits.check_values(table.name, n_times, len(labels) if layout.labels else len(kept))
-    if layout.labels:
-        positions[~np.array([tag in kept for tag in tags])[codes]] = -1
-    used = positions >= 0
-    cells = (codes.astype(np.int64) * n_times + positions)[used]
-    del codes, positions
-
-    panel: dict[Kind, list[Series]] = {kind: [] for kind in kinds}
-    tally: Counter[str] = Counter()
-    shared: dict[str, None] = {}
-    for column in columns:
-        name, meaning = layout.values[column]
-        values = numbers.pop(column)[used]
-        if meaning.kind == "voltage":
-            tally["zeros"] += int((values <= 0).sum())
-            values[values <= 0] = np.nan
-        gathered, several = _gather(cells, values, (len(labels), n_times), tally, meaning.kind == kinds[0])
-        for label, tag, row, count in zip(
-            labels, tags if layout.labels else [Tag(name, name)], gathered, several, strict=True
-        ):
-            if tag in kept:
-                phase = meaning.phase or label.get("phase", "")
-                title = (
-                    " ".join(filter(None, [*dict.fromkeys(tag), phase])) if label else table.columns[column]
-                )
-                row *= 1 if meaning.kind == "voltage" else count
-                panel[meaning.kind].append(Series(tag, phase, title, meaning.unit, row))
-                shared |= {title: None} if count > 1 else {}
-    if tally["zeros"]:
-        notes.append(f"Took {counted(tally['zeros'], 'voltage')} of zero or less as no reading.")
-    if tally["copies"]:
-        notes.append(f"Dropped {counted(tally['copies'], 'duplicate value')}.")
-    if tally["conflicts"]:
-        notes.append(
-            f"Averaged values that differ for one meter and time, in {counted(tally['conflicts'], 'case')}."
-        )
-    if shared:
-        notes.append(
-            f"Took the several values at each time for {some(shared)} as several meters: "
-            "voltages are averaged, powers summed, and times that lack one left blank. "
-            'A "meter" column tells them apart.'
-        )
-    return axis, panel
+    rows = read_rows(source, kinds, known, options, notes)
+    series = find_series(rows, kinds, options.voltage_channel if kinds[0] == "voltage" else None, notes)
+    kept = select(list(dict.fromkeys(one.tag for one in series)), _with_values(rows, series, kinds[0]))
+    series = [one for one in series if one.tag in kept and one.column in rows.values]
+    if not any(one.quantity.kind == kinds[0] for one in series):
+        raise InputError(f"{rows.name}: no column of {NOUNS[kinds[0]]} among {some(rows.layout.headers, 8)}")
+    placement = place_rows(rows, options, notes)
+    limits.check_values(rows.name, len(placement.axis.slots), len(kept))
+    by_column, tally = defaultdict(list), _Tally()
+    for one in series:
+        by_column[one.column].append(one)
+    for column, group in by_column.items():
+        _gather(rows, rows.values.pop(column), group, placement, tally, kinds[0])
+    notes += tally.notes()
+    series = without_repeats(series, rows.layout.headers, notes)
+    by_kind = {kind: [one for one in series if one.quantity.kind == kind] for kind in kinds}
+    return Panel(rows.name, placement.axis, by_kind, _columns(rows.layout, series))
 
 
-def _labels(table: Table, layout: Layout) -> tuple[Int[np.ndarray, " rows"], list[dict[str, str]]]:
-    codes = np.zeros(len(table), np.int64)
-    labels: list[dict[str, str]] = [{}]
-    for role, column in layout.labels.items():
-        more, texts = table.categories(column)
-        codes, pairs = pd.factorize(codes * len(texts) + more)
-        labels = [labels[pair // len(texts)] | {role: texts[pair % len(texts)]} for pair in pairs]
-    return codes.astype(np.int32), labels
+def _with_values(rows: Rows, series: list[Series], kind: Kind) -> set[Tag]:
+    main = [one for one in series if one.quantity.kind == kind]
+    if not rows.layout.labels:
+        return {one.tag for one in main}
+    filled = {one.column: np.zeros(len(rows.labels), bool) for one in main}
+    for column, seen in filled.items():
+        for block in rows.blocks():
+            seen[rows.label[block][~np.isnan(rows.values[column][block])]] = True
+    return {one.tag for one in main if filled[one.column][list(one.factors)].any()}
+
+
+@dataclass
+class _Tally:
+    counts: Counter[str] = field(default_factory=Counter)
+    shared: dict[str, None] = field(default_factory=dict)
+    finer: dict[str, None] = field(default_factory=dict)
+
+    def notes(self) -> Iterator[str]:
+        if zeros := self.counts["zeros"]:
+            yield f"Took {counted(zeros, 'voltage')} of zero or less as no reading."
+        if copies := self.counts["copies"]:
+            yield f"Dropped {counted(copies, 'duplicate value')}."
+        if conflicts := self.counts["conflicts"]:
+            yield f"Averaged values that differ for one meter and time, in {counted(conflicts, 'case')}."
+        if self.finer:
+            yield f"Took the mean of each step for {some(self.finer)}, which report more often than most."
+        if self.shared:
+            yield (
+                f"Took the several values at each time for {some(self.shared)} as several meters: "
+                "voltages are averaged, powers summed, and times that lack one left blank. "
+                'A "meter" column tells them apart.'
+            )
 
 
 def _gather(
-    cells: Int[np.ndarray, " rows"],
-    values: Float[np.ndarray, " rows"],
-    shape: tuple[int, int],
-    tally: Counter[str],
-    count_copies: bool,
-) -> tuple[Float[np.ndarray, "meters times"], Int[np.ndarray, " meters"]]:
-    """The mean of the values in each cell, and how many meters seem to share each name."""
-    present = ~np.isnan(values)
-    cells, values = cells[present], values[present]
-    means = np.full(shape, np.nan)
-    means.ravel()[cells] = values
-    several = np.ones(shape[0], np.int64)
-    if np.count_nonzero(~np.isnan(means)) == len(cells):
-        return means, several
-    count = np.bincount(cells, minlength=means.size).reshape(shape)
-    excess = values - means.ravel()[cells]
-    differs = np.zeros(shape, bool)
-    differs.ravel()[cells[excess != 0]] = True
-    means += np.bincount(cells, excess, means.size).reshape(shape) / np.maximum(count, 1)
-    for meter in np.flatnonzero(differs.any(axis=1)):
-        counts = count[meter][count[meter] > 0]
-        if differs[meter].sum() > 0.2 * len(counts):
-            several[meter] = np.quantile(counts, 0.4, method="lower")
-    # Without the missing meter, the mean would jump by that meter's offset.
-    means[count < several[:, None]] = np.nan
-    single = several == 1
-    tally["conflicts"] += int(differs[single].sum())
-    tally["copies"] += int(np.maximum(count - 1, 0)[single][~differs[single]].sum()) * count_copies
-    return means, several
+    rows: Rows,
+    numbers: Float[np.ndarray, " rows"],
+    series: list[Series],
+    placement: Placement,
+    tally: _Tally,
+    main: Kind,
+) -> None:
+    """Give each series of one column the mean of its numbers at each time."""
+    index, factor = np.full(len(rows.labels), -1), np.ones(len(rows.labels))
+    for position, one in enumerate(series):
+        index[list(one.factors)], factor[list(one.factors)] = position, list(one.factors.values())
+    is_voltage = np.array([one.quantity.kind == "voltage" for one in series])
+    shape = len(series), len(placement.axis.slots)
+
+    def blocks(
+        tally: Counter[str],
+    ) -> Iterator[tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"], np.ndarray]]:
+        for block in rows.blocks():
+            label, stamp = rows.label[block], rows.stamp[block]
+            owner, time, values = index[label], placement.position[stamp], numbers[block] * factor[label]
+            used = (owner >= 0) & (time >= 0) & ~np.isnan(values)
+            zeros = used & is_voltage[owner] & (values <= 0)
+            tally["zeros"] += int(zeros.sum())
+            used &= ~zeros
+            yield (owner * shape[1] + time)[used], values[used], stamp[used]
+
+    means, given = np.full(shape, np.nan), 0
+    for cells, values, _ in blocks(tally.counts):
+        means.ravel()[cells] = values
+        given += len(cells)
+    for one, row in zip(series, means, strict=True):
+        one.values = row
+    if given == sum(np.count_nonzero(~np.isnan(row)) for row in means):
+        return
+
+    count, differs = np.zeros(shape, np.uint16), np.zeros(shape, bool)
+    far, between = np.zeros((2, shape[0]))
+    for cells, values, stamp in blocks(Counter()):
+        np.add.at(count.ravel(), cells, np.uint16(1))
+        last = means.ravel()[cells]
+        differs.ravel()[cells[values != last]] = True
+        far += np.bincount(cells // shape[1], np.abs(values - last) > _WIDEST_SPREAD * last, shape[0])
+        between += np.bincount(cells // shape[1], placement.between[stamp], shape[0])
+    means[differs] = 0
+    for cells, values, _ in blocks(Counter()) if differs.any() else ():
+        mixed = differs.ravel()[cells]
+        np.add.at(means.ravel(), cells[mixed], values[mixed] / count.ravel()[cells[mixed]])
+    for i, one in enumerate(series):
+        counts = count[i][count[i] > 0]
+        several = int(np.quantile(counts, 0.4, method="lower")) if differs[i].sum() > 0.2 * len(counts) else 1
+        if several == 1:
+            tally.counts["conflicts"] += int(differs[i].sum())
+            copies = count[i][(count[i] > 1) & ~differs[i]] - 1
+            tally.counts["copies"] += int(copies.sum()) * (one.quantity.kind == main)
+        elif between[i] > 0.4 * counts.sum():
+            one.per_step, tally.finer[one.label] = several, None
+        else:
+            _require_one_kind(
+                rows, one, several, is_voltage[i] and far[i] > 0.2 * counts.sum(), placement.axis
+            )
+            # Without the missing meter, the mean would jump by that meter's offset.
+            one.values[count[i] < several] = np.nan
+            one.values *= 1 if is_voltage[i] else several
+            tally.shared[one.label] = None
+
+
+def _require_one_kind(rows: Rows, one: Series, several: int, far_apart: bool, axis: Axis) -> None:
+    """Refuse values that share a name and a time only because the column that parts them was not found."""
+    layout = rows.layout
+    others = [*(layout.headers[i] for i in layout.channels), *layout.unused]
+    hint = f"if it is among {some(others)}, " if others else ""
+    if several > 3 and (axis.step_minutes or 0) >= 1440:
+        raise InputError(
+            f'{rows.name}: "{one.label}" has {several} values on each date, but no time of day was found; '
+            f"{hint}name both columns with --time-column, as in Day,Hour"
+        )
+    if far_apart:
+        raise InputError(
+            f'{rows.name}: "{one.label}" has {several} values at each time, too far apart to be of one kind; '
+            f'a column must tell them apart: {hint}call it "channel" and give --voltage-channel'
+        )
+
+
+def _columns(layout: Layout, series: list[Series]) -> tuple[Column, ...]:
+    uses: dict[int, dict[str, None]] = defaultdict(dict)
+    units: dict[int, dict[str, None]] = defaultdict(dict)
+    named = {column: role for role, column in layout.labels.items()} | dict.fromkeys(
+        layout.channels, "channel"
+    )
+    for column, use in (named | dict.fromkeys(layout.time.values(), "time")).items():
+        uses[column][use] = None
+    for one in series:
+        uses[one.column][str(one.quantity.kind)] = None
+        units[one.column] |= {one.unit: None} if one.unit else {}
+    return tuple(
+        Column(header, ", ".join(uses[i]) or "unused", ", ".join(units[i]) or None)
+        for i, header in enumerate(layout.headers)
+    )

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -11,22 +12,26 @@ from jaxtyping import Float, Shaped
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io import limits
-from jaxtopo.io.meters.bases import infer_bases
-from jaxtopo.io.meters.channels import Channel, Owner, as_channels
-from jaxtopo.io.meters.faults import Faults, implausible, usual_level
-from jaxtopo.io.meters.layout import HEADER_WORDS
-from jaxtopo.io.meters.merging import average_phases, join_replaced
-from jaxtopo.io.meters.meter_table import MeterTable
-from jaxtopo.io.meters.panel import Series, read_panel
-from jaxtopo.io.meters.powers import convert_to_kilo
-from jaxtopo.io.meters.quantities import POWERS, Kind
-from jaxtopo.io.meters.selection import Selection
-from jaxtopo.io.meters.sharing import attach_powers, share_among_meters
-from jaxtopo.io.meters.times.axis import Axis
+from jaxtopo.io.meters.cleaning.bases import infer_bases
+from jaxtopo.io.meters.cleaning.faults import Faults, implausible, usual_level
+from jaxtopo.io.meters.cleaning.merging import average_phases, join_replaced
+from jaxtopo.io.meters.cleaning.plausibility import Power, implausible_buses
+from jaxtopo.io.meters.cleaning.powers import in_kilo
+from jaxtopo.io.meters.cleaning.sharing import attach_powers, share_among_meters
+from jaxtopo.io.meters.cleaning.successions import total_power
+from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
+from jaxtopo.io.meters.names.channels import Channel, Owner, as_channels
+from jaxtopo.io.meters.names.meter_table import MeterTable
+from jaxtopo.io.meters.names.selection import Selection
+from jaxtopo.io.meters.panel import Column, Panel, read_panel
+from jaxtopo.io.meters.series import Series
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.tables import Source, read_table
+from jaxtopo.io.tables import Source, source_name
 from jaxtopo.meter import Meter
 from jaxtopo.text import counted, printable
+
+if TYPE_CHECKING:
+    from jaxtopo.readings import Readings
 
 MIN_READINGS = 6
 
@@ -46,6 +51,9 @@ class MeterData:
         q_kvar: Likewise.
         notes: Everything that was inferred, dropped, merged or rescaled.
         meters: Where each column was taken, in the order of the meter table or else of the buses.
+        bases: For each column, the reading that was one per unit.
+        utc_offset_minutes: Of `times`, if the table or `timezone` says.
+        columns: What each column of the table was used as.
     """
 
     times: Shaped[np.ndarray, " times"]
@@ -55,6 +63,45 @@ class MeterData:
     q_kvar: Float[np.ndarray, "times meters"] | None
     notes: tuple[str, ...]
     meters: tuple[Meter, ...]
+    bases: tuple[float, ...] = ()
+    utc_offset_minutes: float | None = None
+    columns: tuple[Column, ...] = ()
+
+    @property
+    def readings(self) -> "Readings":
+        """A column for each of `meters`, as `FieldLikelihood` takes them with its argument `meters`."""
+        from jaxtopo.readings import Readings
+
+        return Readings(self.voltage_pu, p_kw=self.p_kw, q_kvar=self.q_kvar)
+
+    def by_bus(self, grid: Grid) -> "Readings":
+        """A column for each bus, with the mean of its meters' voltages and the sum of their powers."""
+        from jaxtopo.readings import Readings
+
+        voltage = np.full((len(self.times), grid.n_buses), np.nan)
+        for bus, series in self._on_buses(grid, self.voltage_pu).items():
+            voltage[:, bus] = np.mean(series, axis=0)
+        p_kw, q_kvar = self.bus_powers(grid)
+        return Readings(voltage, p_kw=p_kw, q_kvar=q_kvar)
+
+    def bus_powers(self, grid: Grid) -> list[Float[np.ndarray, "times buses"] | None]:
+        """The totals of kW and of kvar; NaN where one of a bus's customers has a gap, or none has powers."""
+        totals = [
+            None if one is None else np.full((len(one), grid.n_buses), np.nan)
+            for one in (self.p_kw, self.q_kvar)
+        ]
+        for total, power in zip(totals, (self.p_kw, self.q_kvar), strict=True):
+            if total is not None and power is not None:
+                for bus, series in self._on_buses(grid, power).items():
+                    total[:, bus] = total_power(series)
+        return totals
+
+    def _on_buses(self, grid: Grid, values: np.ndarray) -> dict[int, list[Float[np.ndarray, " times"]]]:
+        found: dict[int, list[np.ndarray]] = {}
+        for meter, series in zip(self.meters, values.T, strict=True):
+            if not np.isnan(series).all():
+                found.setdefault(grid.bus_index(meter.bus), []).append(series)
+        return found
 
 
 def import_readings(
@@ -79,29 +126,44 @@ def import_readings(
     Raises:
         InputError: if the table is unreadable or ambiguous, or has readings at fewer than 6 times.
     """
-    table = read_table(source, header_words=HEADER_WORDS, options=options)
-    name, notes = table.name, list(table.notes)
+    name, notes = source_name(source), list[str]()
     names = Selection(grid, ignore_buses, meter_table, name, notes)
-    axis, panel = read_panel(
-        table, ("voltage", *POWERS), options, notes, known=names.knows, select=names.of_readings
-    )
-    del table
-    for kind in POWERS:
-        convert_to_kilo(name, panel[kind], options.power_unit, axis, notes)
-    found = as_channels(panel, names.matches, grid, notes)
-    if not found["voltage"]:
-        raise InputError(f"{name}: every voltage is blank or zero; check --voltage-column")
-    _note_silent(panel["voltage"], found, meter_table, notes)
-    del panel
+    with limits.within_memory(name):
+        panel = read_panel(
+            source, ("voltage", *POWERS), options, notes, known=names.knows, select=names.of_readings
+        )
+        for kind in POWERS:
+            panel.series[kind] = in_kilo(name, panel.series[kind], options.power_unit, panel.axis, notes)
+        found = as_channels(panel.series, names.matches, grid, notes)
+        if not found["voltage"]:
+            raise InputError(f"{name}: every voltage is blank or zero; check --voltage-column")
+        _note_silent(panel.series["voltage"], found, meter_table, notes)
+        # From here on the channels alone hold the values, which are let go as they are assembled.
+        panel.series.clear()
+        channels = _cleaned(name, found, grid, base_volts, options, notes)
+        return _assembled(panel, _in_order(channels, meter_table), grid, notes)
 
+
+def _cleaned(
+    name: str,
+    found: dict[Kind, list[Channel]],
+    grid: Grid,
+    base_volts: Mapping[str, float],
+    options: TableOptions,
+    notes: list[str],
+) -> list[Channel]:
     channels = _in_per_unit(name, found.pop("voltage"), grid, base_volts, options, notes)
-    channels, bus_totals = attach_powers(channels, found)
+    p_kw, q_kvar = (
+        [Power(one.label, one.owner.bus, one.values[kind]) for one in found[kind]] for kind in POWERS
+    )
+    wrong = implausible_buses(p_kw, q_kvar, grid, notes) if p_kw or q_kvar else set()
+    powers = {kind: [one for one in found.pop(kind) if one.owner.bus not in wrong] for kind in POWERS}
+    channels, bus_totals = attach_powers(channels, powers)
     _blank_faults(channels, grid, notes)
     channels = [channel for channel in channels if channel.values]
     if not grid.has_phases:
         channels = average_phases(channels, grid, notes)
-    channels = share_among_meters(join_replaced(channels, notes), bus_totals, grid.has_phases, notes)
-    return _assembled(name, _in_order(channels, meter_table), grid, axis, notes)
+    return share_among_meters(join_replaced(channels, notes), bus_totals, grid.has_phases, notes)
 
 
 def _note_silent(
@@ -136,7 +198,20 @@ def _in_per_unit(
     _blank(channels, wild, "implausible reading", notes)
     for channel, _, base in kept:
         channel.values["voltage"] /= base
-    return channels
+        channel.base = float(base)
+    faults = Faults(grid, channels)
+    alien = [channel for i, channel in enumerate(channels) if faults.is_alien(i)]
+    if alien:
+        first = alien[0].voltage
+        cause = (
+            f'"{alien[0].label}" runs from {np.nanmin(first):.3f} to {np.nanmax(first):.3f} per unit. '
+            "Check the unit, the transformer ratio, and whether these are voltages"
+        )
+        if len(alien) == len(channels):
+            raise InputError(printable(f"{name}: no meter's voltages are plausible: {cause}"))
+        labels = some((channel.label for channel in alien), 20)
+        notes.append(f"Set aside the voltages of {labels} as implausible beside their neighbours': {cause}.")
+    return [channel for channel in channels if channel not in alien]
 
 
 def _blank_faults(channels: list[Channel], grid: Grid, notes: list[str]) -> None:
@@ -168,7 +243,8 @@ def _in_order(channels: list[Channel], meter_table: MeterTable | None) -> list[C
     return sorted(channels, key=place)
 
 
-def _assembled(name: str, channels: list[Channel], grid: Grid, axis: Axis, notes: list[str]) -> MeterData:
+def _assembled(panel: Panel, channels: list[Channel], grid: Grid, notes: list[str]) -> MeterData:
+    name, axis = panel.name, panel.axis
     voltages = [channel.voltage for channel in channels if "voltage" in channel.values]
     reported = np.zeros(len(axis.slots), bool)
     for values in voltages:
@@ -184,16 +260,28 @@ def _assembled(name: str, channels: list[Channel], grid: Grid, axis: Axis, notes
     if gaps := possible - sum(np.count_nonzero(~np.isnan(values)) for values in voltages):
         notes.append(f"Gaps take up {gaps:,} of the {possible:,} voltages at metered buses.")
 
+    del voltages, values
     arrays: dict[Kind, Float[np.ndarray, "times meters"]] = {}
+    for kind in ("voltage", *POWERS):
+        if any(kind in channel.values for channel in channels):
+            arrays[kind] = np.empty((len(slots), len(channels)), order="F")
+            for column, channel in zip(arrays[kind].T, channels, strict=True):
+                column[:] = np.nan
+                column[rows] = channel.values.pop(kind)[reported] if kind in channel.values else np.nan
     meters, uses = [], Counter[str]()
-    for column, channel in enumerate(channels):
-        for kind, values in channel.values.items():
-            if kind not in arrays:
-                arrays[kind] = np.full((len(slots), len(channels)), np.nan, order="F")
-            arrays[kind][rows, column] = values[reported]
+    for channel in channels:
         uses[channel.name] += 1
         title = channel.name if uses[channel.name] == 1 else f"{channel.name} ({uses[channel.name]})"
         meters.append(Meter(title, grid.bus_names[channel.owner.bus], channel.phase))
-    said = tuple(dict.fromkeys(map(printable, notes)))
-    times, p_kw, q_kvar = axis.times(slots), arrays.get("p"), arrays.get("q")
-    return MeterData(times, axis.step_minutes, arrays["voltage"], p_kw, q_kvar, said, tuple(meters))
+    return MeterData(
+        axis.times(slots),
+        axis.step_minutes,
+        arrays["voltage"],
+        arrays.get("p"),
+        arrays.get("q"),
+        tuple(dict.fromkeys(map(printable, notes))),
+        tuple(meters),
+        tuple(channel.base for channel in channels),
+        None if axis.offset is None else axis.offset / 60,
+        panel.columns,
+    )

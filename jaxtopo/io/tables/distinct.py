@@ -63,7 +63,7 @@ class Distinct:
             local = pd.factorize(local * np.int64(len(encoded.dictionary)) + more)[0] if local.any() else more
         # Codes are given in order, so a row is the first of its kind where their running maximum rises.
         first = np.flatnonzero(np.diff(np.maximum.accumulate(local), prepend=-1))
-        texts = [cells.cast(pa.large_string()) for cells in chunk.part(self._columns, first).cells.columns]
+        texts = [_as_key(cells) for cells in chunk.part(self._columns, first).cells.columns]
         blanks, separator = pa.nulls(len(first), pa.large_string()), pa.scalar("\x1f", pa.large_string())
         keys = pc.binary_join_element_wise(
             *texts, pa.chunked_array([blanks]), separator, null_handling="replace"
@@ -71,5 +71,14 @@ class Distinct:
         return local, first, keys.combine_chunks()
 
 
+def _as_key(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Stamps are far quicker to write as their counts than as dates."""
+    return (cells.cast(pa.int64()) if pa.types.is_timestamp(cells.type) else cells).cast(pa.large_string())
+
+
 def _positions(keys: pa.Array, known: pa.ChunkedArray) -> Int[np.ndarray, " keys"]:
-    return np.array(pc.fill_null(pc.index_in(keys, known), -1), np.int32)
+    # Hashing a chunk's few keys is cheaper than hashing all the known ones again.
+    found = np.asarray(pc.fill_null(pc.index_in(known, keys), -1))
+    positions = np.full(len(keys) + 1, -1, np.int32)
+    positions[found] = np.arange(len(known))
+    return positions[:-1]

@@ -13,11 +13,11 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io.tables.cells import Cells, chunk_rows
 from jaxtopo.text import printable
 
-_HEADERS = ["meter", "channel", "unit", "time", "value"]
+_HEADERS = ["NMI", "NEM12 channel", "unit", "time", "value"]
 _DAY_MINUTES = 1440
 
-# Energy and reactive energy each way, net energy, and volts. The rest are check meters and the like.
-_SUFFIXES = tuple("EBQKNV")
+# Energy and reactive energy each way, and volts. The rest are check meters and the like.
+_SUFFIXES = tuple("EBQKV")
 
 
 @dataclass

@@ -103,4 +103,4 @@ def _fits(text: pa.ChunkedArray, mark: str) -> np.ndarray:
 
 
 def _floats(text: pa.ChunkedArray) -> Float[np.ndarray, " rows"]:
-    return np.array(text.cast(pa.float64()))
+    return np.require(text.cast(pa.float64()).to_numpy(), requirements="W")

@@ -146,6 +146,13 @@ class Table:
         head = self.cells.columns[column][:_SAMPLE]
         return is_text(head) and has_only_words(head)
 
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of a column's first distinct cells are numbers."""
+        sample = self.sample(column)
+        return 2 * sum(bool(re.fullmatch(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?", text)) for text in sample) > len(
+            sample
+        )
+
     def iso_seconds(self, column: int) -> Float[np.ndarray, " rows"] | None:
         """Seconds since 1970, if the column holds only typed or ISO 8601 stamps without a zone."""
         cells = self.cells.columns[column]
@@ -168,7 +175,7 @@ class Table:
         cells = self.cells.columns[column]
         if pa.types.is_timestamp(cells.type):
             raise self.error(0, column, "is a date, not a number; format the column as numbers")
-        return np.array(cells.cast(pa.float64(), safe=False))
+        return np.require(cells.cast(pa.float64(), safe=False).to_numpy(), requirements="W")
 
     def _plain(self, text: str) -> str:
         """Without spaces around it, or the apostrophe that `write_csv` puts before a formula."""

@@ -1,1 +1,1 @@
-"""The times of a table: stamps as written, then one clock, then a regular axis."""
+"""Stage 3: the time of each row. Stamps as written, then one clock, then a regular `Axis`."""

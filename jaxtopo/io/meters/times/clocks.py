@@ -21,6 +21,25 @@ def shown(seconds: float) -> str:
     return str(np.datetime64(round(seconds), "s")).replace("T", " ").removesuffix(":00")
 
 
+def may_change(clock: Float[np.ndarray, " stamps"], timezone: str | None) -> Bool[np.ndarray, " stamps"]:
+    """The stamps without a zone that may lie near a clock change, and so stand for two times."""
+    known = np.flatnonzero(np.abs(clock) < 1e11)
+    near = np.zeros(len(clock), bool)
+    if timezone is None:
+        days = np.floor((clock[known] + 2 * HOUR) / DAY)
+        near[known] = (clock[known] - days * DAY < 7 * HOUR) & is_change_day(days)
+    else:
+        before, after = (_zone_offsets(clock[known] + side * 3 * HOUR, timezone, True) for side in (-1, 1))
+        near[known] = before != after
+    return near
+
+
+def is_change_day(days: Float[np.ndarray, " days"]) -> Bool[np.ndarray, " days"]:
+    """Whether clocks change somewhere on these days since 1970, which began on a Thursday."""
+    months = days.astype(np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(int) % 12 + 1
+    return (days % 7 == 3) & np.isin(months, _CHANGE_MONTHS)
+
+
 def offsets(
     name: str,
     stamps: Stamps,
@@ -34,9 +53,9 @@ def offsets(
 
     Args:
         name: What messages call the table.
-        stamps: The rows' times.
-        series: Which meter each row belongs to.
-        values: A number for each row that tells a copy from a new reading.
+        stamps: Where `may_change` holds, one for each row, in the file's order.
+        series: For those, which meter each belongs to.
+        values: For those, a number that tells a copy from a new reading.
         step: The seconds between readings.
         timezone: The zone of stamps that give none.
         notes: Added to.
@@ -94,14 +113,9 @@ def _guessed(
     offset = np.zeros(len(clock))
     if step > HOUR:
         return offset
-    days = np.floor((clock + 2 * HOUR) / DAY)
-    nights = np.flatnonzero(clock - days * DAY < 7 * HOUR)
-    days = days[nights]
-    for day in np.sort(pd.unique(days)):
-        month = np.datetime64(int(day), "D").astype("datetime64[M]").astype(int) % 12 + 1
-        # 1 January 1970 was a Thursday.
-        if day % 7 != 3 or month not in _CHANGE_MONTHS:
-            continue
+    nights = np.flatnonzero(may_change(clock, None))
+    days = np.floor((clock[nights] + 2 * HOUR) / DAY)
+    for day in np.unique(days):
         rows = nights[days == day]
         slots = np.round(clock[rows] / step) * step
         frame = pd.DataFrame({"series": series[rows], "slot": slots, "value": values[rows]})

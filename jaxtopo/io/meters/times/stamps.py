@@ -1,11 +1,10 @@
-"""The time of each row of a table, from stamps, serial numbers or steps."""
+"""The times in a column, from stamps, serial numbers or steps."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
@@ -20,6 +19,7 @@ _STAMP = (
     r"\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>[a-z]{0,4}\s*(?:[+-]\d{1,2}(?::?\d\d)?)?)$"
 )
 _COMPACT = r"^(\d{8})[t_ ]?(\d\d)(\d\d)(\d\d)?(z|[+-][\d:]+)?$"
+_RANGE = r"^(.*?\d:\d\d(?::\d\d)?(?: ?[ap]m)?) *(?:[-\x{2013}]|to|bis) .*\d:\d\d.*$"
 _NUMBER = r"[+-]?\d[\d,' ]*(\.\d*|(\.\d{3})*,\d+)?([eE][+-]?\d+)?"
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
 _ZONE_HOURS |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
@@ -29,12 +29,13 @@ _ELAPSED_MINUTES = {
     "(time|t)?(min|minutes?)": 1,
     "(time|t)?(h|hours?)": 60,
 }
-_EXCEL_1970 = 25569
+_MOST_ZONES = 5
+EXCEL_1970 = 25569
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """The time of each row; NaN where it is blank.
+    """The distinct times of a table; NaN where it is blank.
 
     Attributes:
         clock: Seconds since 1970 on the clock that the stamp shows, or the number of the step.
@@ -43,44 +44,30 @@ class Stamps:
         unit_minutes: The length of one unit of `clock`, if it is known.
     """
 
-    clock: Float[np.ndarray, " rows"]
-    offset: Float[np.ndarray, " rows"]
+    clock: Float[np.ndarray, " stamps"]
+    offset: Float[np.ndarray, " stamps"]
     dated: bool = True
     unit_minutes: float | None = 1 / 60
 
 
-def steps(numbers: Float[np.ndarray, " rows"], unit_minutes: float | None = None) -> Stamps:
+def steps(numbers: Float[np.ndarray, " stamps"], unit_minutes: float | None = None) -> Stamps:
     """Stamps that only count."""
     return Stamps(numbers, np.broadcast_to(np.nan, len(numbers)), False, unit_minutes)
 
 
-def read_stamps(table: Table, columns: tuple[int, ...], date_order: str | None, notes: list[str]) -> Stamps:
-    """Stamps from one column, or from a column of dates and one of times of day."""
-    clock = table.iso_seconds(columns[0]) if len(columns) == 1 else None
-    if clock is not None:
-        return Stamps(clock, _header_offset(table, columns))
-    codes, texts = table.categories(columns[0])
-    if len(columns) == 2:
-        time_codes, times = table.categories(columns[1])
-        codes, pairs = pd.factorize(codes.astype(np.int64) * len(times) + time_codes)
-        dates = [text.removesuffix(" 00:00:00") for text in texts]
-        texts = [f"{dates[pair // len(times)]} {times[pair % len(times)]}".strip() for pair in pairs]
-    elif (numbered := _numbered(table, columns[0], texts, notes)) is not None:
+def read_stamps(table: Table, column: int, date_order: str | None, notes: list[str]) -> Stamps:
+    """The stamps or steps in one column."""
+    if (clock := table.iso_seconds(column)) is not None:
+        return Stamps(clock, header_offset(table, column))
+    codes, texts = table.categories(column)
+    if (numbered := _numbered(table, column, texts, notes)) is not None:
         return numbered
 
     def blame(position: int, cause: str) -> InputError:
-        return table.error(int(np.argmax(codes == position)), columns[0], cause)
+        return table.error(int(np.argmax(codes == position)), column, cause)
 
     clock, offset = (seconds[codes] for seconds in parse_stamps(texts, date_order, blame, notes))
-    if np.isnan(offset).all():
-        offset = _header_offset(table, columns)
-    if not (np.abs(clock) > DAY).any():
-        # Times of day alone: a fall of more than half a day is midnight.
-        falls = np.diff(clock, prepend=np.nan) < -DAY / 2
-        if falls.any() and (np.diff(clock) < 0).sum() == falls.sum():
-            notes.append("The stamps have no date, so each pass through midnight was taken as the next day.")
-            clock = clock + DAY * falls.cumsum()
-    return Stamps(clock, offset)
+    return Stamps(clock, header_offset(table, column) if np.isnan(offset).all() else offset)
 
 
 def parse_stamps(
@@ -89,6 +76,8 @@ def parse_stamps(
     """The `clock` and `offset` of each text. `blame` makes the error for a position and a cause."""
     text = pc.utf8_lower(pa.array(texts, pa.large_string()))
     text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
+    text = pc.replace_substring_regex(text, _RANGE, r"\1")
+    text = pc.replace_substring_regex(text, r"(^|\s)(\d\d?) ?([ap]m)$", r"\1\2:00 \3")
     text = pc.replace_substring_regex(text, _COMPACT, r"\1 \2:\3:\4\5")
     text = pc.replace_substring_regex(text, r"( \d\d:\d\d):($|[z+-])", r"\1\2")
     text = pc.replace_substring_regex(text, r" (\d{1,2})\.(\d\d)\.(\d\d)$", r" \1:\2:\3")
@@ -120,20 +109,28 @@ def parse_stamps(
             notes,
         )
     zones = part("zone").dictionary_encode()
-    zone_codes, offsets = np.asarray(zones.indices), [_offset(zone) for zone in zones.dictionary.to_pylist()]
+    zone_codes, offsets = (
+        np.asarray(zones.indices),
+        [zone_offset(zone) for zone in zones.dictionary.to_pylist()],
+    )
     if None in offsets:
         position = int(np.argmax(zone_codes == offsets.index(None)))
         raise blame(position, "has an unknown zone; write it as +02:00, or remove it and give --timezone")
+    if len(offsets) > _MOST_ZONES:
+        # These are the ends of ranges such as 00:15-00:30.
+        offsets = [np.nan] * len(offsets)
     clock = midnights[date_codes] + 3600 * hour + 60 * minute + second
     return np.where(blank, np.nan, clock), np.array(offsets, float)[zone_codes]
 
 
-def _header_offset(table: Table, columns: tuple[int, ...]) -> Float[np.ndarray, " rows"]:
-    zone = re.search(r"(utc|gmt)([+-][\d:]+)?", table.columns[columns[-1]].lower())
-    return np.broadcast_to(np.array(_offset(zone[0]) if zone else np.nan, float), len(table))
+def header_offset(table: Table, column: int) -> Float[np.ndarray, " stamps"]:
+    """The offset that a header such as `Time (UTC)` gives to every row."""
+    zone = re.search(r"(utc|gmt)([+-][\d:]+)?", table.columns[column].lower())
+    return np.full(len(table), zone_offset(zone[0]) if zone else np.nan)
 
 
-def _offset(zone: str) -> float | None:
+def zone_offset(zone: str) -> float | None:
+    """The seconds by which a zone in lower case is ahead of UTC: NaN if it is blank, None if unknown."""
     if not zone.strip():
         return np.nan
     if shift := re.search(r"([+-])(\d{1,2}):?(\d\d)?$", zone):
@@ -157,7 +154,7 @@ def _numbered(table: Table, column: int, texts: list[str], notes: list[str]) -> 
             return Stamps(numbers / per_second, np.zeros(len(numbers)))
     if 30000 < middle < 70000 and (known % 1).any():
         notes.append("Read the times as a spreadsheet's serial dates.")
-        return Stamps(np.round((numbers - _EXCEL_1970) * DAY), np.broadcast_to(np.nan, len(numbers)))
+        return Stamps(np.round((numbers - EXCEL_1970) * DAY), np.broadcast_to(np.nan, len(numbers)))
     forms = spellings(table.columns[column])
     units = [unit for words, unit in _ELAPSED_MINUTES.items() for form in forms if re.fullmatch(words, form)]
     return steps(numbers, units[0] if units else None)

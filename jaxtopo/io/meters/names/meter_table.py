@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.meters.layout import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
-from jaxtopo.io.meters.matching import AMBIGUOUS, DEAD, Match, Names
+from jaxtopo.io.meters.columns.labels import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
+from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.io.tables import Source, read_table

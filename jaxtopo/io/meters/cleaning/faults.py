@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxtopo.grid import Grid
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.io.meters.channels import Channel, on_centre_tap
+from jaxtopo.io.meters.cleaning.distances import from_sources, impedance_graph
+from jaxtopo.io.meters.names.channels import Channel, on_centre_tap
 
 SMALLEST_SPIKE_PU = 0.02
 LARGEST_SERVICE_DROP_PU = 0.05
@@ -19,6 +20,10 @@ LARGEST_SERVICE_DROP_PU = 0.05
 SHORTEST_STUCK_RUN = 6
 
 _PEERS = 8
+
+# The statutory band, and the range of a regulator.
+_FURTHEST_LEVEL_PU = 0.1
+_WILDEST_MOVE_PU = 0.08
 
 # An ohm at 230 V, which is weaker than any service.
 _STEEPEST_PU_PER_KW = 0.02
@@ -32,6 +37,21 @@ class Faults:
         self._grid, self._meters, self._voltages = grid, meters, voltages
         self._buses = np.array([meter.owner.bus for meter in meters])
         self._excursion = lru_cache(maxsize=256)(lambda meter: _excursion(voltages[meter]))
+
+    def is_alien(self, meter: int) -> bool:
+        """Whether its level or its moves are such as no meter has at that place in the grid."""
+        levels, moves = self._habits
+        if moves[meter] > _WILDEST_MOVE_PU:
+            return True
+        if abs(levels[meter] - 1) <= _FURTHEST_LEVEL_PU and moves[meter] <= SMALLEST_SPIKE_PU:
+            return False
+        if not len(peers := self._by_distance(meter)[:_PEERS]):
+            return False
+        # Where there are enough, the closest may have the same fault.
+        rank = int(len(peers) > 3)
+        apart = np.sort(np.abs(levels[peers] - levels[meter]))[rank] > _FURTHEST_LEVEL_PU
+        restless = moves[meter] > max(SMALLEST_SPIKE_PU, 5 * np.sort(moves[peers])[-1 - rank])
+        return bool(restless or (apart and abs(levels[meter] - 1) > _FURTHEST_LEVEL_PU))
 
     def spikes(self, meter: int) -> Int[np.ndarray, " spikes"]:
         """The times of large, rare excursions of one or two readings that nothing accounts for."""
@@ -96,18 +116,18 @@ class Faults:
 
     @cached_property
     def _graph(self) -> csr_array:
-        """Impedances with every line closed, since the topology is yet to be found."""
-        lengths = np.hypot(*self._grid.impedance_pu)
-        order = np.argsort(lengths)
-        ends, shortest = np.unique(self._grid.ends[order].astype(np.int32), axis=0, return_index=True)
-        return csr_array((lengths[order][shortest], tuple(ends.T)), shape=(self._grid.n_buses,) * 2)
+        return impedance_graph(self._grid)
 
     @cached_property
     def _depth(self) -> Float[np.ndarray, " meters"]:
-        """The impedance from each meter to the nearest bus whose voltage something holds."""
-        held = self._grid.source.copy()
-        held[self._grid.ends[[line.regulator for line in self._grid.lines], 1]] = True
-        return dijkstra(self._graph, directed=False, indices=np.flatnonzero(held), min_only=True)[self._buses]
+        return from_sources(self._grid)[self._buses]
+
+    @cached_property
+    def _habits(self) -> Float[np.ndarray, "2 meters"]:
+        """Each meter's usual level, and a move that it makes every few readings."""
+        moves = (np.abs(np.diff(_present(values))) for values in self._voltages)
+        usual = [np.quantile(own, 0.75) if len(own) else 0 for own in moves]
+        return np.array([list(map(usual_level, self._voltages)), usual])
 
     @cached_property
     def _conductors(self) -> Bool[np.ndarray, "meters 3"]:
@@ -145,8 +165,8 @@ def usual_level(voltage: Float[np.ndarray, " times"]) -> float:
 
 
 def implausible(voltage: Float[np.ndarray, " times"], level: float) -> Bool[np.ndarray, " times"]:
-    """Readings that differ by more than half from the meter's usual `level`: outages, and codes like 9999."""
-    return np.abs(voltage - level) > level / 2
+    """Readings that differ by over a quarter from the usual `level`: outages, lost phases, error codes."""
+    return np.abs(voltage - level) > level / 4
 
 
 def _by_own_load(

@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
-from jaxtopo.io.meters.channels import Channel, grouped
-from jaxtopo.io.meters.quantities import POWERS
+from jaxtopo.io.meters.cleaning.successions import latest, successions, total_power
+from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
+from jaxtopo.io.meters.names.channels import Channel, grouped
 
 # Enough meters for the median of how the grid moved while one replaced another.
 _WITNESSES = 100
@@ -26,7 +27,7 @@ def average_phases(channels: list[Channel], grid: Grid, notes: list[str]) -> lis
             buses[grid.bus_names[owner.bus]] = None
         for kind in POWERS:
             if powers := [channel.values[kind] for channel in group if kind in channel.values]:
-                whole.values[kind] = sum(powers[1:], powers[0])
+                whole.values[kind] = total_power(powers)
         merged.append(whole)
     if buses:
         notes.append(f"Averaged the several meters or phases at bus {some(buses)}.")
@@ -34,40 +35,27 @@ def average_phases(channels: list[Channel], grid: Grid, notes: list[str]) -> lis
 
 
 def join_replaced(channels: list[Channel], notes: list[str]) -> list[Channel]:
-    """The channels, with those on one bus and phase that never report together joined under the last name."""
+    """The channels, with those that follow one another on a bus and phase joined under the last name."""
     witnesses = _witnesses(channels)
-    joined = [channel for channel in channels if "voltage" not in channel.values]
-    metered = (channel for channel in channels if "voltage" in channel.values)
-    pairs = []
-    for group in grouped(metered, lambda channel: (channel.owner.bus, channel.phase)).values():
-        for *earlier, last in _successions(group) if group[1:] else [group]:
+    joined, pairs = [], []
+    # Those that have only powers follow each other too.
+    for (*_, kind), group in grouped(channels, lambda one: (one.owner.bus, one.phase, _lead(one))).items():
+        for order in successions([one.values[kind] for one in group]):
+            *earlier, last = chain = [group[i] for i in order]
             if earlier:
                 pairs.append(f'"{earlier[0].name}" to "{last.name}"')
-                last.values["voltage"] = _mean([one.voltage for one in (*earlier, last)], witnesses)
-            for kind, values in (entry for one in earlier for entry in one.values.items()):
-                later = last.values.get(kind, values)
-                last.values[kind] = np.where(np.isnan(later), values, later)
+                for own in dict.fromkeys(own for one in chain for own in one.values):
+                    parts = [one.values[own] for one in chain if own in one.values]
+                    last.values[own] = _mean(parts, witnesses) if own == "voltage" else latest(parts)
             joined.append(last)
     if pairs:
         more = f", and {len(pairs) - 1:,} more" if pairs[1:] else ""
-        notes.append(f"Joined meters on one bus and phase that never report together: {pairs[0]}{more}.")
+        notes.append(f"Joined meters on one bus and phase that report in turn: {pairs[0]}{more}.")
     return joined
 
 
-def _successions(channels: list[Channel]) -> list[list[Channel]]:
-    """Each channel, in the order of their first readings, follows the first others that it never overlaps."""
-    reporting = np.array([~np.isnan(channel.voltage) for channel in channels])
-    if reporting.all(axis=0).any():
-        return [[channel] for channel in channels]
-    successions: list[list[Channel]] = []
-    taken = np.zeros_like(reporting)
-    for index in np.argsort(reporting.argmax(axis=1), kind="stable"):
-        free = int((taken[: len(successions) + 1] & reporting[index]).any(axis=1).argmin())
-        if free == len(successions):
-            successions.append([])
-        successions[free].append(channels[index])
-        taken[free] |= reporting[index]
-    return successions
+def _lead(channel: Channel) -> Kind:
+    return next(kind for kind in ("voltage", *POWERS) if kind in channel.values)
 
 
 def _witnesses(channels: list[Channel]) -> list[Float[np.ndarray, " times"]]:

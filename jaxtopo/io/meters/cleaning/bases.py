@@ -1,13 +1,15 @@
 """The reading that is one per unit at each meter."""
 
+from collections import defaultdict
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.meters.channels import Channel, on_centre_tap
+from jaxtopo.io.meters.names.channels import Channel, on_centre_tap
 from jaxtopo.io.options import TableOptions
 from jaxtopo.text import counted
 
@@ -26,6 +28,9 @@ _HIGHEST_TOP_ON_208 = 220
 # Bases such as 208, 240 and 277 V are 0.14 apart. Levels this far from all others are a class of their own,
 # which leaves a way that it fits badly for one that it fits well.
 _CLASS_GAP, _BAD_MISFIT, _GOOD_MISFIT = 0.05, 0.09, 0.06
+
+# A lost phase of a motor or a transformer is fed back at up to two thirds of the voltage.
+_LOWEST_PHASE, _LOWEST_SERVICE = 0.8, 100
 
 _SLIPS = (10, 0.1, 100, 0.01, 1000, 0.001)
 _PER_UNIT = "per unit"
@@ -46,24 +51,31 @@ def infer_bases(
     """The base of each meter, given its bus and its median reading; NaN for a meter that fits none.
 
     Ways of stating voltage compete for the whole population, so that like meters get a like base
-    however far their voltage drops. Meters left over may take another way, or a slipped decimal point.
+    however far their voltage drops. Meters left over may take another way or, unless their unit is
+    stated, a slipped decimal point.
     """
     units = np.array([(options.voltage_unit or meter.unit or "").lower() for meter in meters])
-    if options.voltage_base is not None:
-        ways = {f"on a base of {options.voltage_base:g}": (np.full(len(meters), options.voltage_base), 0.0)}
-    else:
-        ways = _ways(meters, grid, levels, units, base_volts)
-    bases, taken = _assign(ways, levels)
-    if (
-        np.isnan(bases).mean() > 0.5
-        and options.voltage_base is None
-        and options.voltage_unit is None
-        and any(units)
-    ):
-        bases, taken = _assign(_ways(meters, grid, levels, np.full(len(units), ""), base_volts), levels)
+    millis = np.where(units == "mv", 1000.0 if options.voltage_base is None else 1.0, 1.0)
+    units, levels = np.where(units == "mv", "v", units), levels / millis
+
+    def ways() -> Ways:
+        if options.voltage_base is None:
+            return _ways(meters, grid, levels, units, base_volts)
+        return {f"on a base of {options.voltage_base:g}": (np.full(len(meters), options.voltage_base), 0.0)}
+
+    lost = _lost_phases(meters, grid, levels, ways())
+    levels = np.where(lost, np.inf, levels)
+    bases, taken = _assign(ways(), levels, (units == "") | (options.voltage_base is not None))
+    by_header = options.voltage_base is None and options.voltage_unit is None and any(units)
+    if by_header and np.isnan(bases[~lost]).mean() > 0.5:
+        units, levels, millis = np.full(len(units), ""), levels * millis, np.ones(len(units))
+        bases, taken = _assign(ways(), levels, units == "")
         notes.append("Ignored the unit in the voltages' header, as the values do not fit it.")
-    unfit = np.flatnonzero(np.isnan(bases))
-    if len(unfit) > len(meters) / 2:
+    if lost.any():
+        labels = some(meter.label for meter in compress(meters, lost))
+        notes.append(f"Dropped {labels}, far below the meter's other phases, as dead or not connected.")
+    unfit = np.flatnonzero(np.isnan(bases) & ~lost)
+    if len(unfit) > (~lost).sum() / 2:
         first, bus = unfit[0], grid.buses[meters[unfit[0]].owner.bus]
         tried = "per unit, the bus's own voltage, or a service voltage such as 120 or 230 V"
         if options.voltage_base or options.voltage_unit:
@@ -87,7 +99,28 @@ def infer_bases(
             notes.append(f"Read {counted(len(members), 'meter')} as {way}; --voltage-base sets another base.")
     if len(unfit):
         notes.append(f"Dropped {some(meters[i].label for i in unfit)}, whose voltages fit no base.")
-    return bases
+    return bases * millis
+
+
+def _lost_phases(
+    meters: list[Channel], grid: Grid, levels: Levels, ways: Ways
+) -> Bool[np.ndarray, " meters"]:
+    """The phases that read far less than another of the same meter, which has the same unit and base."""
+    fits = np.any([_misfit(levels, base) < _WORST_MISFIT for base, _ in ways.values()], axis=0)
+    to_neutral = levels / np.where([len(meter.phase) == 2 for meter in meters], np.sqrt(3), 1)
+    by_owner = defaultdict(list)
+    for i, meter in enumerate(meters):
+        by_owner[meter.owner, meter.unit].append(i)
+    lost = np.zeros(len(meters), bool)
+    for (owner, _), members in by_owner.items():
+        top = max(members, key=lambda i: (fits[i], to_neutral[i]))
+        # Named apart on a primary, the phases of a bus may be customers on services of different voltages.
+        has_services = grid.has_phases and not owner.is_meter and grid.buses[owner.bus].kv >= 1
+        for i in members if fits[top] else ():
+            is_service = has_services and meters[i].tag != meters[top].tag and levels[i] > _LOWEST_SERVICE
+            share = max(levels[i] / levels[top], to_neutral[i] / to_neutral[top])
+            lost[i] = share < _LOWEST_PHASE and not is_service
+    return lost
 
 
 def _ways(
@@ -127,7 +160,7 @@ def _services(
 
 def _without_poor_fits(ways: Ways, levels: Levels) -> Ways:
     """Keeps the way of the majority from also taking a class of meters on a neighbouring base."""
-    order = np.argsort(levels)
+    order = np.argsort(levels)[: np.isfinite(levels).sum()]
     bases = np.array([base for base, _ in ways.values()])
     misfits = np.nan_to_num(_misfit(levels, bases), nan=np.inf)
     for members in np.split(order, np.flatnonzero(np.diff(np.log(levels[order])) > _CLASS_GAP) + 1):
@@ -138,7 +171,9 @@ def _without_poor_fits(ways: Ways, levels: Levels) -> Ways:
     return {way: (base, handicap) for (way, (_, handicap)), base in zip(ways.items(), bases, strict=True)}
 
 
-def _assign(ways: Ways, levels: Levels) -> tuple[Levels, dict[tuple[str, float], np.ndarray]]:
+def _assign(
+    ways: Ways, levels: Levels, may_slip: Bool[np.ndarray, " meters"]
+) -> tuple[Levels, dict[tuple[str, float], np.ndarray]]:
     bases = np.full(len(levels), np.nan)
     offers = {(way, 1.0): offer for way, offer in ways.items()}
     # 124 V on a grid of 12.47 kV is far more likely a service than a slip by 100.
@@ -159,7 +194,7 @@ def _assign(ways: Ways, levels: Levels) -> tuple[Levels, dict[tuple[str, float],
         bases[fits[best]] = base[fits[best]]
         taken[best] = np.flatnonzero(fits[best])
         if slip == 1:
-            base = np.where(on_service, np.nan, base)
+            base = np.where(on_service | ~may_slip, np.nan, base)
             offers |= {(way, factor): (base / factor, _NOMINAL_HANDICAP / 2) for factor in _SLIPS}
     return bases, taken
 

@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
-from jaxtopo.io.meters.matching import Match
-from jaxtopo.io.meters.panel import Series, Tag
-from jaxtopo.io.meters.quantities import Kind
+from jaxtopo.io.meters.columns.vocabulary import Kind
+from jaxtopo.io.meters.names.matching import Match
+from jaxtopo.io.meters.rows import Tag
+from jaxtopo.io.meters.series import Series
 from jaxtopo.io.phases import read_phases
 
 Key = TypeVar("Key", bound=Hashable)
@@ -48,6 +49,8 @@ class Channel:
         unit: That of the voltage's header.
         values: Its voltage and its powers, those that it has.
         phase: The connection that it is taken to have; blank if that is not known.
+        tag: What the table calls it.
+        base: The reading that is one per unit, once that is known.
     """
 
     owner: Owner
@@ -57,6 +60,8 @@ class Channel:
     unit: str | None = None
     values: dict[Kind, Float[np.ndarray, " times"]] = field(default_factory=dict)
     phase: str = ""
+    tag: Tag | None = None
+    base: float = np.nan
 
     @property
     def voltage(self) -> Float[np.ndarray, " times"]:
@@ -87,8 +92,9 @@ def as_channels(
                 owner = owner._replace(is_meter=True, copy=copy)
             as_written = match.kind != "meter" and not one.phase and one.tag.meter in ("", one.tag.bus)
             name = one.tag.bus if as_written else ""
+            taken = phase or match.phase
             found[kind].append(
-                Channel(owner, stated, name, one.label, one.unit, {kind: one.values}, phase or match.phase)
+                Channel(owner, stated, name, one.label, one.unit, {kind: one.values}, taken, one.tag)
             )
         for group in grouped(found[kind], lambda channel: channel.owner).values():
             _settle(group)

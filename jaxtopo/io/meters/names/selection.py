@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
-from jaxtopo.io.meters.matching import AMBIGUOUS, DEAD, Match, Names
-from jaxtopo.io.meters.meter_table import MeterTable
-from jaxtopo.io.meters.panel import Tag
+from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
+from jaxtopo.io.meters.names.meter_table import MeterTable
+from jaxtopo.io.meters.rows import Tag
 from jaxtopo.text import counted, printable
 
 

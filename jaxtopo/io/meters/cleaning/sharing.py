@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtopo.errors import some
-from jaxtopo.io.meters.channels import Channel, grouped
-from jaxtopo.io.meters.quantities import Kind
+from jaxtopo.io.meters.cleaning.successions import total_power
+from jaxtopo.io.meters.columns.vocabulary import Kind
+from jaxtopo.io.meters.names.channels import Channel, grouped
 
 # A total that its parts match this closely differs from them only by rounding.
 _ROUNDING = 0.01
@@ -68,7 +69,7 @@ def _summed(totals: list[Channel], by_phase: bool) -> list[Channel]:
         first, (kind,) = group[0], group[0].values
         covered = {one.owner for one in group if _is_total(one)}
         values = [one.values[kind] for one in group if _is_total(one) or one.owner not in covered]
-        total = replace(first, values={kind: sum(values[1:], values[0])})
+        total = replace(first, values={kind: total_power(values)})
         sums.append(total if by_phase else replace(total, name=first.owner.name, stated="", phase=""))
     return sorted(sums, key=_is_total)
 
@@ -76,7 +77,7 @@ def _summed(totals: list[Channel], by_phase: bool) -> list[Channel]:
 def _share(total: Channel, kind: Kind, channels: list[Channel], parts: list[Channel]) -> list[Channel]:
     """Share what `parts` leave of `total` among the channels that have none; or return it as a new one."""
     known = [one.values[kind] for one in parts if kind in one.values]
-    rest: Float[np.ndarray, " times"] = total.values[kind] - sum(known)
+    rest: Float[np.ndarray, " times"] = total.values[kind] - (total_power(known) if known else 0)
     takers = [channel for channel in channels if kind not in channel.values]
     for channel in takers:
         channel.values[kind] = rest / len(takers)
