@@ -16,13 +16,14 @@ NAMES = (
     "start_up",
     "scale",
     "streaming",
+    "long_tables",
     "precision",
     "accuracy",
     "faults",
     "open_points",
     "real_grids",
 )
-WITH_ROWS = ("scale", "open_points", "real_grids")
+WITH_ROWS = ("scale", "long_tables", "open_points", "real_grids")
 
 
 def main() -> None:

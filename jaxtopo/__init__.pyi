@@ -24,8 +24,14 @@ from .inference.rounding import round_by_threshold as round_by_threshold
 from .inference.rounding import round_to_largest as round_to_largest
 from .inference.rounding import round_to_tree as round_to_tree
 from .inference.search import search as search
+from .inspection import Inspection as Inspection
+from .inspection import inspect as inspect
 from .io.grids import grid_tables as grid_tables
 from .io.grids import read_grid as read_grid
+from .io.inputs import read_loads as read_loads
+from .io.inputs import read_readings as read_readings
+from .io.meters import LoadData as LoadData
+from .io.meters import MeterData as MeterData
 from .io.options import TableOptions as TableOptions
 from .likelihoods import DetailedLikelihood as DetailedLikelihood
 from .likelihoods import FieldLikelihood as FieldLikelihood

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import tyro
 
 from jaxtopo.cli.demo import Demo
+from jaxtopo.cli.inspect import Inspect
 from jaxtopo.cli.simulate import Simulate
 from jaxtopo.cli.sweep import Sweep
 from jaxtopo.cli.terminal import Report, only_stderr, show, tell
@@ -28,6 +29,7 @@ COMMANDS: dict[str, type[Command]] = {
     "demo": Demo,
     "sweep": Sweep,
     "simulate": Simulate,
+    "inspect": Inspect,
     "verify": Verify,
 }
 

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Literal
 
 from rich import box
 from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
-from tyro.conf import OmitArgPrefixes, Positional, arg
+from tyro.conf import OmitArgPrefixes
 
+from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, tell
-from jaxtopo.errors import InputError, some
+from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.text import printable
 
@@ -25,17 +25,9 @@ _MOST_ALTERNATIVES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verify:
+class Verify(InputFlags):
     """Tell which lines of your grid differ from the records, from a meter export."""
 
-    grid: Annotated[Positional[str], arg(metavar="GRID")]
-    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
-    readings: Annotated[Positional[Path], arg(metavar="READINGS")]
-    """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage."""
-    meter_table: OptionalFile = None
-    """Where the meters hang: columns meter, bus and phase. Without it, readings are named by bus or load."""
-    loads: OptionalFile = None
-    """Loads from an earlier period. Without them, the grid's nominal loads are assumed."""
     switches_only: bool = False
     """Take every line without a switch to be closed, unless it is recorded as open."""
     topology: Literal["auto", "radial", "meshed"] = "auto"
@@ -53,7 +45,7 @@ class Verify:
         from jaxtopo.verification import verify
 
         start_up()
-        self._check_outputs()
+        self.check_outputs(self.csv, plot=self.plot)
         with activity("compiling and searching"):
             result = verify(
                 self.grid,
@@ -72,28 +64,6 @@ class Verify:
             for warning in result.warnings:
                 tell("warning", warning)
         return Report(result.to_dict(), list(_display(result)))
-
-    def _check_outputs(self) -> None:
-        grid = Path(self.grid)
-        inputs = {
-            path.resolve()
-            for path in (
-                grid,
-                grid / "buses.csv",
-                grid / "lines.csv",
-                self.readings,
-                self.loads,
-                self.meter_table,
-            )
-            if path
-        }
-        for output in (self.csv, self.plot):
-            if output and output.resolve() in inputs:
-                raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
-        if self.plot:
-            from jaxtopo.plots import require_writable
-
-            require_writable(self.plot)
 
 
 def _display(result: "Verification") -> Iterator[RenderableType]:

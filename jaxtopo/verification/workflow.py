@@ -12,8 +12,8 @@ from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
-from jaxtopo.io.grids import GridSource, import_grid
-from jaxtopo.io.meters import import_loads, import_meter_table, import_readings
+from jaxtopo.io.grids import GridSource
+from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
 from jaxtopo.meter import Meter
@@ -63,18 +63,10 @@ def verify(
     require_float64()
     if topology not in get_args(Topology):
         raise unknown_name("topology", topology, get_args(Topology))
-    imported = import_grid(grid, options=options)
-    whole, dead = imported.grid, [bus.name for bus in imported.dead_buses]
-    table = (
-        None if meter_table is None else import_meter_table(meter_table, whole, options, ignore_buses=dead)
-    )
-    data = import_readings(
-        readings, whole, options, ignore_buses=dead, base_volts=imported.volts, meter_table=table
-    )
+    records = Records(grid, meter_table, options)
+    imported, whole, data = records.imported, records.imported.grid, records.readings(readings)
     data = latest_readings(data) if options.start is None else data
-    history = None
-    if loads is not None:
-        history = latest_loads(import_loads(loads, whole, options, ignore_buses=dead, meter_table=table))
+    history = None if loads is None else latest_loads(records.loads(loads))
 
     lines = (*whole.lines, *imported.dead_lines)
     prior = default_probabilities(lines, line=1.0 if switches_only else 0.9)
@@ -105,12 +97,7 @@ def verify(
     undetermined[within[withheld]] = True
     probability[undetermined] = probability[undetermined].clip(1 - DECISIVE, DECISIVE)
 
-    notes = [
-        *imported.notes,
-        *(table.notes if table else ()),
-        *data.notes,
-        *(history.notes if history else ()),
-    ]
+    notes = [*records.notes, *data.notes, *(history.notes if history else ())]
     if found.likelihood.circuit.phases > 1:
         notes += [*imported.phase_notes, *_unknown_phases(meters, scope)]
     notes += [*load_notes, *search_notes]

@@ -104,20 +104,19 @@ def _assembled(
         )
     slots, rows = panel.axis.closed_up(reported, notes)
     limits.check_values(panel.name, len(slots), grid.n_buses)
-    wrong = implausible_buses(p_kw, q_kvar, grid, notes)
-    totals, set_aside = [], {}
-    for powers in (p_kw, q_kvar):
-        total = np.full((len(slots), grid.n_buses), np.nan, order="F") if powers else None
+    set_aside = implausible_buses(p_kw, q_kvar, grid, notes)
+
+    def totals(powers: list[Power]) -> Float[np.ndarray, "times buses"]:
+        total = np.full((len(slots), grid.n_buses), np.nan, order="F")
         for bus, group in _by_bus(powers).items():
-            if total is not None and bus not in wrong:
+            if grid.bus_names[bus] not in set_aside:
                 total[rows, bus] = total_power([one.values for one in group])[reported]
-            elif powers is p_kw:
-                set_aside[grid.bus_names[bus]] = float(sum(np.nanmean(one.values) for one in group))
-        totals.append(total)
-    assert totals[0] is not None
-    notes += _summary(p_kw, totals[0])
+        return total
+
+    active, reactive = totals(p_kw), totals(q_kvar) if q_kvar else None
+    notes += _summary(p_kw, active)
     said = tuple(dict.fromkeys(map(printable, notes)))
-    return LoadData(totals[0], totals[1], panel.axis.step_minutes, said, set_aside, panel.columns)
+    return LoadData(active, reactive, panel.axis.step_minutes, said, set_aside, panel.columns)
 
 
 def _by_bus(powers: list[Power]) -> dict[int, list[Power]]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -54,6 +54,7 @@ class MeterData:
         bases: For each column, the reading that was one per unit.
         utc_offset_minutes: Of `times`, if the table or `timezone` says.
         columns: What each column of the table was used as.
+        set_aside: The mean kW, as read, of each bus whose powers were left out as implausible.
     """
 
     times: Shaped[np.ndarray, " times"]
@@ -66,6 +67,7 @@ class MeterData:
     bases: tuple[float, ...] = ()
     utc_offset_minutes: float | None = None
     columns: tuple[Column, ...] = ()
+    set_aside: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def readings(self) -> "Readings":
@@ -140,8 +142,19 @@ def import_readings(
         _note_silent(panel.series["voltage"], found, meter_table, notes)
         # From here on the channels alone hold the values, which are let go as they are assembled.
         panel.series.clear()
+        set_aside = _drop_implausible_powers(found, grid, notes)
         channels = _cleaned(name, found, grid, base_volts, options, notes)
-        return _assembled(panel, _in_order(channels, meter_table), grid, notes)
+        return _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes)
+
+
+def _drop_implausible_powers(
+    found: dict[Kind, list[Channel]], grid: Grid, notes: list[str]
+) -> dict[str, float]:
+    powers = [[Power(one.label, one.owner.bus, one.values[kind]) for one in found[kind]] for kind in POWERS]
+    set_aside = implausible_buses(powers[0], powers[1], grid, notes) if any(powers) else {}
+    for kind in POWERS:
+        found[kind] = [one for one in found[kind] if grid.bus_names[one.owner.bus] not in set_aside]
+    return set_aside
 
 
 def _cleaned(
@@ -153,12 +166,7 @@ def _cleaned(
     notes: list[str],
 ) -> list[Channel]:
     channels = _in_per_unit(name, found.pop("voltage"), grid, base_volts, options, notes)
-    p_kw, q_kvar = (
-        [Power(one.label, one.owner.bus, one.values[kind]) for one in found[kind]] for kind in POWERS
-    )
-    wrong = implausible_buses(p_kw, q_kvar, grid, notes) if p_kw or q_kvar else set()
-    powers = {kind: [one for one in found.pop(kind) if one.owner.bus not in wrong] for kind in POWERS}
-    channels, bus_totals = attach_powers(channels, powers)
+    channels, bus_totals = attach_powers(channels, {kind: found.pop(kind) for kind in POWERS})
     _blank_faults(channels, grid, notes)
     channels = [channel for channel in channels if channel.values]
     if not grid.has_phases:
@@ -243,7 +251,9 @@ def _in_order(channels: list[Channel], meter_table: MeterTable | None) -> list[C
     return sorted(channels, key=place)
 
 
-def _assembled(panel: Panel, channels: list[Channel], grid: Grid, notes: list[str]) -> MeterData:
+def _assembled(
+    panel: Panel, channels: list[Channel], grid: Grid, set_aside: dict[str, float], notes: list[str]
+) -> MeterData:
     name, axis = panel.name, panel.axis
     voltages = [channel.voltage for channel in channels if "voltage" in channel.values]
     reported = np.zeros(len(axis.slots), bool)
@@ -284,4 +294,5 @@ def _assembled(panel: Panel, channels: list[Channel], grid: Grid, notes: list[st
         tuple(channel.base for channel in channels),
         None if axis.offset is None else axis.offset / 60,
         panel.columns,
+        set_aside,
     )

@@ -1,7 +1,7 @@
 """The last guard on powers: those that the grid cannot have are set aside, however they came about."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +40,8 @@ class Power(NamedTuple):
 
 def implausible_buses(
     p_kw: Sequence[Power], q_kvar: Sequence[Power], grid: Grid, notes: list[str]
-) -> set[int]:
-    """The buses whose powers cannot be right. At the others, lone wild values are blanked in place."""
+) -> dict[str, float]:
+    """The buses whose powers cannot be right, with their mean kW. Elsewhere, wild values are blanked."""
     highs = {id(one): _high(one.values) for one in (*p_kw, *q_kvar)}
     high, high_q = (
         np.bincount(
@@ -62,7 +62,7 @@ def implausible_buses(
                 f"they are about {level:.3g} times the grid's nominal loads. If their unit is not the one "
                 "that was taken, give --power-unit."
             )
-            return {one.bus for one in (*p_kw, *q_kvar)}
+            return _means({one.bus for one in (*p_kw, *q_kvar)}, p_kw, grid)
         expected = np.maximum(nominal, np.median(nominal[stated]))
         most = _STANDS_OUT * expected * max(level, 0.3)
         least = np.where(nominal * level > _ANY_HOME_KW, _LOWEST_LEVEL * level * nominal, 0)
@@ -96,7 +96,14 @@ def implausible_buses(
             wild[one.label] += int(times.sum())
     if wild:
         notes.append(f"Dropped {counted(sum(wild.values()), 'implausible power')} of {some(wild, 20)}.")
-    return set(culprits)
+    return _means(culprits, p_kw, grid)
+
+
+def _means(buses: Collection[int], p_kw: Sequence[Power], grid: Grid) -> dict[str, float]:
+    means = {grid.bus_names[bus]: 0.0 for bus in sorted(buses)}
+    for one in (one for one in p_kw if one.bus in buses):
+        means[grid.bus_names[one.bus]] += float(np.nanmean(one.values))
+    return means
 
 
 def _high(values: Float[np.ndarray, " times"]) -> float:

@@ -34,9 +34,9 @@ def find_registers(series: Sequence[Values], stated: Sequence[bool]) -> list[boo
         likely = said or registers > intervals
         moves = np.abs(np.diff(_readings(values)))
         # A net register runs both ways, but slowly for its level.
-        steady = len(moves) > 0 and level > _STEADY * np.quantile(moves, 0.9)
+        steady = len(moves) > 0 and bool(level > _STEADY * np.quantile(moves, 0.9))
         if one is None:
-            found.append(likely or level > ceiling or (steady and not intervals and moves.any()))
+            found.append(likely or level > ceiling or (steady and not intervals and bool(moves.any())))
         else:
             found.append(one or (likely and steady))
     return found

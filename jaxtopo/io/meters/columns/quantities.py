@@ -46,8 +46,8 @@ class Quantity:
         if self.kind and other.kind and self.kind != other.kind:
             return self
         merged = {name: value or getattr(other, name) for name, value in vars(self).items()}
-        unit = self.unit or other.unit
-        return Quantity(**merged | ({"energy": unit.energy} if unit else {}))
+        both = Quantity(**merged)
+        return replace(both, energy=both.unit.energy) if both.unit else both
 
 
 def quantity(text: str, *, lettered: bool = False) -> Quantity:
@@ -55,7 +55,7 @@ def quantity(text: str, *, lettered: bool = False) -> Quantity:
 
     A lone `A` is amperes, unless phases are `lettered` nearby.
     """
-    if (code := _OBIS.search(text)) and (coded := _obis(*map(int, code.group(2, 3, 4)), bool(code[1]))):
+    if (code := _OBIS.search(text)) and (coded := _obis(code)):
         return replace(coded | quantity(text.replace(code[0], " ")), strange=0, phase=coded.phase)
     said: dict[str, list[str]] = defaultdict(list)
     for role, value in words_of(_SIGNED.sub(_spelled_out, text)):
@@ -167,8 +167,9 @@ def _spelled_out(signed: re.Match[str]) -> str:
     return f" {_SIGNED_WORDS[signed[1] or signed[4]]} {flow} "
 
 
-def _obis(what: int, how: int, part: int, certain: bool) -> Quantity | None:
+def _obis(code: re.Match[str]) -> Quantity | None:
     """The meaning of groups C, D and E of an OBIS code (IEC 62056-61)."""
+    what, how, part = map(int, code.group(2, 3, 4))
     line, measured = divmod(what, 20)
     phase, is_mean = str(line or ""), how in (4, 5, 7, 24, 25, 27)
     flows = {1: "import", 2: "export", 3: "import", 4: "export", 16: "net"}
@@ -177,4 +178,4 @@ def _obis(what: int, how: int, part: int, certain: bool) -> Quantity | None:
     if line < 4 and measured in flows and (is_mean or how in (8, 9, 29)):
         kind: Kind = "q" if measured in (3, 4) else "p"
         return Quantity(kind, None, phase, flows[measured], str(part or ""), not is_mean, how == 8, True)
-    return Quantity("other", named=True) if certain or is_mean else None
+    return Quantity("other", named=True) if code[1] or is_mean else None

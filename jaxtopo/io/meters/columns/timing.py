@@ -70,7 +70,7 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
     dates = of("date")
     if clocks:
         dates.sort(key=lambda i: (*rank(i)[:3], rank(i)[3] != rank(clocks[0])[3]))
-    day = {role: parts[role] for role in ("year", "month", "day") if role in parts}
+    day: TimeColumns = {role: parts[role] for role in ("year", "month", "day") if role in parts}
     if dates and not (len(day) == 3 and rank(dates[0])[1]):
         day = {"date": dates[0]}
     elif len(day) < 3:

@@ -1,0 +1,36 @@
+"""The arguments of the commands that read a grid and a meter export."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from tyro.conf import Positional, arg
+
+from jaxtopo.cli.scenario import OptionalFile
+from jaxtopo.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputFlags:
+    """A grid, its readings, and what goes with them."""
+
+    grid: Annotated[Positional[str], arg(metavar="GRID")]
+    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
+    readings: Annotated[Positional[Path], arg(metavar="READINGS")]
+    """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage."""
+    meter_table: OptionalFile = None
+    """Where the meters hang: columns meter, bus and phase. Without it, readings are named by bus or load."""
+    loads: OptionalFile = None
+    """Loads from an earlier period. Without them, the grid's nominal loads are assumed."""
+
+    def check_outputs(self, *others: Path | None, plot: Path | None = None) -> None:
+        """Refuse, before any work is done, to write over an input, or a figure that cannot be written."""
+        grid = Path(self.grid)
+        inputs = (grid, grid / "buses.csv", grid / "lines.csv", self.readings, self.loads, self.meter_table)
+        for output in (*others, plot):
+            if output and output.resolve() in {path.resolve() for path in inputs if path}:
+                raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
+        if plot:
+            from jaxtopo.plots import require_writable
+
+            require_writable(plot)
