@@ -242,7 +242,7 @@ def test_other_json_is_refused(tmp_path, content, message):
     ("table", "index", "column", "value", "message"),
     [
         ("line", 9, "r_ohm_per_km", np.nan, "line 9: r_ohm_per_km is missing"),
-        ("line", 9, "to_bus", 31, "line 9: to_bus is 31, but the net has no such bus"),
+        ("line", 9, "to_bus", 31, "line 9: to_bus is 31, but there is no such bus"),
         ("trafo", 4, "vkr_percent", 13, "trafo 4: vkr_percent .* cannot exceed"),
         ("bus", 10, "vn_kv", 0, "bus 10: vn_kv must be positive"),
         ("ext_grid", 0, "in_service", False, "no source: put an ext_grid"),

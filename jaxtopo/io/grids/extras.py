@@ -9,6 +9,8 @@ from jaxtopo.errors import InputError
 _EXTRAS = {
     "opendssdirect": ("opendss", "opendssdirect.py"),
     "pandapower": ("pandapower", "pandapower"),
+    "power_grid_model": ("power-grid-model", "power-grid-model"),
+    "pypowsybl": ("cgmes", "pypowsybl"),
 }
 """For each library, the extra that installs it and its name on PyPI."""
 

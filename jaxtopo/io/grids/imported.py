@@ -12,6 +12,10 @@ from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.grid.graph import energized
 from jaxtopo.io.grids.notes import Notes
 
+STIFF_MVA = 10_000
+"""The short-circuit power above which a source counts as ideal: 1 MW moves it by less than 1e-4 per unit."""
+
+WEAK_SOURCE = "The impedance of a source is a candidate, always closed, from a new bus"
 UNEARTHED = "The path to earth that a transformer gives to the bus of its first winding is left out"
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Load, Supply
+from jaxtopo.io.grids.imported import STIFF_MVA, WEAK_SOURCE
 from jaxtopo.io.grids.notes import located
 from jaxtopo.io.grids.opendss.coils import EARTH, among_phases, conductors
 from jaxtopo.io.grids.opendss.devices import modelled, shunt_siemens, supply, with_devices
@@ -20,9 +21,6 @@ from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms, pha
 from jaxtopo.io.grids.opendss.snapshot import INJECTIONS, PASSIVE, TRANSFORMERS, Element, Snapshot
 from jaxtopo.io.grids.opendss.transformers import Winding, transformer_branches
 from jaxtopo.io.grids.wirings import self_less_mutual
-
-STIFF_MVA = 10_000
-"""The short-circuit power above which a source counts as ideal: 1 MW moves it by less than 1e-4 per unit."""
 
 
 class Circuit:
@@ -80,7 +78,7 @@ class Circuit:
             self._notes.add("Sources between two buses are taken as from bus1 to earth", name)
         impedance = np.linalg.pinv(element.admittance[: len(nodes), : len(nodes)])
         if weak := abs(equivalent_ohms(impedance, nodes)) * STIFF_MVA > kv**2:
-            self._notes.add("The impedance of a source is a candidate, always closed, from a new bus", name)
+            self._notes.add(WEAK_SOURCE, name)
             branch = Branch(name, (f"source:{bus}", bus), frozenset(nodes), 0, prior=1.0)
             self.branches.append(_conducting(branch, nodes, nodes, impedance, range(len(nodes))))
             bus = f"source:{bus}"
@@ -142,7 +140,8 @@ class Circuit:
             self._notes.add("Elements that join only neutrals are left out", name)
         elif len(circuits) > 1:
             self._notes.add("Lines with several circuits are a candidate for each, without coupling", name)
-        ohms, siemens = _matrices(element, self._hertz)
+        ohms, nanofarads = _matrices(element, self._hertz)
+        omega = 2 * math.pi * self._hertz
         for number, (buses, live) in enumerate(circuits.items(), start=1):
             own = sorted(live + neutrals)
             nodes, far_nodes = ([each[i][1] for i in own] for each in (starts, ends))
@@ -158,11 +157,11 @@ class Circuit:
                 0,
                 closed,
                 element.settings.get("switch", False),
-                len(live) * self_less_mutual(siemens[np.ix_(live, live)]).real,
+                omega * (len(live) * self_less_mutual(nanofarads[np.ix_(live, live)]).real * 1e-9),
             )
             kept = [row for row, i in enumerate(own) if conducts[i] or not closed]
             branch = _conducting(branch, nodes, far_nodes, ohms[np.ix_(own, own)], kept)
-            half = siemens[np.ix_(own, own)][np.ix_(kept, kept)] * 0.5j
+            half = nanofarads[np.ix_(own, own)][np.ix_(kept, kept)] * 0.5e-9j * omega
             branch.coils.shunts[:] = [
                 among_phases([end[row] for row in kept], half) for end in (nodes, far_nodes)
             ]
@@ -178,12 +177,12 @@ class Circuit:
             return
         if not conducts.all():
             self._notes.add("Loads and generators that are open on some phases count in full", element.name)
-        kw = settings["pmpp" if kind == "pvsystem" else "kw"]
+        kw, kvar = settings["pmpp" if kind == "pvsystem" else "kw"], settings["kvar"]
         delta = settings["conn"] == "delta"
         if kind == "load":
             self.powers[bus]["load_kw"] += kw
-            self.powers[bus]["load_kvar"] += settings["kvar"]
-            parts = load_parts(nodes, element.phases, delta, complex(kw, settings["kvar"]), own_name)
+            self.powers[bus]["load_kvar"] += kvar
+            parts = load_parts(nodes, element.phases, delta, complex(kw, kvar), own_name)
             self.loads[bus] += [modelled(part, element) for part in parts]
         else:
             self.powers[bus]["generation_kw"] += kw
@@ -193,14 +192,14 @@ class Circuit:
 def _matrices(
     element: Element, hertz: float
 ) -> tuple[Complex[np.ndarray, "size size"], Float[np.ndarray, "size size"]]:
-    """The series ohms and shunt siemens between the conductors."""
+    """The series ohms and shunt nanofarads between the conductors."""
     size, settings = len(element.nodes[0]), element.settings
     if element.kind != "line":
         transfer = np.nan_to_num(element.admittance[:size, size:], posinf=0, neginf=0)
         return np.linalg.pinv(-transfer), np.zeros((size, size))
     # The matrices are per unit of the line's own length, whatever units its code has.
     r, x, nanofarads = (settings["length"] * np.array(settings[f"{key}matrix"]) for key in "rxc")
-    return r + 1j * x * hertz / settings["basefreq"], 2 * math.pi * hertz * nanofarads * 1e-9
+    return r + 1j * x * hertz / settings["basefreq"], nanofarads
 
 
 def _susceptance(shunt: Element) -> float:

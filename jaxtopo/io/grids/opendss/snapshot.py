@@ -169,4 +169,16 @@ def _elements(engine: Engine, notes: Notes) -> list[Element]:
         flat = np.array(active.YPrim())
         flat = flat if np.iscomplexobj(flat) else flat.view(complex)
         elements[name] = elements[name]._replace(admittance=flat.reshape(math.isqrt(flat.size), -1))
+    _keep_last_digits(dss, elements)
     return list(elements.values())
+
+
+def _keep_last_digits(dss: Any, elements: dict[str, Element]) -> None:
+    """The engine's JSON rounds these differently, and the fingerprint in a sweep folder sees every digit."""
+    for name in filter(elements.__contains__, _each(dss, "line", *INJECTIONS)):
+        settings = elements[name].settings
+        if name.startswith("line"):
+            dss.Lines.Name(settings["Name"])
+            settings["cmatrix"] = np.reshape(dss.Lines.CMatrix(), np.shape(settings["cmatrix"]))
+        for key in settings.keys() & {"kw", "kvar", "pmpp"}:
+            settings[key] = float(dss.Properties.Value(key))

@@ -1,12 +1,12 @@
 """The words of an OpenDSS script, and the files that it names."""
 
-import codecs
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxtopo.errors import InputError
+from jaxtopo.io.grids.text import read_text
 
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r""" "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}? | (?:[^\s,=!/]|/(?!/))+ """
@@ -62,16 +62,8 @@ def expand(abbreviation: str, names: Sequence[str]) -> str | None:
 
 def statements(path: Path) -> Iterator[tuple[int, str]]:
     """The lines of a file outside block comments, with their numbers."""
-    content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
     in_comment = False
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), start=1):
-        # DOS editors end a file with Ctrl-Z.
-        line = line.strip().strip("\x1a")
+    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), start=1):
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
         elif line:

@@ -12,7 +12,7 @@ from jaxtopo.grid import TapChanger
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.coils import EARTH, Coils, among_phases
 from jaxtopo.io.grids.opendss.phases import PHASES, Branch
-from jaxtopo.io.grids.star import passive_star
+from jaxtopo.io.grids.sequences import passive_star, star
 
 
 @dataclass(frozen=True)
@@ -93,11 +93,10 @@ def transformer_branches(
     if len(set(buses)) == 3:
         name = template.name
         star_nodes = (live[0] if len(live[0]) >= phases else list(PHASES))[:phases]
-        star = Winding(name, [*star_nodes, EARTH], kv[0] / (math.sqrt(3) if phases == 1 else 1))
-        exact = (z12 + others[0] - others[1]) / 2
-        legs = exact, z12 - exact, others[0] - exact
-        for i, ohms in enumerate(passive_star(name, legs, notes)):
-            pair = (star, windings[i]) if i else (windings[0], star)
+        point = Winding(name, [*star_nodes, EARTH], kv[0] / (math.sqrt(3) if phases == 1 else 1))
+        legs = star(z12, *others)
+        for i, ohms in enumerate(passive_star(name, z12, others[0], others[1], notes)):
+            pair = (point, windings[i]) if i else (windings[0], point)
             leg = replace(template, name=f"{name}:{i + 1}", ends=(pair[0].bus, pair[1].bus), closed=closed[i])
             yield replace(leg, ohms=ohms, ratio=kv[i] / kv[0], coils=coils(pair, [[legs[i]]]))
         return
@@ -108,7 +107,7 @@ def transformer_branches(
         ohms = (z12 + others[0]) / 2 - others[1] / 4
     matrix = [[z12]]
     if others:
-        shared = (z12 + others[0] - others[1]) / 2
+        shared = star(z12, *others)[0]
         matrix = [[z12, shared], [shared, others[0]]]
     ends = buses[0], buses[far]
     conducts = all(any(state for bus, state in zip(buses, closed, strict=True) if bus == end) for end in ends)

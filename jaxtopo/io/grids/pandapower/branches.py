@@ -2,133 +2,113 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Line
-from jaxtopo.io.grids.imported import passive
-from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.pandapower import wirings
-from jaxtopo.io.grids.pandapower.rows import Net, Row, rows
-from jaxtopo.io.grids.pandapower.wirings import short_circuit
-from jaxtopo.io.grids.star import star_legs
-from jaxtopo.io.grids.wirings import line_wiring
+from jaxtopo.io.grids.draft import Draft
+from jaxtopo.io.grids.pandapower.transformers import SIDES, tapped, three_windings, two_windings
+from jaxtopo.io.grids.rows import Row, Tables, rows
+from jaxtopo.io.grids.sequences import Series, Siemens
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_SIDES = ("hv", "mv", "lv")
-# pandapower's power flow splits a switch's z_ohm by r/x = 2.
-_SWITCH_ANGLE = complex(2, 1) / math.sqrt(5)
+_RATED_CELSIUS, _PER_KELVIN = 20, 0.004
 
 
-class Branches:
-    """Reads `lines`, their `phase_notes`, and the `star_points` that three-winding transformers add."""
+def add_branches(draft: Draft, net: Tables, controlled: Collection[str]) -> None:
+    """Add every series element, in service or not. `controlled` names those whose taps move."""
+    options, couplers, switches = net.get("user_pf_options") or {}, [], defaultdict(list)
+    for row in rows(net, "switch"):
+        if (kind := row.cells.get("et")) == "b":
+            couplers.append(row)
+        elif kind in _SWITCHED:
+            switches[f"{_SWITCHED[kind]}:{int(row.number('element'))}"].append(row)
+        else:
+            raise InputError(f'switch {row.index}: et is "{kind}"; it must be "b", "l", "t" or "t3"')
 
-    def __init__(self, net: Net, kv: dict[str, float], controlled: Collection[str], notes: Notes) -> None:
-        self.lines: list[Line] = []
-        self.star_points: list[Bus] = []
-        self.phase_notes = Notes()
-        self._kv, self._controlled, self._notes = kv, controlled, notes
-        self._hertz = float(net.get("f_hz") or 50)
-        self._switches: dict[str, list[Row]] = defaultdict(list)
-        couplers = list(self._sort_switches(net))
-        for table, read in (
-            ("line", self._line),
-            ("trafo", self._trafo),
-            ("trafo3w", self._trafo3w),
-            ("impedance", self._impedance),
-        ):
-            for row in rows(net, table):
-                read(row, self._switches.pop(row.name, []))
-        for row in couplers:
-            ends = row.bus("bus", kv), row.bus("element", kv)
-            ohms = row.number("z_ohm", 0) * _SWITCH_ANGLE
-            self._add(row.name, row, [row], ends, ohms, wiring=line_wiring(ohms, ohms))
-        notes.about(
-            "Switches of elements that the net does not have are left out",
-            (row.name for switches in self._switches.values() for row in switches),
-        )
+    for row in rows(net, "line"):
+        series = _line(row, float(net.get("f_hz") or 50), bool(options.get("consider_line_temperature")))
+        ends = row.bus("from_bus", draft.kv), row.bus("to_bus", draft.kv)
+        draft.add_line(row.name, ends, series, **_state(row, switches.pop(row.name, [])))
+    for table, add in (("trafo", _add_trafo), ("trafo3w", _add_trafo3w)):
+        for row in rows(net, table):
+            moves = row.name in controlled or bool(row.cells.get("oltc"))
+            add(draft, *tapped(net, row, draft.notes), switches.pop(row.name, []), moves)
+    for row in rows(net, "impedance"):
+        _add_impedance(draft, row)
+    r_over_x = float(options.get("switch_rx_ratio") or 2)
+    for row in couplers:
+        series = Series(row.number("z_ohm", 0) * (complex(r_over_x, 1) / math.sqrt(r_over_x**2 + 1)))
+        ends = row.bus("bus", draft.kv), row.bus("element", draft.kv)
+        draft.add_branch(row.name, ends, series, **_state(row, [row]))
+    draft.notes.about(
+        "Switches of elements that the net does not have are left out",
+        (row.name for each in switches.values() for row in each),
+    )
 
-    def _sort_switches(self, net: Net) -> Iterator[Row]:
-        """File each switch under its element, and yield those between two buses."""
-        for row in rows(net, "switch"):
-            kind = row.cells.get("et")
-            if kind == "b":
-                yield row
-            elif kind in _SWITCHED:
-                self._switches[f"{_SWITCHED[kind]}:{int(row.number('element'))}"].append(row)
-            else:
-                raise InputError(f'switch {row.index}: et is "{kind}"; it must be "b", "l", "t" or "t3"')
 
-    def _add(
-        self, name: str, row: Row, switches: list[Row], ends: tuple[str, str], ohms: complex, **fields: Any
-    ) -> None:
-        if ends[0] == ends[1]:
-            self._notes.add("Elements with both ends on one bus are left out", name)
-            return
-        closed = row.in_service and all(switch.cells.get("closed", True) for switch in switches)
-        r_ohm, x_ohm = passive(name, ohms, self._notes)
-        self.lines.append(Line(name, *ends, r_ohm, x_ohm, switch=bool(switches), closed=closed, **fields))
+def _state(row: Row, switches: list[Row]) -> dict[str, Any]:
+    closed = row.in_service and all(switch.cells.get("closed", True) for switch in switches)
+    return {"switch": bool(switches), "closed": closed}
 
-    def _line(self, row: Row, switches: list[Row]) -> None:
-        ends = row.bus("from_bus", self._kv), row.bus("to_bus", self._kv)
-        km, parallel = row.number("length_km"), row.positive("parallel", 1)
-        ohms = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km")) * km / parallel
-        siemens = 2 * math.pi * self._hertz * row.number("c_nf_per_km", 0) * 1e-9 * km * parallel
-        kv = self._kv[ends[0]]
-        wiring = wirings.line(row, ohms, km / parallel, kv, self.phase_notes)
-        self._add(row.name, row, switches, ends, ohms, charging_kvar=1000 * siemens * kv**2, wiring=wiring)
 
-    def _impedance(self, row: Row, switches: list[Row]) -> None:
-        ends = row.bus("from_bus", self._kv), row.bus("to_bus", self._kv)
-        forward = complex(row.number("rft_pu"), row.number("xft_pu"))
-        if forward != complex(row.number("rtf_pu", forward.real), row.number("xtf_pu", forward.imag)):
-            self._notes.add("Impedances that differ by direction take their from-to value", row.name)
-        kv, mva = self._kv[ends[0]], row.positive("sn_mva")
-        ohms = forward * kv**2 / mva
-        wiring = wirings.impedance(row, ohms, kv**2 / mva, self.phase_notes)
-        self._add(row.name, row, switches, ends, ohms, transformer=kv != self._kv[ends[1]], wiring=wiring)
-
-    def _trafo(self, row: Row, switches: list[Row]) -> None:
-        high, low = row.bus("hv_bus", self._kv), row.bus("lv_bus", self._kv)
-        per_unit, mva, parallel = short_circuit(row, ""), row.positive("sn_mva"), row.positive("parallel", 1)
-        kv = self._kv[high] * row.positive("vn_lv_kv") / self._kv[low]
-        self._add(
-            row.name,
-            row,
-            switches,
-            (high, low),
-            per_unit / mva / parallel * kv**2,
-            transformer=True,
-            regulator=self._moves(row),
-            wiring=wirings.trafo(
-                row, kv**2 / mva / parallel, self._kv[high], self._kv[low], self.phase_notes
-            ),
-        )
-
-    def _trafo3w(self, row: Row, switches: list[Row]) -> None:
-        buses = {side: row.bus(f"{side}_bus", self._kv) for side in _SIDES}
-        mva = {side: row.positive(f"sn_{side}_mva") for side in _SIDES}
-        # vk_hv is measured from hv to mv, vk_mv from mv to lv and vk_lv from lv to hv, at the lesser rating.
-        z12, z23, z13 = (
-            short_circuit(row, f"_{side}") / min(mva[side], mva[other])
-            for side, other in zip(_SIDES, ("mv", "lv", "hv"), strict=True)
-        )
-        kv = self._kv[buses["hv"]]
-        self.star_points.append(Bus(row.name, kv))
-        self._notes.add("Three-winding transformers become three candidates around a new bus", row.name)
-        for side, leg in zip(_SIDES, star_legs(z12, z13, z23), strict=True):
-            bus = buses[side]
-            self._add(
-                f"{row.name}:{side}",
-                row,
-                [switch for switch in switches if switch.bus("bus", self._kv) == bus],
-                (bus, row.name),
-                leg * (kv if side == "hv" else row.positive(f"vn_{side}_kv")) ** 2,
-                transformer=True,
-                regulator=self._moves(row) and side == row.cells.get("tap_side", "hv"),
-                wiring=wirings.star_leg(row, side, leg * self._kv[bus] ** 2, self._kv[bus], self.phase_notes),
+def _line(row: Row, hertz: float, heated: bool) -> Series:
+    km, parallel = row.number("length_km"), row.positive("parallel", 1)
+    warming = row.number("temperature_degree_celsius", _RATED_CELSIUS) - _RATED_CELSIUS if heated else 0
+    r = row.number("r_ohm_per_km") * (1 + row.number("alpha", _PER_KELVIN) * warming)
+    zero = complex(row.number("r0_ohm_per_km", 0), row.number("x0_ohm_per_km", 0))
+    nanofarads, microsiemens = row.number("c_nf_per_km", 0), row.number("g_us_per_km", 0)
+    half = Siemens(
+        *(
+            complex(g * 1e-6, 2 * math.pi * hertz * c * 1e-9) * km * parallel / 2
+            for g, c in (
+                (microsiemens, nanofarads),
+                (row.number("g0_us_per_km", microsiemens), row.number("c0_nf_per_km", nanofarads)),
             )
+        )
+    )
+    ohms = complex(r, row.number("x_ohm_per_km")) * km / parallel
+    return Series(ohms, zero * km / parallel, shunts=(half, half))
 
-    def _moves(self, row: Row) -> bool:
-        return row.name in self._controlled or bool(row.cells.get("oltc"))
+
+def _add_impedance(draft: Draft, row: Row) -> None:
+    ends, mva = (row.bus("from_bus", draft.kv), row.bus("to_bus", draft.kv)), row.positive("sn_mva")
+    forward = complex(row.number("rft_pu"), row.number("xft_pu"))
+    if forward != complex(row.number("rtf_pu", forward.real), row.number("xtf_pu", forward.imag)):
+        draft.notes.add("Impedances that differ by direction take their from-to value", row.name)
+    zero = complex(row.number("rft0_pu", 0), row.number("xft0_pu", 0))
+    if forward and not zero:
+        draft.phase_notes.add(
+            "Impedances without rft0_pu and xft0_pu have no coupling between phases", row.name
+        )
+    start, end = (
+        complex(row.number(f"g{side}_pu", 0), row.number(f"b{side}_pu", 0)) * mva / draft.kv[bus] ** 2
+        for side, bus in zip("ft", ends, strict=True)
+    )
+    ohms, zero_ohms = (each * draft.kv[ends[0]] ** 2 / mva for each in (forward, zero or forward))
+    series = Series(ohms, zero_ohms, shunts=(Siemens(start, start), Siemens(end, end)))
+    draft.add_branch(row.name, ends, series, closed=row.in_service)
+
+
+def _add_trafo(draft: Draft, row: Row, turns: dict[str, complex], switches: list[Row], moves: bool) -> None:
+    high, low = row.bus("hv_bus", draft.kv), row.bus("lv_bus", draft.kv)
+    series, ohms = two_windings(row, turns, draft.kv[high], draft.kv[low], draft.phase_notes)
+    state = _state(row, switches)
+    draft.add_branch(row.name, (high, low), series, ohms, transformer=True, regulator=moves, **state)
+
+
+def _add_trafo3w(draft: Draft, row: Row, turns: dict[str, complex], switches: list[Row], moves: bool) -> None:
+    buses = {side: row.bus(f"{side}_bus", draft.kv) for side in SIDES}
+    windings = three_windings(row, turns, {side: draft.kv[bus] for side, bus in buses.items()}, draft.notes)
+    draft.add_bus(row.name, draft.kv[buses["hv"]])
+    draft.phase_notes.add("Three-winding transformers are taken as earthed wyes, with their shifts", row.name)
+    for side, (series, ohms) in zip(SIDES, windings, strict=True):
+        draft.add_branch(
+            f"{row.name}:{side}",
+            (buses[side], row.name),
+            series,
+            ohms,
+            transformer=True,
+            regulator=moves and side == row.cells.get("tap_side", "hv"),
+            **_state(row, [each for each in switches if each.bus("bus", draft.kv) == buses[side]]),
+        )

@@ -12,7 +12,7 @@ from typing import Any
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids.extras import require
 from jaxtopo.io.grids.imported import ImportedGrid
-from jaxtopo.io.grids.pandapower.net import TABLES, from_net, tap_controlled
+from jaxtopo.io.grids.pandapower.net import TABLES, Controllers, from_net
 
 _SCALARS = ("version", "format_version", "f_hz", "sn_mva")
 _CURE = "save the net with pandapower.to_json, without encryption"
@@ -34,7 +34,10 @@ def from_pandapower_json(path: Path) -> ImportedGrid:
             net = pandapower.from_json_string(json.dumps(document), convert=True)
     except Exception as error:  # pandapower has no error class of its own for this
         raise InputError(f"pandapower cannot read it ({error}); {_CURE}") from None
-    return from_net(net, tap_controlled(_controllers(entries.get("controller"))))
+    options = entries.get("user_pf_options")
+    stated = options.items() if isinstance(options, dict) else ()
+    net["user_pf_options"] = {key: value for key, value in stated if isinstance(value, int | float)}
+    return from_net(net, _controllers(entries.get("controller")))
 
 
 def _entries(content: bytes) -> dict[str, Any]:
@@ -46,6 +49,11 @@ def _entries(content: bytes) -> dict[str, Any]:
         raise InputError(f"this is not JSON text; {_CURE}") from None
     if not isinstance(entries, dict) or "bus" not in entries:
         raise InputError(f"this is not a pandapower net, as it has no bus table; {_CURE}")
+    if isinstance(entries["bus"], dict) and "vn_kv" in entries["bus"]:
+        raise InputError(
+            "it is in the format of pandapower before version 1.6, which is too old to be read; "
+            "load it with pandapower.from_json, and save it again with pandapower.to_json"
+        )
     return entries
 
 
@@ -98,13 +106,15 @@ def _cell(column: str, value: Any) -> Any:
     return json.dumps(value) if column == "geo" and isinstance(value, dict) else _scalar(value)
 
 
-def _controllers(entry: Any) -> list[dict[str, Any]]:
-    """The attributes of each controller in service, read as data."""
-    rows = _records("controller", entry)[1] if _is_frame(entry) else []
-    states = [_unwrapped(row.get("object")) for row in rows if row.get("in_service", True)]
-    return [
-        {key: _deep(value) for key, value in state.items()} for state in states if isinstance(state, dict)
-    ]
+def _controllers(entry: Any) -> Controllers:
+    """Read as data. Before pandapower 2.2 the column is `controller`, and the attributes are in `_state`."""
+    found = {}
+    for index, row in zip(*_records("controller", entry), strict=True) if _is_frame(entry) else ():
+        state = _unwrapped(row.get("object", row.get("controller")))
+        state = state.get("_state", state) if isinstance(state, dict) else None
+        if row.get("in_service", True) and isinstance(state, dict):
+            found[f"controller:{index}"] = {key: _deep(value) for key, value in state.items()}
+    return found
 
 
 def _deep(value: Any) -> Any:

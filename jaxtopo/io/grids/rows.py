@@ -1,4 +1,4 @@
-"""Checked access to the tables of a pandapower net."""
+"""Checked access to the tables of a model."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxtopo.errors import InputError
 
-Net = Mapping[str, Any]
+Tables = Mapping[str, Any]
+"""Data frames by name, each with a row for each element."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Row:
     """One element. `cells` lacks the columns in which it has no value."""
 
     table: str
-    index: int
+    index: int | str
     cells: dict[str, Any]
 
     @property
@@ -51,14 +52,14 @@ class Row:
         """The name of the bus that a column refers to."""
         if (name := str(int(self.number(column)))) not in known:
             raise InputError(
-                f"{self.table} {self.index}: {column} is {name}, but the net has no such bus; "
+                f"{self.table} {self.index}: {column} is {name}, but there is no such bus; "
                 "correct it or drop the element"
             )
         return name
 
 
-def rows(net: Net, table: str) -> Iterator[Row]:
-    """The elements of one table, which the net need not have."""
+def rows(net: Tables, table: str) -> Iterator[Row]:
+    """The elements of one table, which the model need not have."""
     frame = net.get(table)
     if not isinstance(frame, pd.DataFrame):
         return
