@@ -13,7 +13,7 @@ import jaxtopo as jt
 from jaxtopo.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/power-flow.md", "docs/priors.md", "docs/verify.md"]
+PAGES = ["README.md", "docs/grids.md", "docs/power-flow.md", "docs/priors.md", "docs/verify.md"]
 COMMAND = re.compile(r"^jaxtopo ((?:simulate|verify) (?!GRID).*)$", re.MULTILINE)
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 

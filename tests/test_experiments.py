@@ -14,7 +14,16 @@ from experiments.gaussianity import failures
 
 ROOT = Path(__file__).parents[1]
 NAMES = sorted(path.stem for path in (ROOT / "experiments").glob("[!_]*.py"))
-EXTRAS = ("cvxpy", "dss", "opendssdirect", "pandapower", "pytest", "simbench")
+EXTRAS = (
+    "cvxpy",
+    "dss",
+    "opendssdirect",
+    "pandapower",
+    "power_grid_model",
+    "pypowsybl",
+    "pytest",
+    "simbench",
+)
 
 
 def run(name, *arguments):

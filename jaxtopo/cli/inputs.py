@@ -15,7 +15,8 @@ class InputFlags:
     """A grid, its readings, and what goes with them."""
 
     grid: Annotated[Positional[str], arg(metavar="GRID")]
-    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
+    """ieee37, ieee123, a folder with buses.csv and lines.csv, or a model from OpenDSS, pandapower,
+    power-grid-model, MATPOWER or CGMES."""
     readings: Annotated[Positional[Path], arg(metavar="READINGS")]
     """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage."""
     meter_table: OptionalFile = None

@@ -20,7 +20,8 @@ class ScenarioFlags:
     """The base of the commands that simulate."""
 
     feeder: Annotated[str, arg(metavar="GRID")] = "ieee37"
-    """ieee37, ieee123, a folder with buses.csv and lines.csv, a pandapower .json or an OpenDSS .dss."""
+    """ieee37, ieee123, a folder with buses.csv and lines.csv, or a model from OpenDSS, pandapower,
+    power-grid-model, MATPOWER or CGMES."""
     meters: Preset = "paper"
     """The errors: a share of each step; white noise; gain errors, rounding and a moving source; or those with
     service lines, skewed clocks and wrong line lengths."""

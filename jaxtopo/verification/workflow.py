@@ -47,7 +47,7 @@ def verify(
 
     Args:
         grid: A `Grid`, a bundled name, a pandapower net, a pair of data frames (buses, lines), or the path
-            of a folder of CSV tables, a pandapower `.json` or an OpenDSS `.dss`.
+            of a folder of CSV tables or of any model that `read_grid` takes.
         readings: A file or data frame of voltages, wide or long, with kW and kvar if they were metered.
         loads: A file or data frame of loads from an earlier period.
         meter_table: Where each meter hangs: a file or data frame with `meter`, `bus` and `phase`, or a list

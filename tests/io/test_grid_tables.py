@@ -214,11 +214,16 @@ def test_other_objects_are_refused(source):
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"),
-    [("a.json", "pandapower", "pandapower"), ("a.dss", "opendssdirect", "opendss")],
+    ("name", "content", "module", "extra"),
+    [
+        ("a.json", '{"bus": 1}', "pandapower", "pandapower"),
+        ("a.json", '{"node": []}', "power_grid_model", "power-grid-model"),
+        ("a.dss", "", "opendssdirect", "opendss"),
+        ("a.xml", '<a xmlns:cim="http://iec.ch/TC57/CIM100#">', "pypowsybl", "cgmes"),
+    ],
 )
-def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, module, extra):
+def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, content, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    (tmp_path / name).touch()
+    (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]"'):
         import_grid(tmp_path / name)

@@ -1,4 +1,4 @@
-"""Grids from tables and from other tools' files. docs/grids.md says what each element becomes.
+"""Grids from tables and from other tools' files. docs/grid-models.md says what each element becomes.
 
 Names load on first use, so that the process which runs OpenDSS starts without pandas and SciPy.
 """

@@ -1,14 +1,15 @@
 """Checked access to the tables of a model."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from jaxtopo.errors import InputError
 
+T = TypeVar("T")
 Tables = Mapping[str, Any]
 """Data frames by name, each with a row for each element."""
 
@@ -47,6 +48,14 @@ class Row:
         if (number := self.number(column, default)) <= 0:
             raise InputError(f"{self.table} {self.index}: {column} must be positive, not {number:g}")
         return number
+
+    def choice(self, column: str, options: Sequence[T]) -> T:
+        """The option that a column gives the number of."""
+        if (number := self.number(column)) not in range(len(options)):
+            raise InputError(
+                f"{self.table} {self.index}: {column} must be from 0 to {len(options) - 1}, not {number:g}"
+            )
+        return options[int(number)]
 
     def bus(self, column: str, known: Mapping[str, object]) -> str:
         """The name of the bus that a column refers to."""

@@ -6,7 +6,6 @@ follows a table's text as a path. So it is handed a document made here, which na
 
 import json
 import warnings
-from pathlib import Path
 from typing import Any
 
 from jaxtopo.errors import InputError
@@ -18,10 +17,10 @@ _SCALARS = ("version", "format_version", "f_hz", "sn_mva")
 _CURE = "save the net with pandapower.to_json, without encryption"
 
 
-def from_pandapower_json(path: Path) -> ImportedGrid:
-    """The grid in a file written by `pandapower.to_json`."""
+def from_pandapower_json(document: Any) -> ImportedGrid:
+    """The grid in the JSON document that `pandapower.to_json` wrote."""
+    entries = _entries(document)
     pandapower = require("pandapower")
-    entries = _entries(path.read_bytes())
     plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
     plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}
     if _is_frame(entries.get("bus_geodata")):
@@ -40,15 +39,10 @@ def from_pandapower_json(path: Path) -> ImportedGrid:
     return from_net(net, _controllers(entries.get("controller")))
 
 
-def _entries(content: bytes) -> dict[str, Any]:
-    try:
-        entries = _unwrapped(json.loads(content))
-    except json.JSONDecodeError as error:
-        raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}); {_CURE}") from None
-    except (UnicodeDecodeError, RecursionError):
-        raise InputError(f"this is not JSON text; {_CURE}") from None
+def _entries(document: Any) -> dict[str, Any]:
+    entries = _unwrapped(document)
     if not isinstance(entries, dict) or "bus" not in entries:
-        raise InputError(f"this is not a pandapower net, as it has no bus table; {_CURE}")
+        raise InputError(f"this is not a pandapower net, nor power-grid-model data; {_CURE}")
     if isinstance(entries["bus"], dict) and "vn_kv" in entries["bus"]:
         raise InputError(
             "it is in the format of pandapower before version 1.6, which is too old to be read; "
