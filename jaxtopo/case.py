@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtopo.grid import Grid
 from jaxtopo.loads import LoadSpectrum, LoadStatistics
+from jaxtopo.meter import Meter
 from jaxtopo.readings import Readings
 
 
@@ -24,6 +25,7 @@ class Case(eqx.Module):
         key: Randomness for the estimator's own use.
         truth: The true topology, for scoring. A sweep hands its estimators None.
         converged: Whether the power flow behind the readings converged.
+        meters: Where each column of the readings was taken, in a three-phase run. Else None, for the buses.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -31,10 +33,11 @@ class Case(eqx.Module):
     readings: Readings
     load_statistics: LoadStatistics
     load_spectrum: LoadSpectrum
-    noise_variance: Float[Array, " buses"]
+    noise_variance: Float[Array, " columns"]
     key: PRNGKeyArray
     truth: Float[Array, " lines"] | None
     converged: Bool[Array, ""]
+    meters: tuple[Meter, ...] | None = eqx.field(default=None, static=True)
 
 
 class Estimate(eqx.Module):

@@ -1,5 +1,6 @@
 """A simulated run as the files that a user would bring."""
 
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +21,31 @@ readings.csv          Voltage magnitudes, per unit.
 loads.csv             Loads of an earlier period, consumption positive.
 truth.csv             The true state, which verify never reads.
 """
+_WITH_METERS = f"{_DESCRIPTION}meters.csv            The bus and the phase of each column of the readings.\n"
 # A Monday in June, well away from any change of the clocks.
 _FIRST_READING = pd.Timestamp("2025-06-16")
 
 
-def require_replaceable(folder: Path) -> None:
-    """Raise if writing a case would replace files that are not a simulated case's."""
+def _files(meter_table: bool) -> list[str]:
+    return [_MARKER, *(f"{table}.csv" for table in _TABLES), *["meters.csv"] * meter_table]
+
+
+def _simulated(folder: Path) -> list[str]:
+    """The files that an earlier case left in a folder, by its own description."""
     marker = folder / _MARKER
-    if marker.is_file() and marker.read_bytes() == _DESCRIPTION.encode():
-        return
-    for name in (_MARKER, *(f"{table}.csv" for table in _TABLES)):
-        if (folder / name).exists():
+    text = marker.read_bytes() if marker.is_file() else None
+    return (
+        _files(text == _WITH_METERS.encode())
+        if text in (_DESCRIPTION.encode(), _WITH_METERS.encode())
+        else []
+    )
+
+
+def require_replaceable(folder: Path, *, meter_table: bool) -> None:
+    """Raise if writing a case would replace files that are not a simulated case's."""
+    simulated = _simulated(folder)
+    for name in _files(meter_table):
+        if name not in simulated and (folder / name).exists():
             raise InputError(f"{folder / name} exists and is not from a simulated case; choose another --out")
 
 
@@ -40,25 +55,34 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
     step = pd.Timedelta(minutes=period_minutes)
     metered = np.asarray(case.readings.observed).any(axis=0)
     names = np.array(grid.bus_names)
+    columns = names if case.meters is None else np.array([meter.name for meter in case.meters])
+    loaded = np.asarray(run.history).any(axis=(0, 1)) if case.meters else ~grid.source
 
     readings = pd.DataFrame(
-        np.asarray(case.readings.voltage_pu)[:, metered].round(10), columns=names[metered]
+        np.asarray(case.readings.voltage_pu)[:, metered].round(10), columns=columns[metered]
     )
     readings.insert(0, "time", _FIRST_READING + step * np.arange(len(readings)), allow_duplicates=True)
-    p, q = np.asarray(run.history)[:, :, ~grid.source].round(3)
+    p, q = np.asarray(run.history)[:, :, loaded].round(3)
     earlier = _FIRST_READING + step * np.arange(-len(p), 0)
     loads = pd.DataFrame(
         {
             "time": np.repeat(earlier, p.shape[1]),
-            "bus": np.tile(names[~grid.source], len(p)),
+            "bus": np.tile(names[loaded], len(p)),
             "p_kw": p.ravel(),
             "q_kvar": q.ravel(),
         }
     )
     truth = pd.DataFrame({"line": grid.line_names, "closed": np.asarray(case.truth).astype(int)})
 
+    tables = dict(zip(_TABLES, (*grid_tables(grid), readings, loads, truth), strict=True))
+    if case.meters:
+        rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.meters, metered)]
+        tables["meters"] = pd.DataFrame(rows, columns=["meter", "bus", "phase"])
+
+    for stale in set(_simulated(folder)) - set(_files("meters" in tables)):
+        (folder / stale).unlink(missing_ok=True)
     with whole_file(folder / _MARKER) as path:
-        path.write_bytes(_DESCRIPTION.encode())
-    for name, table in zip(_TABLES, (*grid_tables(grid), readings, loads, truth), strict=True):
+        path.write_bytes((_WITH_METERS if "meters" in tables else _DESCRIPTION).encode())
+    for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    return {name: str(folder / f"{name}.csv") for name in _TABLES}
+    return {name: str(folder / f"{name}.csv") for name in tables}

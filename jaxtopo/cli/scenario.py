@@ -38,7 +38,12 @@ class ScenarioFlags:
     pv_shape: OptionalFile = None
     """Measured PV: a time or step column, then output as a share of capacity. Without it, built-in days."""
     metered: Annotated[float, arg(metavar="SHARE")] = 1.0
-    """The share of buses that have a meter."""
+    """The share of buses, or in three phases of loads, that have a meter."""
+    own_loads: bool = False
+    """Put homes only where the grid has load, in proportion to it, and not on every bus."""
+    phases: Literal[1, 3] | None = None
+    """1 is the single-phase equivalent. 3 solves and meters the grid's own loads phase by phase, with
+    regulators at work. Without it, 3 for installed meters on an unbalanced grid."""
     seed: int = 0
     """The source of all randomness."""
 
@@ -50,11 +55,9 @@ class ScenarioFlags:
 
         imported = import_grid(self.feeder)
         homes, notes = read_homes(self.households, self.pv_shape, self.period)
-        if imported.grid.has_phases:
-            notes.insert(0, "The grid has phases, but runs are simulated on its single-phase equivalent.")
         for note in (*imported.notes, *notes):
             tell("note", note)
-        return Scenario(
+        scenario = Scenario(
             imported.grid,
             meters=self.meters,
             households=homes,
@@ -63,4 +66,14 @@ class ScenarioFlags:
             pv_share=self.pv_share,
             metered_share=self.metered,
             switches_only=self.switches_only,
+            own_loads=self.own_loads,
+            phases=self.phases,
         )
+        for note in imported.phase_notes if scenario.phases > 1 else ():
+            tell("note", note)
+        if imported.grid.has_phases and scenario.phases == 1 and not self.phases:
+            tell(
+                "note",
+                "Runs are simulated on the grid's single-phase equivalent; --phases 3 uses its phases.",
+            )
+        return scenario

@@ -39,8 +39,8 @@ class Simulate(ScenarioFlags):
         start_up()
         if self.samples + 1 < MIN_READINGS:
             raise InputError(f"--samples must be at least {MIN_READINGS - 1} for verify to read the case")
-        require_replaceable(self.out)
         scenario = self.scenario()
+        require_replaceable(self.out, meter_table=scenario.phases > 1)
         with activity("simulating"):
             key = jax.random.fold_in(jax.random.key(self.seed), 0)
             run = eqx.filter_jit(Scenario.run)(scenario, key, self.samples)
@@ -48,9 +48,8 @@ class Simulate(ScenarioFlags):
             raise InputError("the power flow did not converge on this topology; try another --seed")
         files = write_case(self.out, run, self.period)
         moved = int(np.sum(np.asarray(run.case.truth) != scenario.grid.recorded))
-        command = shlex.join(
-            ["jaxtopo", "verify", str(self.out), files["readings"], "--loads", files["loads"]]
-        )
+        words = ["jaxtopo", "verify", str(self.out), files["readings"], "--loads", files["loads"]]
+        command = shlex.join([*words, "--meter-table", files["meters"]] if "meters" in files else words)
         summary = (
             f"Wrote a case in which {moved} lines differ from the records; truth.csv has the true state. Try:"
         )

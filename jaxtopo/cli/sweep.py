@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 class Sweep(ScenarioFlags):
     """Score methods on random topologies of a feeder, with simulated readings."""
 
-    methods: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ("simplified", "detailed")
-    """Any of random, inverse-covariance, variance-tree, simplified, detailed, map, posterior."""
+    methods: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ()
+    """Any of random, inverse-covariance, variance-tree, simplified, detailed, map, posterior. Without it,
+    simplified and detailed, or in three phases posterior."""
     runs: int = 50
     """The number of random topologies."""
     samples: Annotated[tuple[int, ...], arg(metavar="T [T ...]")] = (12, 50)
@@ -50,6 +51,8 @@ class Sweep(ScenarioFlags):
         join_processes(self.coordinator, self.processes, self.process_id)
         methods = {name: self._method(name) for name in self.methods}
         scenario = self.scenario()
+        usual = ("posterior",) if scenario.phases > 1 else ("simplified", "detailed")
+        methods = methods or {name: self._method(name) for name in usual}
         with progress_display() as progress:
             results = sweep(
                 scenario,
@@ -64,6 +67,7 @@ class Sweep(ScenarioFlags):
             )
         homes = "built-in" if self.households is None else "measured"
         heading = f"{self.feeder}: {self.runs} random topologies, {self.meters} meters, {homes} homes"
+        heading += ", three phases" if scenario.phases > 1 else ""
         return sweep_report(results, heading)
 
     def _method(self, name: str) -> "str | Estimator":

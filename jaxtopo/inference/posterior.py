@@ -210,7 +210,7 @@ class PosteriorMethod(Function):
     def __call__(self, case: Case) -> Estimate:
         meshed = case.extra_lines > 0
         likelihood = (FieldLikelihood if meshed else RadialFieldLikelihood)(
-            case.grid, case.load_spectrum, case.readings
+            case.grid, case.load_spectrum, case.readings, meters=case.meters
         )
         found = posterior(likelihood, self.prior, meshed=meshed, key=case.key)
         return Estimate(found.b, found.ok, probability=found.probability, poor_fit=found.poor_fit)

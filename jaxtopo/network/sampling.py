@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError
@@ -17,14 +17,27 @@ def random_topology(
 
     With `switches_only`, only lines that have a switch or are recorded as open may be open.
     """
+    return random_topology_among(key, grid, movable_lines(grid, switches_only), extra_lines)
+
+
+def movable_lines(grid: Grid, switches_only: bool) -> Bool[np.ndarray, " lines"]:
+    """The lines that may be open."""
+    return grid.switch | ~grid.recorded if switches_only else np.ones(grid.n_lines, dtype=bool)
+
+
+def random_topology_among(
+    key: PRNGKeyArray, grid: Grid, movable: Bool[np.ndarray, " lines"], extra_lines: int
+) -> Float[Array, " lines"]:
+    """`random_topology`, in which only the `movable` lines may be open."""
     require_float64()
     opened = grid.n_lines - grid.closed_count(extra_lines)
     if not opened:
         return jnp.ones(grid.n_lines)
-    movable = grid.switch | ~grid.recorded if switches_only else np.ones(grid.n_lines, dtype=bool)
     loops = grid.graph.loops * movable[:, None]
     if np.linalg.matrix_rank(loops) < grid.n_loops:
-        raise InputError("a loop of this grid has no switch, so switches alone cannot make it radial")
+        raise InputError(
+            "a loop of this grid has no switch, or no line that may open, so it cannot be made radial"
+        )
 
     # The open lines of a uniform spanning tree are a determinantal process whose kernel projects onto the
     # loop space: draw a line by the length of its row, project that row out, and repeat.

@@ -105,7 +105,7 @@ def _ladder(
     impedance = jnp.where(replaced[:, None, None], network.stand_in * identity, own)
     ratio = jnp.where((replaced & ~linked)[:, None, None], 0, lines.ratio)
     shunt = None
-    if network.line_shunt is not None:
+    if network.bus_shunt is not None and network.line_shunt is not None:
         shunt = network.bus_shunt + _DRAIN_PU * cut_off[:, None] * identity
         shunt = shunt.at[network.ends].add(b[:, None, None, None] * network.line_shunt)
         shunt = shunt.at[network.ends[:, 1]].add(_LEAK_PU * network.floating)

@@ -38,7 +38,7 @@ class Settled(NamedTuple):
 def settle(problem: Problem, tolerance: Float[Array, ""], max_iterations: Int[Array, ""]) -> Settled:
     """Iterate until the voltage across no load moves by more than `tolerance`."""
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         _, across, _, count = carry
         voltages = problem.voltages(across)
         update = problem.ports.across(voltages)
@@ -89,7 +89,7 @@ def _neumann_series(
     def size(x: PortPhasors) -> Float[Array, " columns"]:
         return jnp.max(jnp.abs(x), axis=(0, 1), initial=0)
 
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total, term, count = carry
         term -= linear(term)
         return total + term, term, count + 1

@@ -5,13 +5,13 @@ from a parent to a child, and obeys carried · (ratio · V_parent − V_child) =
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.grid import BASE_KW, Grid, Supply
-from jaxtopo.grid.devices import Matrix
 from jaxtopo.grid.model import MIN_IMPEDANCE_PU
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.physics.conductors import Conductors, conductors_of
@@ -205,7 +205,9 @@ def _even(kvar: float, phases: str) -> Complex[np.ndarray, "3 3"]:
     return np.diag([(one in phases) * 3j * kvar / BASE_KW / len(phases) for one in PHASES])
 
 
-def _embedded(matrix: Matrix | None, rows: str, columns: str = "") -> Complex[np.ndarray, "3 3"]:
+def _embedded(
+    matrix: Sequence[Sequence[complex]] | None, rows: str, columns: str = ""
+) -> Complex[np.ndarray, "3 3"]:
     whole = np.zeros((3, 3), dtype=complex)
     if matrix is not None:
         whole[[[PHASES.index(one)] for one in rows], [PHASES.index(one) for one in columns or rows]] = matrix

@@ -106,7 +106,7 @@ def at_phases(
     """The three-phase ports of loads or meters, each given by the name of its bus and by its phase."""
     live, place = live_phases(grid), np.argsort(np.concatenate([np.flatnonzero(grid.source), grid.graph.bus]))
     rows = []
-    for column, (name, phase) in enumerate(connections):
+    for index, (name, phase) in enumerate(connections):
         bus = grid.bus_index(name)
         parts = list(live[bus]) if phase == PHASES else [phase]
         if not parts or not set("".join(parts)) <= set(live[bus]):
@@ -114,7 +114,7 @@ def at_phases(
                 f'bus "{name}" has a load on "{phase}", but the sources reach only its phases "{live[bus]}"; '
                 "correct the load, or the phases of the lines"
             )
-        rows += [(column, 1 / len(parts), place[bus], winding(part)) for part in parts]
+        rows += [(index, 1 / len(parts), place[bus], winding(part)) for part in parts]
     column, share, places, weights = (np.array([row[k] for row in rows]) for k in range(4))
     curves = _curves([models[k] or LoadModel() for k in column]) if any(models) else None
     return Ports(column.astype(int), share, places.astype(int), weights.reshape(-1, len(PHASES)), curves)

@@ -90,8 +90,16 @@ class Changers(NamedTuple):
         held = (self.senses[..., None] * voltage - self.compensation[..., None] * leaving).sum(axis=1)
         error = self.target[:, None] - jnp.abs(held)
         steps = jnp.maximum(jnp.trunc(_FIRST_SHARE * jnp.round(jnp.abs(error) / self.step[:, None])), 1)
-        acts = (jnp.abs(error) > self.band[:, None] / 2) & (b[line, None] > 0) & (held != 0)
-        return jnp.where(acts, jnp.sign(error) * steps, 0).T
+        return jnp.where(jnp.abs(error) > self.band[:, None] / 2, jnp.sign(error) * steps, 0).T
+
+    def in_control(self, network: Network, b: Float[Array, " lines"]) -> Bool[Array, " changers"]:
+        """Which controls can move the voltage that they sense: those fed from their line's other end."""
+
+        def fed_without(line: Int[Array, ""]) -> Bool[Array, " 2"]:
+            buses = jnp.argsort(network.place)[network.ends[line]]
+            return network.conductors.supplied(b.at[line].set(0))[buses].any(axis=1) & (b[line] > 0)
+
+        return jax.vmap(fed_without)(self.lines)[self.line, 1 - self.at_child]
 
 
 def changers_of(grid: Grid) -> Changers:
@@ -150,7 +158,7 @@ def regulate(problem: Regulated, limits: Limits) -> Course:
     """Let the controls settle at each row in turn, starting from where the row before left them."""
     flows, changers, start = problem
     rows = len(flows.demand.kw)
-    ahead = min(_ROWS_AHEAD, rows)
+    ahead, active = min(_ROWS_AHEAD, rows), changers.in_control(flows.network, flows.b)
     lowest, highest = (changers.limits - start[None]) / changers.step[None]
     lowest, highest = jnp.minimum(jnp.ceil(lowest - _SLACK), 0), jnp.maximum(jnp.floor(highest + _SLACK), 0)
 
@@ -160,7 +168,7 @@ def regulate(problem: Regulated, limits: Limits) -> Course:
         demand = jax.tree.map(lambda whole: whole[jnp.minimum(index, rows - 1)], flows.demand)
         here = problem.at(start + steps * changers.step, demand)
         solved = solve(here, limits)
-        wanted = changers.wanted(flows.network, flows.b, here.lines, solved.voltages)
+        wanted = changers.wanted(flows.network, flows.b, here.lines, solved.voltages) * active[None]
         after = jnp.clip(steps[None] + wanted, lowest[None], highest[None]).astype(int)
         hunting = (index == row) & (rounds >= _MAX_ROUNDS)
         moves = (after != steps[None]).any(axis=1) & solved.converged & ~hunting & (index < rows)

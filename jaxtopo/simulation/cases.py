@@ -14,13 +14,13 @@ from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.loads import LoadSpectrum, LoadStatistics
-from jaxtopo.network.sampling import random_topology
-from jaxtopo.physics.single_phase import power_flow
 from jaxtopo.readings import Readings
 from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
+from jaxtopo.simulation.sites import Buses, sites_of
+from jaxtopo.simulation.topologies import OneOf, Sampler, uniform_topology
 
 _DRAWS = 6
 
@@ -28,7 +28,8 @@ _DRAWS = 6
 class Run(NamedTuple):
     """A case with what lies behind it, which no estimator may see.
 
-    Loads are in kW and kvar, stacked. `length_factor` is each line's true impedance over its recorded one.
+    Loads are in kW and kvar, stacked, and summed by bus. `length_factor` is each line's true impedance over
+    its recorded one.
     """
 
     case: Case
@@ -38,17 +39,25 @@ class Run(NamedTuple):
 
 
 class Scenario(eqx.Module):
-    """How runs are drawn. Every bus but the sources gets four to ten homes.
+    """How runs are drawn. Homes live in groups of four to ten, and each group has a meter.
 
     Args:
-        grid: The candidate lines. Runs are drawn on its single-phase equivalent.
+        grid: The candidate lines.
         meters: A `Meters`, or the name of a preset: `"paper"`, `"noisy"`, `"field"` or `"installed"`.
         households: The pool of homes, by default `Households.synthetic`.
         period_minutes: The time between readings.
         extra_lines: How many more lines are closed than in a tree.
         pv_share: The share of homes with 5 kW of PV.
-        metered_share: The share of buses that have a meter, drawn anew for each run.
+        metered_share: The share of those meters that are read, drawn anew for each run.
         switches_only: Whether only switches open, and not any line on a loop.
+        topologies: In place of uniformly random ones: a JAX function from a key to a topology, or an array
+            of shape (topologies, lines) whose rows are equally likely. If loops may be closed, also set
+            `extra_lines`, which is what estimators are told.
+        own_loads: Whether homes live only where the grid has load, and in proportion to it. Otherwise
+            every bus but the sources gets some. In three phases they always do.
+        phases: 1 for the single-phase equivalent, with a column of readings for each bus. 3 for the grid
+            phase by phase, with regulators at work and a column for each of `case.meters`. By default 3 if
+            the grid is unbalanced and the meters are `"installed"`.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -58,6 +67,9 @@ class Scenario(eqx.Module):
     pv_share: float = eqx.field(static=True)
     metered_share: float = eqx.field(static=True)
     switches_only: bool = eqx.field(static=True)
+    topologies: Sampler | None
+    own_loads: bool = eqx.field(static=True)
+    phases: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,14 +82,25 @@ class Scenario(eqx.Module):
         pv_share: float = 0.25,
         metered_share: float = 1.0,
         switches_only: bool = False,
+        topologies: Sampler | ArrayLike | None = None,
+        own_loads: bool = False,
+        phases: int | None = None,
     ) -> None:
         grid.closed_count(extra_lines)
         if not 0 <= pv_share <= 1:
             raise InputError(f"the share of homes with PV must lie between 0 and 1, not {pv_share}")
         if not 0 < metered_share <= 1:
             raise InputError(f"the metered share must be above 0 and at most 1, not {metered_share}")
-        self.grid = grid.single_phase()
+        if phases not in (None, 1, 3):
+            raise InputError(f"phases must be 1 or 3, not {phases}")
+        if switches_only and topologies is not None:
+            raise InputError("switches_only describes the random topologies; give it or topologies, not both")
         self.meters = Meters.preset(meters) if isinstance(meters, str) else meters
+        self.phases = int(phases or (3 if self.meters.by_phase and grid.unbalanced else 1))
+        self.grid = grid.single_phase() if self.phases == 1 else grid
+        self.own_loads = bool(own_loads) or self.phases == 3
+        if self.own_loads and not self._sites.nominal_kw.any():
+            raise InputError("the homes are to live at the grid's own loads, but it has no load_kw")
         if self.meters.nominal_loads and grid.bus_values("load_kw").sum() <= 0:
             raise InputError("these meters scale the homes to the grid's nominal load, but it has no load_kw")
         with jax.ensure_compile_time_eval():
@@ -86,6 +109,13 @@ class Scenario(eqx.Module):
         self.pv_share = pv_share
         self.metered_share = metered_share
         self.switches_only = switches_only
+        self.topologies = (
+            topologies if topologies is None or callable(topologies) else OneOf(grid, topologies, extra_lines)
+        )
+
+    @property
+    def _sites(self) -> Buses:
+        return sites_of(self.grid, self.phases)
 
     def case(self, key: PRNGKeyArray, samples: int, *, topology: ArrayLike | None = None) -> Case:
         """One run of `samples` + 1 readings, at a random time of day, on a random or a given topology."""
@@ -95,21 +125,19 @@ class Scenario(eqx.Module):
         """The same as `case`, with the loads behind its readings and behind its moments."""
         if samples < 1:
             raise InputError(f"samples must be at least 1, not {samples}")
-        grid, times = self.grid, samples + 1
+        grid, sites, times = self.grid, self._sites, samples + 1
         keys = iter(jax.random.split(key, _DRAWS))
         # Stored sweeps depend on that split, so whatever else is drawn has a key beside it.
         for_lengths, for_roofs, for_terminals = jax.random.split(jax.random.fold_in(key, _DRAWS), 3)
-        truth = random_topology(
-            next(keys), grid, extra_lines=self.extra_lines, switches_only=self.switches_only
-        )
-        truth = truth if topology is None else checked("topology", topology, truth.shape)
+        truth = self._topology(next(keys), topology)
 
-        size, moment, luck = uniform(next(keys), (grid.n_buses,), (), (grid.n_buses,))
-        homes = (MIN_HOMES + size * (MAX_HOMES + 1 - MIN_HOMES)).astype(int) * ~grid.source
+        size, moment, luck = uniform(next(keys), sites.bus.shape, (), sites.bus.shape)
+        lived_in = sites.nominal_kw > 0 if self.own_loads else ~grid.source
+        homes = (MIN_HOMES + size * (MAX_HOMES + 1 - MIN_HOMES)).astype(int) * lived_in
         draws = jax.random.split(next(keys), 1 if self.meters.same_homes else 2)
-        roofs = uniform(for_roofs, (grid.n_buses, MAX_HOMES))[0] if self.meters.same_roofs else None
+        roofs = uniform(for_roofs, (len(homes), MAX_HOMES))[0] if self.meters.same_roofs else None
         periods, mean_kw = jax.lax.map(lambda draw: self._loads(draw, homes, roofs, times), draws)
-        whole, history = periods[np.array([0, -1])]
+        whole, history = periods[0], sites.by_bus(periods[-1])
         first = (moment * (whole.shape[1] - times + 1)).astype(int)
         margin = self.meters.margin
         around = jnp.pad(whole, ((0, 0), (margin, margin), (0, 0)), mode="edge")
@@ -121,16 +149,10 @@ class Scenario(eqx.Module):
         if self.meters.length_error:
             # A transformer has no length.
             factor = jnp.exp(self.meters.length_error * ~grid.tapped * normal(for_lengths, (grid.n_lines,)))
-        flow = power_flow(
-            grid,
-            truth,
-            loads[0],
-            loads[1],
-            source_pu=jnp.ones_like(loads[0]).at[:, sources].add(walk),
-            impedance_pu=grid.impedance_pu * factor[None] if self.meters.length_error else None,
-        )
+        offset = jnp.zeros((len(walk), grid.n_buses)).at[:, sources].set(walk)
+        voltage, converged = sites.magnitudes(truth, loads, offset, grid.impedance_pu * factor[None])
         own_load = loads[0] / jnp.where(mean_kw[:1] > 0, mean_kw[:1], jnp.inf)
-        voltage = self.meters.at_terminals(for_terminals, jnp.abs(flow.voltage_pu), own_load)
+        voltage = self.meters.at_terminals(for_terminals, voltage, own_load)
         reported = self.meters.read(next(keys), voltage)
         metered = self._metered(luck)
         case = Case(
@@ -142,29 +164,43 @@ class Scenario(eqx.Module):
             noise_variance=jnp.where(metered, self.meters.step_variance(reported), 0),
             key=next(keys),
             truth=truth,
-            converged=flow.converged.all(),
+            converged=converged,
+            meters=sites.meters,
         )
-        return Run(case, loads[:, margin : margin + times], history, factor)
+        return Run(case, sites.by_bus(loads[:, margin : margin + times]), history, factor)
+
+    def _topology(self, key: PRNGKeyArray, given: ArrayLike | None) -> Float[Array, " lines"]:
+        if given is not None:
+            return checked("topology", given, (self.grid.n_lines,))
+        if self.topologies is not None:
+            return checked("what topologies returns", self.topologies(key), (self.grid.n_lines,))
+        return uniform_topology(key, self._sites, self.extra_lines, self.switches_only)
 
     def _loads(
         self,
         key: PRNGKeyArray,
-        homes: Int[Array, " buses"],
-        roofs: Float[Array, "buses slots"] | None,
+        homes: Int[Array, " sites"],
+        roofs: Float[Array, "sites slots"] | None,
         times: int,
-    ) -> tuple[Float[Array, "2 history buses"], Float[Array, " buses"]]:
-        """Net loads over whole days, and each bus's mean consumption before PV."""
+    ) -> tuple[Float[Array, "2 history sites"], Float[Array, " sites"]]:
+        """Net loads over whole days, and each site's mean consumption before PV."""
         days = math.ceil(times / len(self.households.p_kw))
         p, q, consumed = draw_loads(key, self.households, homes, self.pv_share, days, roofs)
+        if self.own_loads:
+            share = self._sites.nominal_kw / self._sites.nominal_kw.sum()
+            p, q, consumed = (
+                part * (share * homes.sum() / jnp.maximum(homes, 1))[None] for part in (p, q, consumed)
+            )
         peak = consumed.sum(axis=1).max()
         scale = self.grid.bus_values("load_kw").sum() / peak if self.meters.nominal_loads else 1.0
         return scale * jnp.stack([p, q]), scale * consumed.mean(axis=0)
 
-    def _metered(self, luck: Float[Array, " buses"]) -> Bool[Array, " buses"]:
+    def _metered(self, luck: Float[Array, " sites"]) -> Bool[Array, " sites"]:
+        at_source = self.grid.source[self._sites.bus]
         if self.metered_share == 1:
-            return jnp.asarray(~self.grid.source)
-        count = max(1, round(self.metered_share * self.grid.n_radial))
-        luck = jnp.where(self.grid.source, jnp.inf, luck)
+            return jnp.asarray(~at_source)
+        count = max(1, round(self.metered_share * int((~at_source).sum())))
+        luck = jnp.where(at_source, jnp.inf, luck)
         return luck <= jnp.sort(luck)[count - 1]
 
 
@@ -174,7 +210,7 @@ def simulate(
     *,
     runs: int,
     samples: int,
-    topologies: ArrayLike | None = None,
+    topologies: Sampler | ArrayLike | None = None,
     **settings: Any,
 ) -> Case:
     """Draw `runs` cases, stacked along a leading axis for `jax.vmap`.
@@ -186,12 +222,17 @@ def simulate(
         grid: The candidate lines.
         runs: The number of cases.
         samples: The number of voltage steps in each, one less than the number of readings.
-        topologies: The true topologies, of shape (runs, lines), if they are not to be uniformly random.
+        topologies: The true topologies, of shape (runs, lines), or a function from a key to one, if they
+            are not to be uniformly random.
         **settings: The keyword arguments of `Scenario`, such as `meters="field"`.
     """
     if runs < 1:
         raise InputError(f"runs must be at least 1, not {runs}")
-    given = None if topologies is None else checked("topologies", topologies, (runs, grid.n_lines))
+    given = None
+    if callable(topologies):
+        settings["topologies"] = topologies
+    elif topologies is not None:
+        given = checked("topologies", topologies, (runs, grid.n_lines))
     return _simulate(Scenario(grid, **settings), key, jnp.arange(runs), given, samples)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.simulation.draws import normal, uniform
+from jaxtopo.simulation.draws import parts_of_draw, uniform
 
 _HALF_PERCENT = 0.005 / 3
 _SERVICE_SPREAD = 0.7
@@ -30,6 +30,7 @@ class Meters:
         service_drop: The share of the voltage that an average meter's service line drops at its mean load.
         clock_skew: The most by which a meter's clock is off, as a share of the time between readings.
         same_roofs: Whether PV is on the same buses in the period that the estimator gets the moments of.
+        by_phase: Whether an unbalanced grid is by default solved and metered in three phases.
     """
 
     step_error: float = 0.0
@@ -43,6 +44,7 @@ class Meters:
     service_drop: float = 0.0
     clock_skew: float = 0.0
     same_roofs: bool = False
+    by_phase: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -78,11 +80,14 @@ class Meters:
 
     def read(self, key: PRNGKeyArray, voltage: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
         """What the meters report of true magnitudes."""
-        step, gain, noise = normal(key, (3, *voltage.shape))
+        step, gain, noise = parts_of_draw(key, *[voltage.shape] * 3)
         if self.step_error:
-            errors = self.step_error * step * jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
+            errors = self.step_error * step.normal() * jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
             voltage = jnp.sqrt(voltage**2 + jnp.cumsum(errors, axis=0))
-        voltage *= (1 + self.gain_error * gain[:1]) * (1 + self.noise * noise)
+        if self.gain_error:
+            voltage *= 1 + self.gain_error * gain.normal()[:1]
+        if self.noise:
+            voltage *= 1 + self.noise * noise.normal()
         return jnp.round(voltage / self.resolution_pu) * self.resolution_pu if self.resolution_pu else voltage
 
     def step_variance(self, reported: Float[Array, "times buses"]) -> Float[Array, " buses"]:
@@ -98,6 +103,6 @@ PRESETS = {
     "noisy": Meters(noise=_HALF_PERCENT),
     "field": _FIELD,
     "installed": dataclasses.replace(
-        _FIELD, length_error=0.2, service_drop=0.005, clock_skew=0.2, same_roofs=True
+        _FIELD, length_error=0.2, service_drop=0.005, clock_skew=0.2, same_roofs=True, by_phase=True
     ),
 }

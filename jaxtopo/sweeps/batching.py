@@ -5,13 +5,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxtopo.errors import InputError
 
 CPU_BATCH_SIZE = 1
 """Runs to a `vmap` on a CPU. Under `vmap` every run loops until the slowest of its batch has ended."""
+
+
+def over_runs(devices: Sequence[Any] | None = None) -> NamedSharding:
+    """A leading `runs` axis, split among these devices or all of this process's."""
+    mesh = Mesh(np.array(devices or jax.local_devices()), ("runs",), axis_types=(AxisType.Auto,))
+    return NamedSharding(mesh, PartitionSpec("runs"))
 
 
 def batched(
@@ -30,8 +36,8 @@ def batched(
     """
     if batch_size is not None and batch_size < 1:
         raise InputError(f"the batch size must be at least 1, not {batch_size}")
-    mesh = Mesh(np.array(devices or jax.local_devices()), ("runs",), axis_types=(AxisType.Auto,))
-    if batch_size is None and mesh.devices[0].platform == "cpu":
+    mesh = over_runs(devices).mesh
+    if batch_size is None and mesh.devices.flat[0].platform == "cpu":
         batch_size = CPU_BATCH_SIZE
 
     def all_runs(stacked: PyTree, *shared: PyTree) -> PyTree:

@@ -43,7 +43,7 @@ def sweep(
     Args:
         scenario: How runs are drawn.
         methods: Names of built-in methods, or a mapping from any names to such names or to estimators:
-            JAX functions from a `Case` to an `Estimate` or to an array of zeros and ones.
+            JAX functions from a `Case` to a `Posterior`, an `Estimate` or an array of zeros and ones.
         runs: The number of runs at each sample count.
         samples: The numbers of voltage steps to try.
         seed: The source of all randomness.

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxtopo.case import Case, Estimate, Estimator
 from jaxtopo.errors import InputError, some
 from jaxtopo.inference.methods import METHODS, NEED_EVERY_METER, method
+from jaxtopo.inference.posterior import Posterior
 from jaxtopo.simulation import Scenario
 
 Methods: TypeAlias = str | Iterable[str] | Mapping[str, str | Estimator]
@@ -36,11 +37,16 @@ def resolve(methods: Mapping[str, str | Estimator], scenario: Scenario) -> dict[
     if wrong := [name for name, estimator in estimators.items() if not callable(estimator)]:
         raise InputError(f"method {some(wrong)} is neither a built-in name nor a function of a case")
     needy = [name for name, estimator in estimators.items() if _needs_every_meter(estimator)]
+    others = some(name for name in METHODS if name not in NEED_EVERY_METER)
+    if needy and scenario.phases > 1:
+        raise InputError(
+            f"method {some(needy)} needs one reading for each bus, but these runs are in three phases; "
+            f"set the phases to 1, or choose from {others}"
+        )
     if needy and scenario.metered_share < 1:
         raise InputError(
             f"method {some(needy)} needs a meter at every bus, but the metered share is "
-            f"{scenario.metered_share:g}; meter them all, or choose from "
-            f"{some(name for name in METHODS if name not in NEED_EVERY_METER)}"
+            f"{scenario.metered_share:g}; meter them all, or choose from {others}"
         )
     return estimators
 
@@ -48,12 +54,14 @@ def resolve(methods: Mapping[str, str | Estimator], scenario: Scenario) -> dict[
 def answer(name: str, estimator: Estimator, case: Case) -> dict[str, Array]:
     """The fields of one estimate, with `b` as booleans and `ok` false unless it held only zeros and ones."""
     given = estimator(case)
+    if isinstance(given, Posterior):
+        given = Estimate(given.b, given.ok, probability=given.probability, poor_fit=given.poor_fit)
     estimate = given if isinstance(given, Estimate) else Estimate(given)
     b, lines = estimate.b, case.grid.n_lines
     if not isinstance(b, jax.Array | np.ndarray) or b.shape != (lines,):
         found = f"shape {b.shape}" if hasattr(b, "shape") else f"a {type(b).__name__}"
         raise InputError(
-            f'method "{name}" must return an Estimate or an array of zeros and ones, '
+            f'method "{name}" must return a Posterior, an Estimate or an array of zeros and ones, '
             f"of shape ({lines},) with an entry for each line, not {found}"
         )
     if jnp.ndim(estimate.ok):

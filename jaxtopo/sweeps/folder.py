@@ -101,7 +101,7 @@ def _settings_in(header: Path, content: bytes) -> dict[str, Any]:
 
 
 def _change(key: str, stored: Any, wanted: Any) -> str:
-    if key in ("grid", "households", "meters"):
+    if key in ("grid", "households", "meters", "topologies"):
         return f"{key}: not the same"
     if key == "methods":
         with suppress(TypeError, ValueError):
@@ -109,6 +109,8 @@ def _change(key: str, stored: Any, wanted: Any) -> str:
             if edited := [name for name, how in wanted if before.get(name, how) != how]:
                 return f"method {some(edited)}: other code or parameters"
             return f"methods: {some(before, 12)} there"
+    usual = {"phases": 1, "own_loads": False}.get(key)
+    stored, wanted = (usual if value is None else value for value in (stored, wanted))
     return f"{key}: {stored} there, {wanted} here"
 
 

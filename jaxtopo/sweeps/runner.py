@@ -3,21 +3,24 @@
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import lru_cache, partial
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.case import Case, Estimator
 from jaxtopo.simulation import Scenario
-from jaxtopo.sweeps.batching import batched
+from jaxtopo.sweeps.batching import batched, over_runs
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import answer
 from jaxtopo.sweeps.processes import from_all
 
 _RUNS_PER_CPU = 32
 _RUNS_PER_ACCELERATOR = 256
+_KEPT_PROGRAMS = 32
 
 
 def default_chunk_size(runs: int) -> int:
@@ -40,7 +43,9 @@ class Runner:
         batch_size: int | None,
         chunk_size: int,
     ) -> None:
-        self._scenario, self._key, self._samples = scenario, jax.random.key(seed), samples
+        self._arrays, settings = eqx.partition(scenario, eqx.is_array)
+        self._key, self._draw = jax.random.key(seed), _simulator(samples, settings)
+        self._unread: tuple[bool, ...] = ()
         self._functions = {
             name: batched(partial(answer, name, estimator), batch_size=batch_size)
             for name, estimator in estimators.items()
@@ -52,30 +57,59 @@ class Runner:
 
     def chunk(self, start: int, runs: int, report: Callable[[int, str], None]) -> Chunk:
         """Runs from `start` on. `report` hears how many methods have ended, and what comes next."""
-        report(0, "simulating")
-        indices = start + self._places % runs
-        cases, truth = jax.block_until_ready(_simulator(self._samples)(indices, self._key, self._scenario))
-        answers = []
+        arguments = start + self._places % runs, self._key, self._arrays
         compile_seconds, solve_seconds = np.zeros((2, len(self._functions)))
-        for position, (name, function) in enumerate(self._functions.items()):
-            if name not in self._compiled:
-                report(position, f"compiling {name}")
-                began = time.perf_counter()
-                self._compiled[name] = function.lower(cases).compile()
-                compile_seconds[position] = time.perf_counter() - began
+        if not self._compiled:
+            compile_seconds = self._compile(self._draw.eval_shape(*arguments)[0], partial(report, 0))
+        report(0, "simulating")
+        cases, truth = jax.block_until_ready(_pruned(self._draw, self._unread)(*arguments))
+        answers = []
+        for position, (name, program) in enumerate(self._compiled.items()):
             report(position, f"running {name}")
             began = time.perf_counter()
-            answers.append(jax.device_get(self._compiled[name](cases)))
+            answers.append(jax.device_get(program(cases)))
             solve_seconds[position] = time.perf_counter() - began
         part = Chunk(np.asarray(truth), np.asarray(cases.converged), answers, compile_seconds, solve_seconds)
-        return Chunk.side_by_side([Chunk.from_bytes(sent) for sent in from_all(part.to_bytes())]).head(runs)
+        if jax.process_count() > 1:
+            part = Chunk.side_by_side([Chunk.from_bytes(sent) for sent in from_all(part.to_bytes())])
+        return part.head(runs)
+
+    def _compile(self, shapes: Case, report: Callable[[str], None]) -> Float[np.ndarray, " methods"]:
+        """Compile the methods, and find the arrays of a case that none of them reads."""
+        cases = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype, sharding=over_runs()), shapes
+        )
+        seconds, unread = [], [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(cases)]
+        for name, function in self._functions.items():
+            report(f"compiling {name}")
+            began = time.perf_counter()
+            self._compiled[name] = function.lower(cases).compile()
+            seconds.append(time.perf_counter() - began)
+            # A compiled program has no sharding for an argument that it ignores.
+            shardings = jax.tree.structure(cases).flatten_up_to(self._compiled[name].input_shardings[0][0])
+            unread = [so_far and one is None for so_far, one in zip(unread, shardings, strict=True)]
+        self._unread = tuple(unread)
+        return np.array(seconds)
 
 
-@cache
-def _simulator(samples: int) -> jax.stages.Wrapped:
-    def one(run: Int[Array, ""], key: PRNGKeyArray, scenario: Scenario) -> tuple[Case, Bool[Array, " lines"]]:
-        case = scenario.case(jax.random.fold_in(key, run), samples)
+@lru_cache(maxsize=_KEPT_PROGRAMS)
+def _simulator(samples: int, settings: Scenario) -> jax.stages.Wrapped:
+    def one(run: Int[Array, ""], key: PRNGKeyArray, arrays: Scenario) -> tuple[Case, Bool[Array, " lines"]]:
+        case = eqx.combine(arrays, settings).case(jax.random.fold_in(key, run), samples)
         assert case.truth is not None
         return dataclasses.replace(case, truth=None), case.truth > 0.5
 
     return batched(one)
+
+
+@lru_cache(maxsize=_KEPT_PROGRAMS)
+def _pruned(draw: jax.stages.Wrapped, unread: tuple[bool, ...]) -> jax.stages.Wrapped:
+    """`draw` with zeros for the `unread` arrays, so that whatever only they depend on is never computed."""
+
+    def simulate(*arguments: object) -> tuple[Case, Bool[Array, "runs lines"]]:
+        cases, truth = draw(*arguments)
+        leaves, structure = jax.tree.flatten(cases)
+        kept = (jnp.zeros_like(leaf) if skip else leaf for leaf, skip in zip(leaves, unread, strict=True))
+        return structure.unflatten(kept), truth
+
+    return jax.jit(simulate, out_shardings=over_runs())

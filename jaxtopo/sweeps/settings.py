@@ -23,7 +23,13 @@ def describe(
     scenario: Scenario, methods: Mapping[str, str | Estimator], samples: Sequence[int], seed: int
 ) -> dict[str, Any]:
     """The settings. Built-in methods go by name; the grid, the homes and other estimators by a digest."""
-    return {
+    # What older folders lack is left out while it has its default, so that those still match.
+    newer = {
+        "phases": scenario.phases > 1 and scenario.phases,
+        "own_loads": scenario.own_loads,
+        "topologies": scenario.topologies is not None and digest(scenario.topologies),
+    }
+    return {key: value for key, value in newer.items() if value} | {
         "grid": digest(scenario.grid),
         "households": digest((scenario.households.p_kw, scenario.households.pv_pu)),
         "period_minutes": scenario.households.step_minutes,

@@ -10,8 +10,10 @@ from scipy.stats import kurtosis
 
 import jaxtopo as jt
 from jaxtopo.io.meters import import_households
+from jaxtopo.simulation.draws import parts_of_draw
 from jaxtopo.simulation.injections import absorbed, draw_loads
 from tests import oracles
+from tests.differences import assert_true_derivatives
 from tests.examples import SMALL
 
 SIGMA = 0.005 / 3
@@ -150,7 +152,7 @@ def test_voltages_come_from_the_true_lengths_and_service_lines():
     meters = jt.Meters(length_error=0.2, service_drop=0.005, clock_skew=0.2)
     run = run_of(3, meters=meters, households=STEADY, pv_share=0.0)
     plain = run_of(3, meters=jt.Meters(length_error=0.2), households=STEADY, pv_share=0.0)
-    assert_array_equal(run.loads, plain.loads)
+    assert_allclose(run.loads, plain.loads, rtol=1e-13)
     lines = zip(SMALL.lines, plain.length_factor, strict=True)
     true = jt.Grid(SMALL.buses, (replace(ln, r_ohm=ln.r_ohm * f, x_ohm=ln.x_ohm * f) for ln, f in lines))
     expected = np.abs(eqx.filter_jit(jt.power_flow)(true, run.case.truth, *run.loads).voltage_pu)
@@ -185,3 +187,23 @@ def test_the_presets_that_stored_sweeps_use_draw_the_same_runs(feeder, settings,
     case = eqx.filter_jit(jt.Scenario.case)(jt.Scenario(jt.feeder(feeder), **settings), jax.random.key(5), 20)
     observed = np.asarray(case.readings.voltage_pu) ** 2
     assert_allclose(np.nansum(observed), released, rtol=1e-11)
+
+
+@pytest.mark.parametrize(("impl", "counts"), [("threefry2x32", True), ("threefry2x32", False), ("rbg", True)])
+def test_draws_are_those_of_jax_random(impl, counts):
+    key = jax.random.key(2**40 + 7, impl=impl)
+    with jax.threefry_partitionable(counts):
+        expected = np.asarray(jax.random.uniform(key, (1003,)))[3:].reshape(10, 100)
+        _, part = parts_of_draw(key, (3,), (10, 100))
+        assert_array_equal(part.exact(), expected)
+        assert_allclose(part.normal().ravel(), jax.random.normal(key, (1003,))[3:], rtol=1e-13)
+        assert_array_equal(part.coarse(), np.floor((expected - 0.5) * 2**32))
+
+
+def test_a_run_has_true_derivatives_by_its_homes():
+    def voltages(p_kw, pv_pu):
+        homes = jt.Households(p_kw, 120, pv_pu=pv_pu)
+        scenario = jt.Scenario(SMALL, meters="noisy", households=homes, period_minutes=120)
+        return scenario.case(jax.random.key(0), 2).readings.voltage_pu
+
+    assert_true_derivatives(voltages, tuple(np.random.default_rng(0).uniform(0.1, 1, (2, 12, 3))))

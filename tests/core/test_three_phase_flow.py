@@ -139,6 +139,18 @@ def test_regulators_follow_the_load_as_in_opendss(script, grid, dss):
     assert np.ptp(flow.taps, axis=0).min() > 0 and np.isclose(flow.taps.max(), 1.1)
 
 
+def test_a_control_that_is_fed_from_the_side_that_it_senses_stays_still():
+    wiring = jt.Wiring("abc", "abc", 1e-3 * np.eye(3), tap_changers=[jt.TapChanger("a", target_pu=1.05)])
+    lines = [
+        jt.Line("sa", "s", "a", 1, 1),
+        jt.Line("r", "a", "b", 0, 0, wiring=wiring),
+        jt.Line("bs", "b", "s", 1, 1),
+    ]
+    grid = jt.Grid([jt.Bus("s", 10, source=True), jt.Bus("a", 10), jt.Bus("b", 10)], lines)
+    taps = [solve(grid, b, regulate=True).taps[0, 0] for b in 1 - np.eye(3)]
+    assert_allclose(taps, [1, 1, 1.04375])
+
+
 def test_controls_that_hunt_come_to_an_end():
     changer = jt.TapChanger("a", target_pu=1.003, band_pu=1e-4, ganged=True)
     wiring = jt.Wiring("abc", "abc", 1e-3 * np.eye(3), tap_changers=[changer])

@@ -32,7 +32,9 @@ def with_devices(record: Record, text: str) -> Record:
         return record
     try:
         fields = json.loads(text)
-        return _line(record, fields) if isinstance(record, Line) else _bus(record, fields)
+        if isinstance(record, Line):
+            return _line(record, fields)
+        return _bus(record, fields)
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{COLUMN} cannot be read: {error}; correct its JSON, or leave it blank") from None
 
