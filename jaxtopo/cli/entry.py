@@ -49,6 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         tell("error", str(error))
         return 2
+    except MemoryError:
+        tell("error", "too large for the memory at hand; take a shorter period, or fewer runs")
+        return 2
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

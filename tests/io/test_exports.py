@@ -70,6 +70,8 @@ DATE, CLOCK = text("%Y-%m-%d"), text("%H:%M")
         {"Date": text("%F 00:00:00"), "Time": text("1899-12-30 %T")},
         {"Date": lambda time: time.dt.day + 45808, "Time": lambda time: time.dt.hour / 24},
         {"Date": DATE, "Time": text("%I %p")},
+        {"Date": DATE, "Hour": lambda time: text("%H-")(time) + text("%H", "1h")(time)},
+        {"Date": DATE, "Hour": lambda time: (time.dt.hour + 1).map("H{:02}".format)},
         {"Date": DATE, "Minute of day": lambda time: time.dt.hour * 60},
         {
             "Year": text("%Y"),
@@ -97,6 +99,15 @@ def test_numbered_intervals_and_a_midnight_that_ends_its_date(read, voltages):
     data = read(bare.assign(Date=DATE(before), Period=[*range(1, 97)] * 2))
     assert_array_equal(data.times, before)
     assert "intervals of 15 minutes" in data.notes[0]
+
+
+@pytest.mark.parametrize("freq", ["10min", "30min"])
+@pytest.mark.parametrize(
+    "clock", [text("%H.%M"), text("%H%M"), lambda time: time.dt.hour + time.dt.minute / 60]
+)
+def test_a_time_of_day_as_a_number(read, voltages, clock, freq):
+    clean = voltages(150, freq=freq)
+    assert_array_equal(read(clean.assign(Date=DATE(clean.time), time=clock(clean.time))).times, clean.time)
 
 
 @pytest.mark.parametrize(("start", "length"), [("2025-03-29", 46), ("2025-10-25", 50)])
@@ -161,6 +172,43 @@ def test_extremes_beside_means_under_a_header_of_voltages(rows, check):
     check(rows.assign(type="solar", UOM="kWh"))
 
 
+def test_a_unit_does_not_make_an_extreme_a_voltage(rows, check):
+    check(channels(rows, "channel", ["Voltage Max", "U_N"], "Voltage", unit="V"))
+    data = check(rows.assign(voltage_unit="V", power=1500, power_unit="W"))
+    assert (data.p_kw == 1.5).all()
+
+
+def test_influxdb(rows, check):
+    frame = channels(rows, "_field", ["current"], "voltage", _measurement="power_quality")
+    frame = frame.assign(time=text("%FT%TZ")(frame.time), _start="2025-06-01T00:00:00Z")
+    frame = frame.rename(columns={"time": "_time", "value": "_value", "bus": "meter"})
+    frame = pd.concat([frame[[]].assign(**{"": "", "result": "", "table": 0}), frame], axis=1)
+    top = "#group" + ",false" * 8 + "\n#datatype" + ",string" * 8 + "\n#default,_result" + "," * 7 + "\n"
+    check("\n".join(top + part.to_csv(index=False) for part in (frame[:700], frame[700:])))
+
+
+@pytest.mark.parametrize("name", ["Voltage ({})", 'voltage {{meter="{}"}}', "voltage.mean {{bus: {}}}"])
+def test_a_name_in_brackets(clean, check, name):
+    check(clean.rename(columns={bus: name.format(bus) for bus in BUSES}))
+
+
+def test_a_second_row_of_headers(clean, check):
+    frame = pd.concat([clean.set_index("time"), clean.set_index("time") + 0.01], axis=1)
+    top, rest = frame.to_csv().split("\n", 1)
+    check(f"{top}\n{',U avg' * 8}{',current' * 8}\n{rest}")
+
+
+@pytest.mark.parametrize(
+    ("edge", "rule", "foot"),
+    [("", "", ""), ("|", "|---|:--|--:|\n", ""), ("", "----+---+----\n", "(576 rows)")],
+)
+@pytest.mark.parametrize("mark", ".,")
+def test_tables_with_bars(rows, check, edge, rule, foot, mark):
+    lines = rows.to_csv(index=False, sep="|", decimal=mark).replace("|", " | ").splitlines()
+    top, *body = (f"{edge} {line} {edge}\n" for line in lines)
+    check(top + rule + "".join(body) + foot)
+
+
 def test_channels_that_say_nothing_need_the_flag(rows, read, check):
     frame = channels(rows, "channel", ["1"], "3")
     with pytest.raises(InputError, match=r'column "channel".*several kinds, "1", "3".*--voltage-channel'):
@@ -214,6 +262,7 @@ def test_headers_of_phases(rows, check, phased, headers):
 
 def test_the_header_that_fits_best_wins_and_not_the_first(rows, check, read):
     check(rows.assign(kV=12.47, voltage_alarm=0, **{"Battery voltage": 3.6}).iloc[:, ::-1])
+    check(rows.rename(columns={"voltage": "Vrms"}).assign(Voltage=230).iloc[:, ::-1])
     check(rows.rename(columns={"voltage": "Voltage (V)"}).assign(voltage=None).iloc[:, ::-1])
     check(rows.rename(columns={"bus": "meter"}).assign(id=range(len(rows)), node="north").iloc[:, ::-1])
     frame = rows.rename(columns={"voltage": "outlet voltage"}).assign(**{"inverter voltage": 240})
@@ -274,7 +323,7 @@ def test_units_in_the_cells(rows, check, form, mark):
 
 
 @pytest.mark.parametrize(
-    "word", ["unavailable", "undefined", "#VALUE!", "I/O Timeout", "229.1 E", "Infinity"]
+    "word", ["unavailable", "undefined", "#VALUE!", "I/O Timeout", "229.1 E", "Err 12", "Infinity"]
 )
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_word_in_a_cell_is_a_gap(rows, read, clean, word, wide):

@@ -72,6 +72,11 @@ def test_energies_per_interval_are_not_differenced(read):
         assert_allclose(read(long(frame / 2)).p_kw[-399:, 1:7], 2 * frame[1:])
 
 
+def test_a_morning_ramp_is_not_a_register(read):
+    frame = KW[:14].assign(**{"3": np.sort(KW["3"][:14])})
+    assert_allclose(read(long(frame / 4)).p_kw[:, 1:7], frame)
+
+
 def test_registers_without_a_unit_or_that_run_backwards(read):
     assert_allclose(read(REGISTERS).p_kw[:, 1:7], KW[1:])
     net = KW.assign(**{"3": KW["3"] - 60 * (TIMES.hour // 8 == 1)})
@@ -124,6 +129,15 @@ def test_a_replaced_meter_is_one_customer(chain, read, overlap, header):
     error = loads.p_kw[:, 4] - (KW["1"] + KW["2"])[-len(loads.p_kw) :]
     assert error.isna().sum() <= 4 and error.abs().max() < 1e-8
     assert '"old then new"' in " ".join(loads.notes)
+
+
+@pytest.mark.parametrize(("after", "before"), [(0, np.nan), (np.nan, 0), (0, 0)])
+def test_zeros_for_a_meter_that_is_not_in_service(read, after, before):
+    late = np.arange(400) >= 150
+    frame = pd.DataFrame({"old": KW["1"].mask(late, after), "new": KW["1"].where(late, before)})
+    assert_allclose(
+        read(long(frame, "kW").rename(columns={"bus": "meter"}).assign(bus=4)).p_kw[:, 4], KW["1"]
+    )
 
 
 def test_a_replaced_meter_among_the_readings(chain, voltages):

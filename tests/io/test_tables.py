@@ -163,6 +163,14 @@ def test_a_gzip_file_is_refused_long_before_it_is_unpacked(write):
         read_table(path)
 
 
+def test_a_gzip_file_is_counted_before_it_is_parsed_however_it_starts(write, monkeypatch):
+    monkeypatch.setattr("jaxtopo.io.tables.decoding._FIRST_LOOK", 2**20)
+    monkeypatch.setattr(limits, "MAX_VALUES", 10**6)
+    head = gzip.compress(b"1,1\n" * 2**10 + b"1,2,3\n" + b"12345678,12345678\n" * 2**17, compresslevel=0)
+    with pytest.raises(InputError, match=r"too large.*rows"):
+        read_table(write(head + gzip.compress(b"1,1\n" * 2**20)))
+
+
 def test_a_year_of_5000_meters_is_within_the_limits_and_three_are_not():
     limits.check_shape("long", 35040 * 5000, 5)
     limits.check_values("wide", 35040, 5000)

@@ -62,6 +62,7 @@ def read_panel(
     if not any(one.quantity.kind == kinds[0] for one in series):
         raise InputError(f"{rows.name}: no column of {NOUNS[kinds[0]]} among {some(rows.layout.headers, 8)}")
     placement = place_rows(rows, options, notes)
+    rows.narrow()
     limits.check_values(rows.name, len(placement.axis.slots), len(kept))
     by_column, tally = defaultdict(list), _Tally()
     for one in series:

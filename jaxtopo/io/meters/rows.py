@@ -46,7 +46,13 @@ class Label(NamedTuple):
     tag: Tag
     phase: str = ""
     channels: tuple[str, ...] = ()
-    quantity: Quantity = Quantity()
+    said: tuple[Quantity, ...] = ()
+
+    def quantity(self, kind: str | None = None) -> Quantity:
+        """What its channels say together. Those on another kind are passed over, if any is on `kind`."""
+        has_kind = kind and any(one.kind == kind for one in self.said)
+        about = [one for one in self.said if not has_kind or one.kind in (kind, None, "other")]
+        return reduce(or_, about, Quantity())
 
 
 @dataclass(eq=False)
@@ -81,6 +87,10 @@ class Rows:
     def blocks(self) -> Iterator[slice]:
         """The rows a part at a time, so that what is worked out for each takes little memory."""
         return (slice(start, start + _BLOCK) for start in range(0, max(len(self), 1), _BLOCK))
+
+    def narrow(self) -> None:
+        """Keep the codes of stamps in as few bytes as their number needs."""
+        self.stamp = self.stamp.astype(np.min_scalar_type(len(self.stamps.clock)), copy=False)
 
     def where(self, holds: Callable[[slice], Bool[np.ndarray, " block"]]) -> Int[np.ndarray, " found"]:
         """The rows for which something holds."""
@@ -117,6 +127,9 @@ def read_rows(
     times = Distinct(list(layout.time.values()))
     roles = {role: position for position, role in enumerate(layout.time)}
     store = _Store(layout, kinds[0], known)
+    if not store.values:
+        # No header is a known name, and no further row can change that.
+        chunks = iter(())
     if layout.time and (options.start is not None or options.end is not None):
         sizes = [len(times.add(chunk)[0]) for chunk in chain([first], chunks)]
         stamps = read_time(times.table, roles, options.date_order, notes)
@@ -126,8 +139,10 @@ def read_rows(
     else:
         for chunk in chain([first], chunks):
             store.add(chunk, times.add(chunk)[0] if layout.time else store.seen + np.arange(len(chunk)))
-        stamps = steps(np.arange(store.seen, dtype=float))
-        stamps = read_time(times.table, roles, options.date_order, notes) if layout.time else stamps
+        if layout.time:
+            stamps = read_time(times.table, roles, options.date_order, notes)
+        else:
+            stamps = steps(np.arange(store.seen, dtype=float))
     del times
     pa.default_memory_pool().release_unused()
     return store.rows(first.name, stamps, notes)
@@ -221,7 +236,7 @@ class _Store:
                 if meaning.kind and name != tag.bus:
                     tag, channels = Tag(name, tag.meter and name), (*channels, tag.bus)
                     said.append(meaning)
-            labels.append(Label(tag, cells.get("phase", ""), channels, reduce(or_, said, Quantity())))
+            labels.append(Label(tag, cells.get("phase", ""), channels, tuple(said)))
         return labels
 
     def _numbers(self, chunk: Table, one: Field, label: Int[np.ndarray, " rows"]) -> np.ndarray:

@@ -105,23 +105,22 @@ def _with_channel(rows: Rows, channel: str, kind: Kind) -> list[Label]:
         raise InputError(f"{rows.name}: {unknown_name('--voltage-channel', absent[0], texts)}")
     labels = []
     for label in rows.labels:
-        said = label.quantity
+        said = label.quantity(kind)
         if places := [n for n, text in enumerate(wanted, 1) if text in label.channels]:
-            said = Quantity(kind, phase=said.phase or str(places[0]) * bool(wanted[1:]), named=True) | said
+            unit = said.unit if said.kind == kind else None
+            said = Quantity(kind, unit, said.phase or str(places[0]) * bool(wanted[1:]), named=True)
         elif said.kind in (None, kind):
             said = Quantity("other")
-        labels.append(label._replace(quantity=said))
+        labels.append(label._replace(said=(said,)))
     return labels
 
 
 def _meanings(rows: Rows, field: Field, labels: list[Label], default: Kind) -> list[Quantity]:
     """What `field` holds in the rows of each label."""
-    said = [
-        Quantity(unit.kind, unit, energy=unit.energy) | label.quantity
-        if (unit := rows.units.get((field.column, code)))
-        else label.quantity
-        for code, label in enumerate(labels)
-    ]
+    said = [label.quantity(field.quantity.kind) for label in labels]
+    for code in range(len(labels)):
+        if unit := rows.units.get((field.column, code)):
+            said[code] = Quantity(unit.kind, unit, energy=unit.energy) | said[code]
     by_tag: dict[Tag, list[int]] = defaultdict(list)
     for code, label in enumerate(labels):
         by_tag[label.tag].append(code)

@@ -22,6 +22,7 @@ _MARKS = (
 # A quarter of a gigabyte takes under a second to count, and foretells the rest of a file to about a tenth.
 _FAIR_SAMPLE, _TRUST = 2**28, 0.9
 _FIRST_LOOK = 2**25
+_GZIP = b"\x1f\x8b"
 
 
 def text_pieces(path: Path, name: str, encoding: str | None, notes: list[str]) -> Iterator[str]:
@@ -60,8 +61,10 @@ def text_pieces(path: Path, name: str, encoding: str | None, notes: list[str]) -
 
 
 def refuse_if_large(path: Path, name: str, width: int) -> None:
-    """Count lines, which is far quicker than parsing them, for as long as the file looks too large."""
+    """Count lines, which is far quicker than parsing them, for as long as the file may be too large."""
     size = lines = 0
+    with path.open("rb") as file:
+        is_packed = file.read(2) == _GZIP
     for block, share in _blocks(path, name):
         size, lines = size + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
         try:
@@ -73,7 +76,8 @@ def refuse_if_large(path: Path, name: str, width: int) -> None:
                 limits.check_bytes(name, size * max(_TRUST / share, 1))
                 limits.check_shape(name, lines * max(_TRUST / share, 1), width)
         else:
-            if size >= _FIRST_LOOK:
+            # The start of a gzip file may be packed far less tightly than the rest.
+            if size >= _FIRST_LOOK and not is_packed:
                 return
 
 
@@ -81,7 +85,7 @@ def _blocks(path: Path, name: str) -> Iterator[tuple[bytes, float]]:
     """Unpacked bytes, each with the share of the file that has been read."""
     size = path.stat().st_size
     with path.open("rb") as raw:
-        file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == _GZIP else raw
         try:
             while block := file.read(_BLOCK):
                 limits.check_bytes(name, file.tell())

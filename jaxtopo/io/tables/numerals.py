@@ -10,15 +10,15 @@ from jaxtyping import Float
 
 from jaxtopo.errors import InputError
 
-_BLANKS = ["", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan"]
-_BLANKS += ["null", "none", "<na>", "\\n", "missing", "unavailable", "unknown", "undefined"]
+BLANKS = ["", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan"]
+BLANKS += ["null", "none", "<na>", "\\n", "missing", "unavailable", "unknown", "undefined"]
 _PATTERNS = {
     mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({dot}\d*)?|{dot}\d+)(e[+-]?\d+)?$"
     for mark, dot, group in (("point", r"\.", "[, ']"), ("comma", ",", "[. ']"))
 }
 _WORDED = (
     r"^\s*(?P<number>[^\pL\pC#]*\d(?:[eE][+-]?\d+)?|)[\s\pZ]*"
-    r"(?P<words>#DIV/0!|[+<-]?[\pL#*%°(\[]\D*?)\s*$"
+    r"(?P<words>#DIV/0!|\pL[\pL #:_-]*\d{1,3}|[+<-]?[\pL#*%°(\[]\D*?)\s*$"
 )
 
 
@@ -95,7 +95,7 @@ def _tidy(text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.replace_substring_regex(text, '^="(.*)"$', r"\1")
     # SAP, which many utilities bill with, puts the minus sign last.
     text = pc.replace_substring_regex(text, r"^([\d.,]*\d)-$", r"-\1")
-    return pc.if_else(pc.is_in(text, pa.array(_BLANKS, text.type)), None, text)
+    return pc.if_else(pc.is_in(text, pa.array(BLANKS, text.type)), None, text)
 
 
 def _fits(text: pa.ChunkedArray, mark: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Removing the rows and columns of a table that hold no data."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool
 
 from jaxtopo.io.tables.cells import Cells, is_text, joined
+from jaxtopo.io.tables.numerals import BLANKS
 from jaxtopo.text import counted
 
 _UNIT = re.compile(r"[(\[]?([km]?(v|vah?|a|wh?|varh?)|volts?|p\.?u\.?|ohms?|hz|%|°c?)[)\]]?", re.IGNORECASE)
@@ -39,7 +40,8 @@ def tidied(chunks: Iterable[Cells], notes: list[str]) -> Iterator[Cells]:
                     count, first = skipped.get(noun, (0, cells.rows[rows.argmax()]))
                     skipped[noun] = count + rows.sum(), first
             top = int(drop.argmin())
-            if titles is None and (units := _units([column[top].as_py() for column in columns])):
+            head = ([column[row].as_py() for column in columns] for row in np.flatnonzero(~drop)[:2])
+            if titles is None and (units := _units(*head)):
                 titles = [
                     f"{one} ({unit})" if unit else one for one, unit in zip(headers, units, strict=True)
                 ]
@@ -99,14 +101,21 @@ def _repeats(headers: list[str], columns: list[pa.ChunkedArray]) -> Rows:
     return repeats
 
 
-def _units(row: list[object]) -> list[str]:
-    """The unit of each column, if `row` holds nothing else; the first cell may give the format of times."""
-    texts = ["" if cell is None else str(cell).strip(" -") for cell in row]
+def _units(row: Sequence[object] = ("",), below: Sequence[object] = ()) -> list[str]:
+    """The units or other words that `row` adds to the headers. The first cell may be a format of times."""
+    texts = ["" if cell is None else str(cell).strip(" -+:=") for cell in row]
+    over_numbers = below and all(re.match(r"\s*-?\d", str(cell)) for cell in below[1:])
+    if over_numbers and len(row) > 2 and not re.search(r"\d", texts[0]) and all(map(_is_word, texts[1:])):
+        return ["", *texts[1:]]
     units = [text.strip("()[]") if _UNIT.fullmatch(text) else "" for text in texts]
     dashes = len(row) > 1 and not any(texts)
     if not dashes and (re.search(r"\d", texts[0]) or not any(units[1:])):
         return []
     return units if all(unit or not text for unit, text in zip(units[1:], texts[1:], strict=True)) else []
+
+
+def _is_word(text: str) -> bool:
+    return text[:1].isalpha() and text.lower() not in BLANKS
 
 
 def _blank(column: pa.ChunkedArray) -> Rows:

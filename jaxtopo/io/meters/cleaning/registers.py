@@ -10,6 +10,8 @@ Values = Float[np.ndarray, " times"]
 # Energies per interval fall about as often as they rise. A register falls only by a fault or a reset.
 _MOST_FALLS, _FEWEST_FALLS, _FEWEST_MOVES = 0.15, 0.25, 8
 
+_LONGEST_RAMP = 48
+
 # No load is so steady that it keeps within a fiftieth of its level from each reading to the next.
 _STEADY = 50
 
@@ -32,13 +34,17 @@ def find_registers(series: Sequence[Values], stated: Sequence[bool]) -> list[boo
     found = []
     for values, one, level, said in zip(series, shown, levels, stated, strict=True):
         likely = said or registers > intervals
-        moves = np.abs(np.diff(_readings(values)))
+        moves = np.diff(_readings(values))
         # A net register runs both ways, but slowly for its level.
-        steady = len(moves) > 0 and bool(level > _STEADY * np.quantile(moves, 0.9))
+        steady = len(moves) > 0 and bool(level > _STEADY * np.quantile(np.abs(moves), 0.9))
         if one is None:
-            found.append(likely or level > ceiling or (steady and not intervals and bool(moves.any())))
+            rises = bool((moves > 0).sum() > 2 * (moves < 0).sum())
+            found.append(likely or level > ceiling or (steady and rises and not intervals))
+        elif one:
+            # For a few hours of a morning, a load may only rise too.
+            found.append(likely or steady or level > ceiling or len(moves) > _LONGEST_RAMP)
         else:
-            found.append(one or (likely and steady))
+            found.append(likely and steady)
     return found
 
 

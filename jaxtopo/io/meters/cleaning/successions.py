@@ -15,7 +15,7 @@ def successions(series: Sequence[Values]) -> list[list[int]]:
     """The positions of `series`, grouped by customer and in the order of their first values."""
     if len(series) == 1:
         return [[0]]
-    reporting = [~np.isnan(values) for values in series]
+    reporting = [_in_service(values) for values in series]
     found: list[list[int]] = []
     taken: list[np.ndarray] = []
     counts: list[int] = []
@@ -36,10 +36,10 @@ def successions(series: Sequence[Values]) -> list[list[int]]:
 
 
 def latest(series: Sequence[Values]) -> Values:
-    """At each time, the value of the last of `series` that has one."""
+    """At each time, the value of the last of `series` that has one other than zero."""
     values = series[0]
     for later in series[1:]:
-        values = np.where(np.isnan(later), values, later)
+        values = np.where(np.isnan(later) | ((later == 0) & ~np.isnan(values)), values, later)
     return values
 
 
@@ -47,6 +47,14 @@ def total_power(series: Sequence[Values]) -> Values:
     """The sum over customers; NaN where one of them has a gap."""
     parts = (latest([series[i] for i in group]) for group in successions(series))
     return sum(parts, np.zeros(len(series[0])))
+
+
+def _in_service(values: Values) -> np.ndarray:
+    """Where it has values, but for zeros stored before a meter is fitted and after it is gone."""
+    present = ~np.isnan(values)
+    if (live := present & (values != 0)).any():
+        present[: live.argmax()] = present[_last(live) + 1 :] = False
+    return present
 
 
 def _follows(later: np.ndarray, earlier: np.ndarray) -> bool:

@@ -60,12 +60,14 @@ def find_channels(table: Table, free: Collection[int]) -> list[int]:
         if form in UNIT_HEADERS:
             ranks[i] = 0
         elif _CHANNEL.fullmatch(form) and not (len(sample) > 20 and table.is_numeric(i)):
-            # InfluxDB's `_measurement` is the name of a table, and `_field` that of the quantity.
-            ranks[i] = 3 if "measure" in form else 1
+            ranks[i] = 1
         elif not _QUALITY.search(form) and sample and not table.is_numeric(i):
             meanings = [channel_quantity(text, lettered=True) for text in sample]
             if 2 * sum(bool(one.kind and not one.strange) for one in meanings) >= len(sample):
                 ranks[i] = 2
+    if any(key(table.columns[i]) == "field" for i in ranks):
+        # InfluxDB's `_measurement` is then the name of a table.
+        ranks = {i: rank for i, rank in ranks.items() if key(table.columns[i]) != "measurement"}
     return sorted(ranks, key=ranks.__getitem__)
 
 

@@ -146,7 +146,7 @@ def _labels(
     is_vague = meter is not None and key(table.columns[meter]) in labels.VAGUE_HEADERS
     if not given and not has_names(bus):
         # Such as the service point, where the grid knows neither the account nor the serial number.
-        texts = [i for i in free if not quantity(table.columns[i]).kind]
+        texts = [i for i in free if not (quantity(table.columns[i]).kind and table.is_numeric(i))]
         found = meter if has_names(meter) else labels.find_unheaded_names(table, texts, known)
         if found is None and bus is None and _has_values(table, [i for i in free if i != meter]):
             found = meter
@@ -183,7 +183,10 @@ def _long_fields(table: Table, free: list[int], kinds: tuple[Kind, ...], voltage
     meanings = {i: quantity(table.columns[i]) for i in free[:200]}
     for kind in kinds[bool(voltages) :]:
         found = {i: one for i, one in meanings.items() if one.kind == kind and not table.is_prose(i)}
-        found = {i: one for i, one in found.items() if table.sample(i)} or found
+        # One that hardly varies is blank or nominal. A phase or a direction may be filled further down.
+        flat = [i for i, one in found.items() if len(table.sample(i)) < 4 and not (one.phase or one.flow)]
+        if any(len(table.sample(i)) >= 4 and not one.strange for i, one in found.items()):
+            found = {i: one for i, one in found.items() if i not in flat}
         chosen, first = best(list(found.values())), dict[tuple[str, ...], int]()
         for i, one in found.items():
             if one not in chosen:

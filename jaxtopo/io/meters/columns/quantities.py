@@ -44,7 +44,8 @@ class Quantity:
     def __or__(self, other: "Quantity") -> "Quantity":
         """This, with what only `other` says."""
         if self.kind and other.kind and self.kind != other.kind:
-            return self
+            # The greatest voltage is in volts too, and still of no use.
+            return other if other.kind == "other" and other.named and not other.strange else self
         merged = {name: value or getattr(other, name) for name, value in vars(self).items()}
         both = Quantity(**merged)
         return replace(both, energy=both.unit.energy) if both.unit else both
@@ -114,6 +115,11 @@ def split_header(
         return header, Quantity()
     bare = without_brackets(header)
     brackets = " ".join(re.findall(r"[(\[{].*?[)\]}]", header))
+    if (outside := quantity(bare)).kind and not outside.strange and not known(bare):
+        # Such as `Voltage (701)`, or `voltage {meter="701"}`.
+        inside = (name for name in re.findall(r"[^(\[{}\])=:,\"]+", brackets) if known(name.strip()))
+        if name := next(inside, ""):
+            return name.strip(), replace(quantity(header.replace(name, " ")), strange=0)
     words = list(re.finditer(r"[^\W_]+", bare))
     cuts = [(head, tail) for head in range(5) for tail in range(6) if head + tail < len(words)]
     for head, tail in sorted(cuts, key=sum):

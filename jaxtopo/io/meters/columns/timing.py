@@ -14,6 +14,9 @@ DATE = (
 )
 CLOCK = r"\d\d?(?::\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]m)"
 
+NUMBERED = r"(?:he?|s?p)? ?(\d+(?:[.,]\d*)?(?:e-\d+)?)(?: ?- ?\d\d?)?"
+"""The number of an hour or an interval, such as `7`, `HE07` or `07-08`."""
+
 # Spreadsheets and pandas put a time of day on one of these.
 _NO_DATE = r"(?:1899-12-3[01]|1900-01-01|1970-01-0[12]) "
 
@@ -64,8 +67,8 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
         return sorted((i for i, shape in shapes.items() if shape in wanted), key=rank)
 
     numbered = [i for i in of("number") if _WITHIN_DAY.fullmatch(keys[i]) or (i in given and given[1:])]
-    # Beside a time of day, `Interval` is as likely to be a length.
-    numbered.sort(key=lambda i: (i not in given, len(table.sample(i)) < 2))
+    # An `Interval` that never changes is a length.
+    numbered = [i for i in numbered if i in given or len(table.sample(i)) > 1 or "minute" in parts]
     clocks = sorted(of("clock") + numbered, key=lambda i: i not in given)
     dates = of("date")
     if clocks:
@@ -84,7 +87,10 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
         options.append(day | {"clock": parts["minute"]})
     by_header = [i for word in STAMP_HEADERS + STEP_HEADERS for i, form in keys.items() if form == word]
     lone = [*given, *of("clock"), *(i for i in dates if not rank(i)[1]), *by_header, *dates]
-    options = [one for one in options if set(given) <= set(one.values())] or [{"stamp": i} for i in lone[:1]]
+    options = [one for one in options if set(given) <= set(one.values())]
+    if not options and given[1:]:
+        options = [dict(zip(("date", "clock", "minute", "second"), given, strict=False))]
+    options = options or [{"stamp": i} for i in lone[:1]]
     found = min(options, key=lambda one: max(rank(i)[1] for i in one.values()), default={})
     zones = table.sample(parts["zone"]) if found and "zone" in parts else []
     if zones and all(
@@ -115,4 +121,4 @@ def _shape(sample: list[str], header: str, given: bool) -> str:
         return "stamp"
     if timely and most(r"[3-6]\d{4}([.,]\d*)?") and re.search("date|datum|stamp|day", header):
         return "stamp" if most(r"\d+[.,]\d*[1-9]\d*") else "date"
-    return "number" if most(r"\d+([.,]\d*)?(e-\d+)?") else ""
+    return "number" if most(NUMBERED) else ""

@@ -50,8 +50,8 @@ _WORDS = {
     },
     "unit": {name: name for name in UNITS if name != "v"},
     "flow": {
-        "import": "import imported delivered del forward fwd consumed bezug",
-        "export": "export exported received rec returned reverse rev einspeisung",
+        "import": "import imported delivered del forward fwd consumed bezug lag lagging inductive",
+        "export": "export exported received rec returned reverse rev einspeisung lead leading capacitive",
         "net": "net",
     },
     "register": {"": "register cumulative cum accumulated counter index stand zahlerstand zaehlerstand"},

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Float
 
-from jaxtopo.io.meters.columns.timing import TimeColumns
+from jaxtopo.io.meters.columns.timing import NUMBERED, TimeColumns
 from jaxtopo.io.meters.times.clocks import HOUR, is_change_day, shown
 from jaxtopo.io.meters.times.dates import DAY
 from jaxtopo.io.meters.times.stamps import EXCEL_1970, Stamps, header_offset, read_stamps, zone_offset
@@ -49,6 +49,12 @@ def _midnights(table: Table, roles: TimeColumns, date_order: str | None, notes: 
 def _combined(table: Table, roles: TimeColumns, midnights: Seconds, notes: list[str]) -> Stamps:
     column = roles["clock"]
     offset = header_offset(table, column)
+    texts = table.text(column)
+    if all(re.fullmatch(NUMBERED, text, re.IGNORECASE) for text in texts if text):
+        bare = [re.sub(NUMBERED, r"\1", text, flags=re.IGNORECASE).replace(",", ".") for text in texts]
+        columns = [*table.cells.columns]
+        columns[column] = pa.chunked_array([[float(text) if text else None for text in bare]], pa.float64())
+        table = replace(table, cells=replace(table.cells, columns=columns))
     if not table.is_numeric(column):
         stamps = read_stamps(table, column, None, [])
         # A spreadsheet keeps a time of day as a stamp on a day of its own.
@@ -111,14 +117,21 @@ def _is_hhmm(numbers: Float[np.ndarray, " distinct"]) -> bool:
 
 
 def _as_seconds(table: Table, column: int) -> Seconds:
-    """Of the ways to write a time of day as a number, the one that spans the most of a day."""
+    """Of the ways to write a time of day as a number, an even one that spans the most of a day."""
     numbers = table.numbers(column)
     ways = [numbers * DAY, numbers * HOUR, numbers * 60, numbers]
-    if not (numbers % 100 >= 60).any():
-        hundreds, rest = np.divmod(numbers, 100)
-        ways.append(hundreds * HOUR + rest * 60)
-        if not (hundreds % 100 >= 60).any():
-            ways.append(hundreds // 100 * HOUR + hundreds % 100 * 60 + rest)
+    # 13.45, 1345 and 134500.
+    for scale in (10_000, 100, 1):
+        hours, rest = np.divmod(np.round(numbers * scale), 10_000)
+        minutes, seconds = np.divmod(rest, 100)
+        ways += [hours * HOUR + minutes * 60 + seconds] * (not (np.fmax(minutes, seconds) >= 60).any())
+
+    def merit(way: Seconds) -> tuple[bool, float]:
+        strides = np.diff(np.unique(way[~np.isnan(way)]))
+        return bool(
+            len(strides) and np.mean(np.abs(strides / np.median(strides) - 1) < 0.1) > 0.9
+        ), np.nanmax(way)
+
     if valid := [way for way in ways if np.nanmax(way) <= DAY]:
-        return np.round(max(valid, key=np.nanmax))
+        return np.round(max(valid, key=merit))
     raise table.error(int(np.nanargmax(numbers)), column, "is not a time of day; see --time-column")
