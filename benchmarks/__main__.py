@@ -16,6 +16,8 @@ NAMES = (
     "start_up",
     "scale",
     "streaming",
+    "sweep_command",
+    "power_flow",
     "long_tables",
     "precision",
     "accuracy",

@@ -1,13 +1,16 @@
 """A pool of homes from the files that `--households` and `--pv-shape` name."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.meters import HouseholdData, import_households
 from jaxtopo.simulation.households import DAY_MINUTES, Households
+
+if TYPE_CHECKING:
+    from jaxtopo.io.meters import HouseholdData
 
 # Clouds can push panels a little past their rating.
 _PV_RANGE = (-0.05, 1.5)
@@ -17,6 +20,11 @@ def read_homes(
     households: Path | None, pv_shape: Path | None, period_minutes: float
 ) -> tuple[Households, list[str]]:
     """The pool, with built-in homes or sun where no file is named, and notes on what was assumed."""
+    if households is None and pv_shape is None:
+        return Households.synthetic(period_minutes), []
+    # The readers take a good part of a second to load.
+    from jaxtopo.io.meters import import_households
+
     notes, start = [], 0.0
     if households is None:
         pool = Households.synthetic(period_minutes)
@@ -35,7 +43,7 @@ def read_homes(
 
 
 def _solar_days(
-    path: Path, sun: HouseholdData, minutes: Float[np.ndarray, " steps"]
+    path: Path, sun: "HouseholdData", minutes: Float[np.ndarray, " steps"]
 ) -> Float[np.ndarray, "steps days"]:
     """Each whole day of each column, at the homes' times of day."""
     low, high = sun.p_kw.min(), sun.p_kw.max()

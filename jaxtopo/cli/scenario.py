@@ -50,10 +50,13 @@ class ScenarioFlags:
     def scenario(self) -> "Scenario":
         """Read the files, and tell what was assumed about them."""
         from jaxtopo.cli.homes import read_homes
-        from jaxtopo.io.grids import import_grid
+        from jaxtopo.grid import FEEDERS, feeder
+        from jaxtopo.io import grids
         from jaxtopo.simulation import Scenario
 
-        imported = import_grid(self.feeder)
+        # A bundled feeder needs none of the readers, which take a good part of a second to load.
+        bundled = self.feeder in FEEDERS
+        imported = grids.ImportedGrid(feeder(self.feeder)) if bundled else grids.import_grid(self.feeder)
         homes, notes = read_homes(self.households, self.pv_shape, self.period)
         for note in (*imported.notes, *notes):
             tell("note", note)

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, depth_first_order
+from scipy.sparse.csgraph import connected_components, depth_first_order, minimum_spanning_tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +56,7 @@ def build_graph(
     """The graph of a connected grid, on a reference tree that uses preferred lines where it can."""
     root = len(source)
     merged = np.where(source[ends], root, ends)
-    joined = DisjointSet(range(root + 1))
-    tree = np.array([i for i in np.argsort(~prefer, kind="stable") if joined.merge(*merged[i])], dtype=int)
+    tree = _first_tree(merged, np.argsort(~prefer, kind="stable"), root + 1)
 
     links = coo_array((np.ones(len(tree)), tuple(merged[tree].T)), shape=(root + 1, root + 1))
     order, above = depth_first_order(links.tocsr(), root, directed=False)
@@ -85,6 +83,16 @@ def build_graph(
     loops[chords, np.arange(len(chords))] = 1
     loops[tree_line] = below(head[chords]) - below(tail[chords])
     return Graph(bus, node, tree_line, chords, subtree_end, tail, head, loops)
+
+
+def _first_tree(
+    ends: Int[np.ndarray, "lines 2"], order: Int[np.ndarray, " lines"], buses: int
+) -> Int[np.ndarray, " nodes"]:
+    """The lines, in this order, that close no loop with those before them."""
+    # A sparse matrix would add parallel lines up, and only the first of them can be on the tree.
+    pairs, rank = np.unique(np.sort(ends[order], axis=1), axis=0, return_index=True)
+    weights = coo_array((rank + 1.0, tuple(pairs.T.astype(np.int32))), shape=(buses, buses))
+    return order[np.sort(minimum_spanning_tree(weights).data).astype(int) - 1]
 
 
 def on_closed_loop(

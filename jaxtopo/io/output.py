@@ -8,10 +8,12 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from jaxtopo.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMULA = r"'*\s*[=+\-@\t\r]"
 """How text starts that gets an apostrophe. Text that looks escaped gets one too, so reading can undo it."""
@@ -49,7 +51,7 @@ def whole_file(path: str | Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot write it: {cause or error}; choose another place") from error
 
 
-def write_csv(frame: pd.DataFrame, path: str | Path, *, float_format: str | None = None) -> None:
+def write_csv(frame: "pd.DataFrame", path: str | Path, *, float_format: str | None = None) -> None:
     """Write `frame` without its index, with an apostrophe before text that a spreadsheet would run."""
     safe = frame.set_axis([_defused(label) for label in frame.columns], axis=1)
     texts = list(safe.columns)

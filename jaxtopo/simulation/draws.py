@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 # The constants of Threefry-2x32, JAX's usual generator.
@@ -46,20 +48,20 @@ class Part(NamedTuple):
     def normal(self) -> Float[Array, "..."]:
         """The standard normal numbers that `jax.random.normal` makes of them."""
         lowest = math.nextafter(-1, 0)
-        return math.sqrt(2) * jax.lax.erf_inv(self.exact() * (1 - lowest) + lowest)
+        return math.sqrt(2) * lax.erf_inv(self.exact() * (1 - lowest) + lowest)
 
     def coarse(self) -> Int32[Array, "..."]:
         """⌊2³² (u − ½)⌋ for each number u. In integers alone, a processor makes twice as many at once."""
         if not self._is_threefry():
             return jnp.floor((self.exact() - 0.5) * 2.0**32).astype(jnp.int32)
-        return jax.lax.bitcast_convert_type(self._words()[0] ^ jnp.uint32(2**31), jnp.int32)
+        return lax.bitcast_convert_type(self._words()[0] ^ jnp.uint32(2**31), jnp.int32)
 
     def _is_threefry(self) -> bool:
         counts = jax.config.values.get("jax_threefry_partitionable", True) and self.total < 2**32
         return counts and str(jax.random.key_impl(self.key)) == "threefry2x32"
 
     def _words(self) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
-        counter = jax.lax.iota(jnp.uint32, math.prod(self.shape)) + jnp.uint32(self.start)
+        counter = lax.iota(jnp.uint32, math.prod(self.shape)) + jnp.uint32(self.start)
         high, low = _threefry(jax.random.key_data(self.key), counter)
         return high.reshape(self.shape), low.reshape(self.shape)
 
@@ -73,10 +75,15 @@ def parts_of_draw(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> list[Part]:
 @jax.jit
 def _threefry(key: UInt32[Array, " 2"], counter: UInt32[Array, " count"]) -> tuple[Array, Array]:
     keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    high, low = keys[0], counter + keys[1]
+    high, low = lax.broadcast(keys[0], counter.shape), lax.add(counter, keys[1])
+    # Operators would do, but take several times as long to trace.
     for group in range(1, 6):
         for bits in _ROTATIONS[1 - group % 2]:
-            high += low
-            low = (low << bits | low >> (32 - bits)) ^ high
-        high, low = high + keys[group % 3], low + (keys[(group + 1) % 3] + group)
+            high = lax.add(high, low)
+            left, right = (
+                lax.shift_left(low, np.uint32(bits)),
+                lax.shift_right_logical(low, np.uint32(32 - bits)),
+            )
+            low = lax.bitwise_xor(lax.bitwise_or(left, right), high)
+        high, low = lax.add(high, keys[group % 3]), lax.add(low, keys[(group + 1) % 3] + group)
     return high, low

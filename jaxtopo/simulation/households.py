@@ -5,7 +5,6 @@ import math
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.signal import lfilter
 
 from jaxtopo.arrays import checked
 from jaxtopo.errors import InputError
@@ -92,7 +91,7 @@ def _by_day(table: Float[Array, "rows columns"], step_minutes: float) -> Float[A
     days = len(table) // steps
     return (
         table
-        if days < 1
+        if days < 1 or len(table) == steps
         else table[: days * steps].reshape(days, steps, -1).swapaxes(0, 1).reshape(steps, -1)
     )
 
@@ -102,7 +101,9 @@ def _smooth_noise(rng: np.random.Generator, shape: tuple[int, int], rate: float)
     keep = math.exp(-rate)
     shocks = rng.standard_normal(shape)
     shocks[1:] *= math.sqrt(1 - keep**2)
-    return np.asarray(lfilter([1], [1, -keep], shocks, axis=0))
+    for row in range(1, len(shocks)):
+        shocks[row] += keep * shocks[row - 1]
+    return shocks
 
 
 def _solar_days(minutes: Float[np.ndarray, " steps"], days: int = 16) -> Float[np.ndarray, "steps days"]:
