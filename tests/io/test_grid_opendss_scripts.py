@@ -83,6 +83,7 @@ def operation(rng, tie, number):
             f"Set class=Line element={tie}\nMore {change}",
             f"? {line}.length\n{between}m {change}",
             f"BatchEdit Line.{tie} {change}",
+            f"var @name={tie}\nEdit Line.@name {change}",
             f"var @tie={line}\nEdit @tie {change}",
             f"New Loadshape.s{number} npts=1\n~ mult=[2]\nEdit {line}\n~ {change}",
             f'Edit {line} normamps="" {change}',
@@ -151,6 +152,10 @@ def test_random_scripts_have_the_engines_states_and_voltages(load, solve, seed):
         ("New Fuse.k Line.t 1\nSet mode=yearly number=8760\nSolve", True, "Only snapshots"),
         ("Edit Line.t length=1,,enabled=no", True, "empty value"),
         ("New EnergyMeter.m Line.absent", True, "line 12: element"),
+        ("Dump Line.t\n~ enabled=no", False, ""),
+        ("New Line.t b0 b2 lc 3 enabled=no", False, "defined twice"),
+        ("Circuit.c.enabled=no", True, "edit Vsource.source"),
+        ("Set year=3", True, "Year of 3"),
         ("New Monitor.m Line.t 1\n~ enabled=no", True, ""),
     ],
 )
@@ -206,6 +211,21 @@ def test_commands_that_rework_the_circuit_are_run(load, solve, script):
     assert imported.grid != load(radial).grid
     ours = sorted(abs(power_flow(imported.grid)["b1", phase]) for phase in "abc")
     assert ours == pytest.approx(np.array(magnitudes(dss, "b1", (1, 2, 3))) / imported.volts["b1"], abs=1e-6)
+
+
+def test_allowed_duplicates_are_two_elements(load):
+    grid = load(f"{RING}Set AllowDuplicates=yes\nNew Load.l bus1=b1 kw=70").grid
+    assert grid.bus_values("load_kw").tolist() == [0, 70, 900]
+
+
+def test_the_frequency_may_be_set_after_the_circuit(load):
+    grid = load("Set DefaultBaseFrequency=50\nNew Line.l b0 b1 r1=1 x1=2 c1=1000").grid
+    assert (grid.lines[0].x_ohm, grid.lines[0].charging_kvar) == pytest.approx((2, 0.1 * np.pi * 12.47**2))
+
+
+def test_the_engines_process_starts_without_the_large_libraries(load):
+    load(RING)
+    assert isolated(eval, "[m for m in ('jax', 'pandas', 'scipy') if __import__('sys').modules.get(m)]") == []
 
 
 def test_a_transformer_opens_by_winding(load):

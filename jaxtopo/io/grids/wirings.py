@@ -34,8 +34,8 @@ def tidy_wiring(
 
 def tidy_matrix(matrix: Complex[np.ndarray, "rows columns"]) -> Matrix:
     """A computed matrix without its rounding errors."""
-    real, imaginary = np.split(_rounded(np.concatenate([matrix.real, matrix.imag])), 2)
-    return tuple(map(tuple, (real + 1j * imaginary).tolist()))
+    parts = _rounded(np.concatenate([matrix.real, matrix.imag]))
+    return tuple(map(tuple, (parts[: len(matrix)] + 1j * parts[len(matrix) :]).tolist()))
 
 
 def tidy(value: float) -> float:

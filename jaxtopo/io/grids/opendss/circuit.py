@@ -157,11 +157,11 @@ class Circuit:
                 0,
                 closed,
                 element.settings.get("switch", False),
-                omega * (len(live) * self_less_mutual(nanofarads[np.ix_(live, live)]).real * 1e-9),
+                omega * (len(live) * self_less_mutual(nanofarads[live][:, live]).real * 1e-9),
             )
             kept = [row for row, i in enumerate(own) if conducts[i] or not closed]
-            branch = _conducting(branch, nodes, far_nodes, ohms[np.ix_(own, own)], kept)
-            half = nanofarads[np.ix_(own, own)][np.ix_(kept, kept)] * 0.5e-9j * omega
+            branch = _conducting(branch, nodes, far_nodes, ohms[own][:, own], kept)
+            half = nanofarads[own][:, own][kept][:, kept] * 0.5e-9j * omega
             branch.coils.shunts[:] = [
                 among_phases([end[row] for row in kept], half) for end in (nodes, far_nodes)
             ]
@@ -195,8 +195,7 @@ def _matrices(
     """The series ohms and shunt nanofarads between the conductors."""
     size, settings = len(element.nodes[0]), element.settings
     if element.kind != "line":
-        transfer = np.nan_to_num(element.admittance[:size, size:], posinf=0, neginf=0)
-        return np.linalg.pinv(-transfer), np.zeros((size, size))
+        return np.linalg.pinv(-element.admittance[:size, size:]), np.zeros((size, size))
     # The matrices are per unit of the line's own length, whatever units its code has.
     r, x, nanofarads = (settings["length"] * np.array(settings[f"{key}matrix"]) for key in "rxc")
     return r + 1j * x * hertz / settings["basefreq"], nanofarads

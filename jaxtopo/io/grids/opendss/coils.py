@@ -5,7 +5,7 @@ an impedance times currents. Unlike admittances, that holds ideal switches, and 
 floating delta.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -72,7 +72,7 @@ def among_phases(
 ) -> Complex[np.ndarray, "3 3"]:
     """A matrix between conductors on these nodes, as one between phases. Other nodes count as earthed."""
     joined = np.equal.outer(list(PHASE_OF_NODE), nodes)
-    return joined @ np.nan_to_num(matrix) @ joined.T + 0j
+    return joined @ matrix @ joined.T + 0j
 
 
 def conductors(
@@ -85,20 +85,35 @@ def conductors(
         for end, nodes, sign in ((0, starts, 1.0), (1, ends, -1.0))
         if nodes[i] in PHASE_OF_NODE
     )
-    return Coils.of(terms, ohms[np.ix_(kept, kept)])
+    return Coils.of(terms, ohms[kept][:, kept])
 
 
-def wiring(name: str, coils: Coils, kv: Sequence[float], phase_notes: Notes) -> Wiring | None:
-    """Solve for the voltages of the second bus, given the base `kv` of both.
+def wirings(
+    elements: Iterable[tuple[str, Coils, Sequence[float]]], phase_notes: Notes
+) -> Iterator[Wiring | None]:
+    """The wiring of each named element, given the base kV of its buses. Feeders repeat a few kinds often."""
+    solved = {}
+    for name, coils, kv in elements:
+        if not (np.isfinite(coils.ohms).all() and np.isfinite(coils.shunts).all()):
+            raise InputError(f"{name}: its impedance is not a finite number; check its length and ratings")
+        arrays = (coils.ohms, coils.shunts, *coils.weights.values())
+        key = (*kv, *coils.weights, *coils.tap_changers, *(each.tobytes() for each in arrays))
+        if key not in solved:
+            solved[key] = _wiring(coils, kv)
+        wiring, remark = solved[key]
+        if remark:
+            phase_notes.add(remark, name)
+        yield wiring
+
+
+def _wiring(coils: Coils, kv: Sequence[float]) -> tuple[Wiring | None, str]:
+    """Solve for the voltages of the second bus, and remark on what is lost.
 
     What the equations leave open, such as the zero sequence behind a delta, is zero.
     """
-    if not np.isfinite(coils.ohms).all():
-        raise InputError(f"{name}: its impedance is not a finite number; check its length and ratings")
     nodes = [[node for node in PHASE_OF_NODE if (end, node) in coils.weights] for end in (0, 1)]
     if not all(nodes):
-        phase_notes.add("Elements that have no phase at one end are taken to have all three", name)
-        return None
+        return None, "Elements that have no phase at one end are taken to have all three"
     start, end = (np.stack([coils.weights[i, node] for node in nodes[i]], axis=1) for i in (0, 1))
     floating = [each for (_, node), each in coils.weights.items() if node not in PHASE_OF_NODE]
     scale = np.abs(coils.ohms).max()
@@ -117,19 +132,19 @@ def wiring(name: str, coils: Coils, kv: Sequence[float], phase_notes: Notes) -> 
         # The pseudo-inverse shares what is left open with the neutrals, where it belongs to the phases alone.
         settled = np.eye(len(left_open)) - left_open @ np.linalg.pinv(left_open, _NO_CURRENT)
         ratio, impedance = settled @ ratio, settled @ impedance @ settled
-    if np.abs(inverse[:n, :n] @ start).max() > _NO_CURRENT * np.abs(start).max():
-        phase_notes.add(UNEARTHED, name)
+    earths = np.abs(inverse[:n, :n] @ start).max() > _NO_CURRENT * np.abs(start).max()
 
     from_phases, to_phases = ("".join(PHASE_OF_NODE[node] for node in each) for each in nodes)
     base_ratio, unearthed = kv[1] / kv[0], len(to_phases) > 1 and bool(left_open.all())
     impedance, ratio = impedance / base_ratio**2, ratio.real / base_ratio
-    return _with_devices(tidy_wiring(from_phases, to_phases, impedance, ratio, floating=unearthed), coils, kv)
+    series = tidy_wiring(from_phases, to_phases, impedance, ratio, floating=unearthed)
+    return _with_devices(series, coils, kv), UNEARTHED if earths else ""
 
 
 def _with_devices(series: Wiring, coils: Coils, kv: Sequence[float]) -> Wiring:
     rows = ([PHASES.index(one) for one in side] for side in (series.from_phases, series.to_phases))
     start, end = (
-        tidy_matrix(shunt[np.ix_(own, own)]) if shunt.any() else None
+        tidy_matrix(shunt[own][:, own]) if shunt.any() else None
         for shunt, own in zip(coils.shunts, rows, strict=True)
     )
     changers = tuple(

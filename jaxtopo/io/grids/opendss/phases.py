@@ -55,13 +55,10 @@ def phase_conductors(nodes: Sequence[int]) -> list[int]:
 def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nodes: Sequence[int]) -> complex:
     """Z for a matrix of series impedances, with any neutrals taken as earthed at both ends."""
     live = phase_conductors(nodes)
-    reduced = impedance[np.ix_(live, live)]
+    reduced = impedance[live][:, live]
     if neutral := [i for i, node in enumerate(nodes) if node not in PHASES]:
-        through = (
-            np.linalg.pinv(np.nan_to_num(impedance[np.ix_(neutral, neutral)]))
-            @ impedance[np.ix_(neutral, live)]
-        )
-        reduced = reduced - impedance[np.ix_(live, neutral)] @ through
+        through = np.linalg.pinv(np.nan_to_num(impedance[neutral][:, neutral])) @ impedance[neutral][:, live]
+        reduced = reduced - impedance[live][:, neutral] @ through
     return 3 * self_less_mutual(reduced) / len(live)
 
 

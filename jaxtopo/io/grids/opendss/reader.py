@@ -15,7 +15,7 @@ from jaxtopo.io.grids.imported import ImportedGrid, assemble, passive
 from jaxtopo.io.grids.isolation import Crash, isolated
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.circuit import Circuit
-from jaxtopo.io.grids.opendss.coils import wiring
+from jaxtopo.io.grids.opendss.coils import wirings
 from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
 from jaxtopo.io.grids.opendss.script import Buses
 from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
@@ -66,6 +66,9 @@ def from_opendss(path: Path) -> ImportedGrid:
         )
         for name in names
     ]
+    wired = wirings(
+        ((each.name, each.coils, [kv[end] for end in each.ends]) for each in branches), phase_notes
+    )
     lines = [
         Line(
             branch.name,
@@ -77,9 +80,9 @@ def from_opendss(path: Path) -> ImportedGrid:
             charging_kvar=kvar(branch.siemens, branch.ends[0]),
             transformer=branch.ratio is not None,
             regulator=branch.regulator,
-            wiring=wiring(branch.name, branch.coils, [kv[end] for end in branch.ends], phase_notes),
+            wiring=wiring,
         )
-        for branch in branches
+        for branch, wiring in zip(branches, wired, strict=True)
     ]
     imported = assemble(buses, lines, notes)
     volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}

@@ -28,10 +28,11 @@ _RESHAPING = ("reduce", "makeposseq", "estimate")
 _OPTIONS = (
     *("defaultbasefrequency", "basefrequency", "frequency", "earthmodel", "cktmodel", "voltagebases"),
     *("allocationfactors", "cfactors", "numallociterations", "loadmult", "genmult", "loadmodel"),
+    *("year", "%growth"),
     *("controlmode", "maxcontroliter", "maxiterations", "tolerance", "algorithm"),
 )
 _POWER_DEVICES = ("isource", "vccs", "upfc", "vsconverter", "indmach012", "fault", "gicline", "windgen")
-_VARIABLE = re.compile(r"""(?<![\w.])@[^\s.^,|\])}"']+""")
+_VARIABLE = re.compile(r"""(?<!\w)@[^\s.^,|\])}"']+""")
 
 
 @dataclass
@@ -63,7 +64,7 @@ class Script:
         self._engine.send("clear")
         self.buses = Buses()
         self._defined: set[str] = set()
-        self._kind, self._ignoring, self._snapshot = "", False, True
+        self._kind, self._ignoring, self._snapshot, self._duplicates = "", False, True, False
 
     def run(self, path: Path) -> None:
         """Follow one file, and those that it calls."""
@@ -101,8 +102,10 @@ class Script:
                 self._on_object(command, argument.lower(), words[1:])
             case "more" | "m" | "~":
                 self._more(words)
-            case "?" if "." in argument:
-                self._on_object("select", argument.lower().rpartition(".")[0], [])
+            case "?" | "dump" if "." in argument:
+                self._on_object(
+                    "select", (argument.rpartition(".")[0] if command == "?" else argument).lower(), []
+                )
             case "redirect" | "compile":
                 folder = self._folder
                 self.run(path := self._file(argument, ".dss"))
@@ -139,8 +142,8 @@ class Script:
         if (command, kind) == ("new", "circuit"):
             kind, label = "vsource", "vsource:source"
         elif kind == "circuit":
-            if words:
-                self._notes.add("Edits of the circuit have no effect; edit Vsource.source", label)
+            self._notes.add("Edits of the circuit have no effect; edit Vsource.source", label)
+            self._ignoring = True
             return
         self._kind, self._ignoring = kind, kind not in MODELLED
         if kind in _POWER_DEVICES:
@@ -149,7 +152,15 @@ class Script:
             raise unknown_name("OpenDSS class", kind or name, self._engine.classes)
         if self._ignoring:
             return
-        if command == "new":
+        again = command == "new" and label in self._defined and not target.startswith("circuit")
+        if again and not self._duplicates:
+            self._notes.add("Elements that are defined twice are edited the second time", label)
+            command = "edit"
+        elif again:
+            self._notes.add("Elements that repeat a name get a number after it", label)
+            self._on_object(command, f"{kind}.{name}#{len(self._defined)}", words)
+            return
+        elif command == "new":
             self._defined.add(label)
         elif command != "batchedit" and name != "*" and label not in self._defined:
             # OpenDSS passes over these, so a misspelt Disable would leave a line closed unnoticed.
@@ -217,6 +228,8 @@ class Script:
                 self._on_object("select", value.lower(), [])
             elif option in ("class", "type"):
                 self._kind = value.lower()
+            elif option == "allowduplicates":
+                self._duplicates = value.lower().startswith(("y", "t"))
             elif option == "mode":
                 # Other modes write files or take hours. Setting any mode resets the controls.
                 self._snapshot = value.lower().startswith("s")

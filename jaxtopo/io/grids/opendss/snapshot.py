@@ -77,8 +77,11 @@ def take_snapshot(path: Path, solves: bool) -> Snapshot:
         mark("building the circuit")
         if not dss.Basic.NumCircuits():
             raise InputError("it defines no circuit; give the master file, the one with New Circuit")
-        if (factor := dss.Solution.LoadMult()) != 1:
-            notes.add(f"Loads are taken at their own ratings, without the LoadMult of {factor:g}")
+        for option, neutral in (("LoadMult", 1), ("GenMult", 1), ("Year", 0)):
+            if (value := getattr(dss.Solution, option)()) != neutral:
+                notes.add(
+                    f"Loads and generators are taken at their own ratings, without the {option} of {value:g}"
+                )
         _operate_switches(dss, notes)
         elements = _elements(engine, notes)
         return Snapshot(elements, _settings(dss, *CONTROLS), script.buses, dss.Solution.Frequency(), notes)
@@ -166,7 +169,7 @@ def _elements(engine: Engine, notes: Notes) -> list[Element]:
         with suppress(KeyError):
             elements[name].settings.update(settings)
     for name in filter(elements.__contains__, _each(dss, "vsource", *PASSIVE)):
-        flat = np.array(active.YPrim())
+        flat = np.nan_to_num(active.YPrim(), posinf=0, neginf=0)
         flat = flat if np.iscomplexobj(flat) else flat.view(complex)
         elements[name] = elements[name]._replace(admittance=flat.reshape(math.isqrt(flat.size), -1))
     _keep_last_digits(dss, elements)

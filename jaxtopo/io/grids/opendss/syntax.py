@@ -10,6 +10,7 @@ from jaxtopo.io.grids.text import read_text
 
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r""" "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}? | (?:[^\s,=!/]|/(?!/))+ """
+_PLAIN = re.compile(r"[\w.+-]+")
 _WORD = re.compile(
     rf"(?P<comment>!|//) | ,\s*, | (?P<first>{_TOKEN}) (?P<equals>\s*=\s* (?P<second>{_TOKEN})?)?", re.X
 )
@@ -23,8 +24,9 @@ class Word(NamedTuple):
 
     def __str__(self) -> str:
         """The word quoted anew, so that no part of its value can be taken for another word."""
-        for opener, closer in _CLOSERS.items():
-            if closer not in self.value:
+        # A plain word stays bare, since the engine misreads a quoted number that it looks at twice.
+        for opener, closer in [("", "")] if _PLAIN.fullmatch(self.value) else _CLOSERS.items():
+            if not closer or closer not in self.value:
                 return f"{self.name}{'=' if self.name else ''}{opener}{self.value}{closer}"
         raise InputError(f"{self.value} has every kind of quote and bracket in it; remove some")
 
