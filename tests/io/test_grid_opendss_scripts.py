@@ -53,9 +53,9 @@ def solve(tmp_path):
     opendss.Basic.AllowChangeDir(before)
 
 
-def carries(dss, name):
+def is_closed(dss, name):
     dss.Circuit.SetActiveElement(name.replace(":", "."))
-    return dss.CktElement.Enabled() and max(dss.CktElement.CurrentsMagAng()[::2]) > 1e-3
+    return dss.CktElement.Enabled() and not any(dss.CktElement.IsOpen(end, 0) for end in (1, 2))
 
 
 def magnitudes(dss, bus, nodes):
@@ -130,7 +130,7 @@ def test_random_scripts_have_the_engines_states_and_voltages(load, solve, seed):
     script, nodes = random_script(seed)
     imported, dss = load(script), solve()
     ties = [line for line in imported.grid.lines if line.name.startswith("line:t")]
-    assert [line.closed for line in ties] == [carries(dss, f"line:t{i}") for i in (1, 2, 3)]
+    assert [line.closed for line in ties] == [is_closed(dss, f"line:t{i}") for i in (1, 2, 3)]
     ours = power_flow(imported.grid)
     for bus, numbers in nodes.items():
         theirs = np.array(magnitudes(dss, bus, numbers)) / imported.volts[bus]

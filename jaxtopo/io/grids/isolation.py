@@ -5,6 +5,7 @@ module again.
 """
 
 import atexit
+import gc
 import os
 import pickle
 import subprocess
@@ -93,6 +94,8 @@ def _serve() -> None:
 
         # A core dump would be a file in the user's folder.
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    # The process is short-lived, and looking for cycles would take a tenth of its time.
+    gc.set_threshold(100_000)
     while True:
         function, arguments = pickle.load(sys.stdin.buffer)
         try:

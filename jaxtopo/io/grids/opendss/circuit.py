@@ -197,7 +197,9 @@ def _matrices(
     if element.kind != "line":
         return np.linalg.pinv(-element.admittance[:size, size:]), np.zeros((size, size))
     # The matrices are per unit of the line's own length, whatever units its code has.
-    r, x, nanofarads = (settings["length"] * np.array(settings[f"{key}matrix"]) for key in "rxc")
+    r, x, nanofarads = (
+        settings["length"] * np.reshape(settings[f"{key}matrix"], (size, -1)) for key in "rxc"
+    )
     return r + 1j * x * hertz / settings["basefreq"], nanofarads
 
 

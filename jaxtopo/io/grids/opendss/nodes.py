@@ -30,6 +30,8 @@ def renumbered(elements: Sequence[Element], notes: Notes) -> list[Element]:
     """The elements with all phases, and only those, on nodes 1, 2 and 3."""
     live, phase = _live_nodes(elements)
     names = _new_names(elements, live, phase, notes)
+    if not names:
+        return list(elements)
     return [
         element._replace(nodes=[[names.get(node, node) for node in end] for end in element.nodes])
         for element in elements
@@ -69,7 +71,8 @@ def _new_names(
     taken: dict[str, set[int]] = defaultdict(set)
     for bus, number in live:
         taken[bus] |= {number} & set(PHASES)
-    groups = [[node for node in end if node in live] for end in ends]
+    unusual = {node for node in live if node[1] not in PHASES}
+    groups = [[node for node in end if node in live] for end in ends if not unusual.isdisjoint(end)]
     # Three-phase terminals show best which nodes belong together.
     for group in sorted(groups, key=lambda group: (len(group) != len(PHASES), -len(group))):
         for start in range(0, len(group), len(PHASES)):

@@ -165,23 +165,25 @@ def _elements(engine: Engine, notes: Notes) -> list[Element]:
         if error.args[0] != _SINGULAR_LINE:
             raise
     # For reactors and capacitors the engine would list matrices from memory that is not theirs.
-    for name, settings in _settings(dss, "vsource", "line", *TRANSFORMERS, *INJECTIONS).items():
+    for name, settings in _settings(dss, "vsource", *TRANSFORMERS, *INJECTIONS).items():
         with suppress(KeyError):
             elements[name].settings.update(settings)
     for name in filter(elements.__contains__, _each(dss, "vsource", *PASSIVE)):
         flat = np.nan_to_num(active.YPrim(), posinf=0, neginf=0)
         flat = flat if np.iscomplexobj(flat) else flat.view(complex)
         elements[name] = elements[name]._replace(admittance=flat.reshape(math.isqrt(flat.size), -1))
-    _keep_last_digits(dss, elements)
+    for name in filter(elements.__contains__, _each(dss, *INJECTIONS)):
+        # JSON rounds these otherwise, and the fingerprint in a sweep folder sees every digit.
+        for key in elements[name].settings.keys() & {"kw", "kvar", "pmpp"}:
+            elements[name].settings[key] = float(dss.Properties.Value(key))
+    for name, settings in _lines(dss):
+        elements[name].settings.update(settings)
     return list(elements.values())
 
 
-def _keep_last_digits(dss: Any, elements: dict[str, Element]) -> None:
-    """The engine's JSON rounds these differently, and the fingerprint in a sweep folder sees every digit."""
-    for name in filter(elements.__contains__, _each(dss, "line", *INJECTIONS)):
-        settings = elements[name].settings
-        if name.startswith("line"):
-            dss.Lines.Name(settings["Name"])
-            settings["cmatrix"] = np.reshape(dss.Lines.CMatrix(), np.shape(settings["cmatrix"]))
-        for key in settings.keys() & {"kw", "kvar", "pmpp"}:
-            settings[key] = float(dss.Properties.Value(key))
+def _lines(dss: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Only what is needed, as most elements are lines. Matrices are flat, and per unit of `length`."""
+    for line in dss.Lines:
+        matrices = {"rmatrix": line.RMatrix(), "xmatrix": line.XMatrix(), "cmatrix": line.CMatrix()}
+        settings = {"length": line.Length(), "switch": bool(line.IsSwitch()), **matrices}
+        yield f"line:{line.Name().lower()}", settings | {"basefreq": float(dss.Properties.Value("basefreq"))}
