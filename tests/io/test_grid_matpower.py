@@ -138,6 +138,7 @@ def test_buses_without_a_base_are_noted(load):
         (HEAD.replace("\t2\t7", "\t2\t8"), "branch 2: T_BUS is 8, but there is no such bus"),
         (HEAD.replace("\t1\t3", "\t1\t1"), "no reference bus"),
         (HEAD.replace("MVA = 10", "MVA = 0"), "baseMVA must be positive"),
+        (HEAD.replace("\t20\t", "\t1e300\t"), "far too large"),
         ("x = 1;", "not a MATPOWER case"),
     ],
 )

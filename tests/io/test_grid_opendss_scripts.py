@@ -279,9 +279,14 @@ def test_a_crash_is_an_error_and_the_next_call_works():
     assert isolated(os.getpid) != os.getpid()
 
 
-def test_a_crash_while_solving_costs_only_the_solution(load):
-    imported = load(f"{RING}New Line.x b2 b3 lc 1\nNew CapControl.k\nNew RegControl.r\nSolve")
-    assert imported.grid.n_lines == 4
+def test_a_crash_while_solving_costs_only_the_solution(load, monkeypatch):
+    # Whether a faulty control crashes the engine depends on what its memory holds.
+    def crashing(function, path, solves):
+        return isolated(os.abort) if solves else isolated(function, path, solves)
+
+    monkeypatch.setattr("jaxtopo.io.grids.opendss.reader.isolated", crashing)
+    imported = load(f"{RING}Solve")
+    assert imported.grid.n_lines == 3
     assert "crashed" in imported.notes[0]
 
 

@@ -29,11 +29,15 @@ class Notes:
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place` before the message of any `InputError` raised inside, and make one of a `MemoryError`."""
+    """Put `place` before the message of any `InputError` raised inside, and make one of a lack of room."""
     try:
         yield
     except InputError as error:
         raise InputError(printable(f"{place}: {error}")) from None
+    except (OverflowError, ZeroDivisionError):
+        raise InputError(
+            printable(f"{place}: a number is far too large or too small; check the units")
+        ) from None
     except MemoryError:
         cure = "too large for the memory at hand; free some, or export a smaller part of the grid"
         raise InputError(printable(f"{place}: {cure}")) from None
