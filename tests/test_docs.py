@@ -1,6 +1,6 @@
 """The Python blocks of each listed page run in order, as one script, in an empty folder.
 
-Before them run its lines that start with `jaxtopo simulate` or `jaxtopo verify`.
+Before them run its lines that start with `jaxtopo simulate`, `jaxtopo inspect` or `jaxtopo verify`.
 A block that follows the line `<!-- not run -->` is left out.
 """
 
@@ -13,8 +13,15 @@ import jaxtopo as jt
 from jaxtopo.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/grids.md", "docs/power-flow.md", "docs/priors.md", "docs/verify.md"]
-COMMAND = re.compile(r"^jaxtopo ((?:simulate|verify) (?!GRID).*)$", re.MULTILINE)
+PAGES = [
+    "README.md",
+    "docs/grids.md",
+    "docs/power-flow.md",
+    "docs/priors.md",
+    "docs/readings.md",
+    "docs/verify.md",
+]
+COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify) (?!GRID).*)$", re.MULTILINE)
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -32,6 +39,17 @@ def test_the_code_runs(page, tmp_path, monkeypatch, quick_compiles):
         # The padding makes a traceback show the page's own lines.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(ROOT / page), "exec"), names)
+
+
+def test_each_layout_in_the_manual_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxtopo.io.meters.readings.MIN_READINGS", 1)
+    layouts = (ROOT / "docs/readings.md").read_text(encoding="utf-8").split("## The meter table")[0]
+    firsts = []
+    for table in re.findall(r"```csv\n(.*?)```", layouts, re.DOTALL):
+        (tmp_path / "t.csv").write_text(table)
+        data = jt.inspect("ieee37", tmp_path / "t.csv").data
+        firsts.append(data.voltage_pu[0, 0] * data.bases[0])
+    assert firsts == pytest.approx([0.9981, 229.6, 229.6, 229.6, 0.9981])
 
 
 def test_the_reference_lists_every_public_name():
