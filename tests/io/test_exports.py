@@ -99,6 +99,21 @@ def test_numbered_intervals_and_a_midnight_that_ends_its_date(read, voltages):
     data = read(bare.assign(Date=DATE(before), Period=[*range(1, 97)] * 2))
     assert_array_equal(data.times, before)
     assert "intervals of 15 minutes" in data.notes[0]
+    parts = {"Delivery Interval": before.dt.minute // 15 + 1, "Delivery Hour": before.dt.hour + 1}
+    assert_array_equal(read(bare.assign(Date=DATE(before), **parts)).times, before)
+
+
+def test_hours_of_a_part_of_a_day(read, clean):
+    part = clean[8:18]
+    assert_array_equal(read(part.assign(time=DATE(part.time), Hour=part.time.dt.hour)).times, part.time)
+
+
+def test_numbered_columns_and_names_are_not_always_times(rows, check, chain, clean):
+    six = {f"U{phase}": rows.voltage * (1 if phase < 4 else 3**0.5) for phase in (1, 2, 3, 12, 23, 31)}
+    check(rows.drop(columns="voltage").assign(Date=DATE(rows.time), time=CLOCK(rows.time), **six))
+    names = [f"2001-01-0{bus}" for bus in BUSES]
+    data = import_readings(clean.set_axis(["time", *names], axis=1), chain(names=["s", *names]))
+    assert_array_equal(data.voltage_pu, clean[BUSES])
 
 
 @pytest.mark.parametrize("freq", ["10min", "30min"])
@@ -377,6 +392,13 @@ def test_days_with_channels_flags_and_a_window(rows, check, read, clean, tmp_pat
         tmp_path / "d.xlsx", index=False
     )
     assert_array_equal(import_readings(tmp_path / "d.xlsx", chain()).times, clean.time)
+
+
+def test_days_without_rows_or_names(rows, read):
+    days = by_day(rows, "{:02}:00".format)
+    for frame, message in ((days[:0], "no rows"), (days.drop(columns="bus"), "--bus-column")):
+        with pytest.raises(InputError, match=message):
+            read(frame)
 
 
 def test_days_whose_columns_end_their_intervals(rows, read, clean):

@@ -109,6 +109,13 @@ def test_a_portal_download_with_a_column_of_units(read):
     assert_allclose(read(frame).p_kw[:, 1:7], KW)
 
 
+@pytest.mark.parametrize(
+    ("title", "factor"), [("Unit,kWh", 0.25), ("Interval data (Wh)", 250), ("A 2 MW site", 1)]
+)
+def test_a_unit_above_the_header(read, write, title, factor):
+    assert_allclose(read(write(f"{title}\n\n{(KW * factor).to_csv()}")).p_kw[:, 1:7], KW)
+
+
 def test_meters_that_report_at_other_intervals(read):
     hourly = (KW[["2"]] / 4).resample("1h").sum()
     finer = KW[["3"]].resample("5min").ffill().shift(-1, "5min") / 12

@@ -10,12 +10,16 @@ from jaxtyping import Int
 
 @dataclass(frozen=True)
 class Cells:
-    """Headers, a chunk of the columns below them, and the number by which a user would find each row."""
+    """Headers, a chunk of the columns below them, and the number by which a user would find each row.
+
+    `titles` is the text above the header.
+    """
 
     headers: list[str]
     columns: list[pa.ChunkedArray]
     rows: Int[np.ndarray, " rows"]
     delimiter: str | None = None
+    titles: str = ""
 
 
 def joined(chunks: Sequence[Cells]) -> Cells:

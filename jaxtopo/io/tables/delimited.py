@@ -58,10 +58,11 @@ def read_delimited(
             notes.append(f"Skipped {counted(titles, 'row')} above the header.")
         headers += [""] * (width - len(headers))
         pieces, head = chain([head[len("".join(lines[:header_line])) :]], pieces), ""
+        above = " ".join(chain.from_iterable(rows[:top]))
         first, short = top + 2, list[int]()
         for text in _whole_rows(pieces, name, width):
             columns = _columns(text.encode(errors="replace"), name, delimiter, width, first, short)
-            yield Cells(headers, columns, first + np.arange(len(columns[0])), delimiter)
+            yield Cells(headers, columns, first + np.arange(len(columns[0])), delimiter, above)
             first += len(columns[0])
             limits.check_shape(name, first, width)
     except (csv.Error, pa.ArrowInvalid) as error:

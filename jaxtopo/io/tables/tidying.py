@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +26,7 @@ Rows = Bool[np.ndarray, " rows"]
 
 def tidied(chunks: Iterable[Cells], notes: list[str]) -> Iterator[Cells]:
     """Drop empty rows and columns, remarks, totals and repeated headers, and join a row of units."""
-    kept, titles = None, None
+    kept, final = None, None
     skipped: dict[str, tuple[int, int]] = {}
     for cells, is_last in _with_end(chunks):
         if kept is None:
@@ -41,16 +42,14 @@ def tidied(chunks: Iterable[Cells], notes: list[str]) -> Iterator[Cells]:
                     skipped[noun] = count + rows.sum(), first
             top = int(drop.argmin())
             head = ([column[row].as_py() for column in columns] for row in np.flatnonzero(~drop)[:2])
-            if titles is None and (units := _units(*head)):
-                titles = [
-                    f"{one} ({unit})" if unit else one for one, unit in zip(headers, units, strict=True)
-                ]
+            if final is None and (units := _units(*head)):
+                final = [f"{one} ({unit})" if unit else one for one, unit in zip(headers, units, strict=True)]
                 drop[top] = True
-        titles = titles or headers
+        final = final or headers
         if drop.any():
             keep = pa.array(~drop)
             columns = [column.filter(keep) for column in columns]
-        yield Cells(titles, columns, cells.rows[~drop], cells.delimiter)
+        yield replace(cells, headers=final, columns=columns, rows=cells.rows[~drop])
     notes += [
         f"Skipped {counted(count, 'row')} {noun} (row {row})." for noun, (count, row) in skipped.items()
     ]

@@ -56,6 +56,7 @@ def read_workbook(
         [cells[0] or "" for cells in columns],
         [column_of(pd.Series(cells[1:], dtype=object)) for cells in columns],
         np.arange(top + 2, len(rows) + 1),
+        titles=" ".join(map(" ".join, head[:top])),
     )
 
 

@@ -65,7 +65,9 @@ def implausible_buses(
             return _means({one.bus for one in (*p_kw, *q_kvar)}, p_kw, grid)
         expected = np.maximum(nominal, np.median(nominal[stated]))
         most = _STANDS_OUT * expected * max(level, 0.3)
-        least = np.where(nominal * level > _ANY_HOME_KW, _LOWEST_LEVEL * level * nominal, 0)
+        # Generation may well stand still.
+        drawn = level * grid.bus_values("load_kw")
+        least = np.where(drawn > _ANY_HOME_KW, _LOWEST_LEVEL * drawn, 0)
     else:
         typical = np.quantile(high[judged], 0.5, method="lower") if judged.any() else 0
         most, least = np.full(grid.n_buses, _STANDS_OUT_UNSTATED * typical), np.zeros(grid.n_buses)

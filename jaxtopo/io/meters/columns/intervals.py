@@ -13,7 +13,7 @@ from jaxtopo.io.meters.columns import labels
 from jaxtopo.io.meters.columns.quantities import quantity
 from jaxtopo.io.meters.columns.timing import CLOCK, DATE, find_time, is_date
 from jaxtopo.io.tables import Table
-from jaxtopo.io.tables.cells import Cells, chunk_rows, is_text
+from jaxtopo.io.tables.cells import chunk_rows, is_text
 from jaxtopo.io.tables.headers import key
 
 _FORMS = {
@@ -43,18 +43,20 @@ class Intervals:
 
     def as_long(self, chunk: Table) -> Iterator[Table]:
         """`chunk` with a row for each interval that is not blank, in pieces of the usual size."""
+        if not len(chunk):
+            return
         headers = [self.header, *self.kept.values(), *self.values]
         stacks = [_stacked([chunk.cells.columns[i] for i in group]) for group in self.values.values()]
         times, size = pa.chunked_array([self.times]), chunk_rows(len(headers))
         cells = len(chunk) * len(self.times)
-        for start in range(0, max(cells, 1), size):
+        for start in range(0, cells, size):
             row, interval = np.divmod(np.arange(start, min(start + size, cells)), len(self.times))
             values = [stack.take(interval * len(chunk) + row) for stack in stacks]
             filled = np.any([np.asarray(column.is_valid()) for column in values], axis=0)
             row, interval = row[filled], interval[filled]
             columns = [times.take(interval), *(chunk.cells.columns[i].take(row) for i in self.kept)]
             columns += [pa.chunked_array([column.filter(filled)]) for column in values]
-            long = Cells(headers, columns, chunk.rows[row], chunk.cells.delimiter)
+            long = replace(chunk.cells, headers=headers, columns=columns, rows=chunk.rows[row])
             if len(row):
                 yield replace(chunk, cells=long, first=chunk)
 
@@ -66,7 +68,8 @@ def find_intervals(table: Table, known: Callable[[str], bool], names_given: bool
         for i, header in enumerate(table.columns):
             # A spreadsheet shows 24:00 as the first day of its calendar.
             header = re.sub(r"^(1899-12-3.|1900-01-01) ", "", header)
-            if match := re.fullmatch(pattern, header, re.IGNORECASE):
+            match = re.fullmatch(pattern, header, re.IGNORECASE)
+            if match and (form == "interval" or not known(header)):
                 families[f"{match[1]} {match[3]}".strip(" _-")][i] = match[2]
         families = {name: found for name, found in families.items() if len(found) >= _FEWEST_COLUMNS}
         across = {i for found in families.values() for i in found}
@@ -80,7 +83,8 @@ def find_intervals(table: Table, known: Callable[[str], bool], names_given: bool
         time = find_time(table, [i for i in kept if key(table.columns[i]) not in ("", "index")])
         has_names = names_given or _has_names(table, kept, known)
         if form == "interval" or all(text.isdigit() and len(text) <= 8 for text in first.values()):
-            dated = bool(time) and ("day" in time or is_date(table, next(iter(time.values()))))
+            lone = time.get("stamp")
+            dated = lone is not None and (is_date(table, lone) or key(table.columns[lone]) == "day")
             if (time and not dated) or not has_names:
                 continue
             header = form if form != "interval" else _HOURS.get(key(name), form) if dated else "step"

@@ -99,14 +99,31 @@ def find_layout(
         layout = Layout(table.columns, time, named, channels, fields)
     else:
         layout = Layout(table.columns, time, {}, [], _wide_fields(table, others, kinds, known))
-        is_long = any(quantity(table.columns[i]).kind == "voltage" for i in others[:50])
+        headers = [table.columns[i] for i in others[:50]]
+        is_long = any(quantity(one).kind == "voltage" or key(one) in labels.VALUE_HEADERS for one in headers)
         if required and (voltages or (is_long and not any(known(field.name) for field in layout.fields))):
             raise _lacking(table, "buses", "give --bus-column")
+    if options.power_unit is None and not layout.channels:
+        layout = replace(layout, fields=_with_title_unit(layout.fields, table.cells.titles, kinds[0], notes))
     if not time:
         notes.append("Took the rows as consecutive steps, as no column holds times; --time-column names one.")
     if layout.unused:
         notes.append(f"Did not use column {some(layout.unused)}.")
     return layout
+
+
+def _with_title_unit(fields: list[Field], titles: str, main: Kind, notes: list[str]) -> list[Field]:
+    """A unit above the header holds for the powers that state none. `5 kW` there is the size of something."""
+    stated = set(re.findall(r"(?<![\w.])(?<!\d )([kKM]?W[hH]?)\b", titles))
+    bare = [one for one in fields if (one.quantity.kind or main) == "p" and not one.quantity.unit]
+    if len(stated) != 1 or not bare:
+        return fields
+    said = quantity(unit := stated.pop())
+    notes.append(
+        f"Took the powers to be in {unit}, as a row above the header says; --power-unit overrules it."
+    )
+    changed = {one.column: one._replace(quantity=said | one.quantity) for one in bare}
+    return [changed.get(one.column, one) for one in fields]
 
 
 def _named(table: Table, flag: str, text: str | None, required: bool) -> list[int]:

@@ -44,11 +44,11 @@ _PARTS = {
     "second": ("second", "seconds", "sec"),
     "zone": ("timezone", "tz", "utcoffset", "offset", "zone"),
 }
-_LOOKED_AT = 30
+_LOOKED_AT, _MOST_IN_AN_HOUR = 30, 12
 
 TimeColumns = dict[str, int]
 """By role: a `stamp`; or a `date`, or `year`, `month` and `day`, with a `clock` and perhaps `minute` and
-`second`. Either may have a `zone`."""
+`second`, or the numbered `part` of its hour. Either may have a `zone`."""
 
 
 def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) -> TimeColumns:
@@ -69,7 +69,7 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
     numbered = [i for i in of("number") if _WITHIN_DAY.fullmatch(keys[i]) or (i in given and given[1:])]
     # An `Interval` that never changes is a length.
     numbered = [i for i in numbered if i in given or len(table.sample(i)) > 1 or "minute" in parts]
-    clocks = sorted(of("clock") + numbered, key=lambda i: i not in given)
+    clocks = sorted(of("clock") + numbered, key=lambda i: (i not in given, len(table.sample(i)) < 2))
     dates = of("date")
     if clocks:
         dates.sort(key=lambda i: (*rank(i)[:3], rank(i)[3] != rank(clocks[0])[3]))
@@ -83,6 +83,10 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
     if day and clocks:
         finer = ("minute", "second") if shapes[clocks[0]] == "number" and "minute" in parts else ()
         options.append(day | {"clock": clocks[0]} | {role: parts[role] for role in finer if role in parts})
+        hours = [i for i in numbered if re.search("hour|^h[er]$|stunde", keys[i])]
+        within = [i for i in numbered if i not in hours and len(table.sample(i)) <= _MOST_IN_AN_HOUR]
+        if hours and within and clocks[0] in numbered and not finer:
+            options[-1] |= {"clock": hours[0], "part": within[0]}
     elif "date" in day and "minute" in parts:
         options.append(day | {"clock": parts["minute"]})
     by_header = [i for word in STAMP_HEADERS + STEP_HEADERS for i, form in keys.items() if form == word]

@@ -3,6 +3,7 @@
 import re
 from functools import lru_cache
 from typing import Literal, NamedTuple
+from unicodedata import normalize
 
 Kind = Literal["voltage", "p", "q"]
 POWERS: tuple[Kind, ...] = ("p", "q")
@@ -81,7 +82,7 @@ Word = tuple[str, str]
 
 def words_of(text: str) -> list[Word]:
     """The words of `text`, which may be run together as in `UL1avg`."""
-    text = re.sub(r"(?i)\bp\.u\b|per[ _-]unit", "pu", text)
+    text = re.sub(r"(?i)\bp\.u\b|per[ _-]unit", "pu", normalize("NFKC", text))
     words: list[Word] = []
     for run in re.findall(r"[^\W_]+", text):
         for part in [run] if _split(run.lower()) else _CAMEL.split(run):

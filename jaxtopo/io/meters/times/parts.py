@@ -66,7 +66,10 @@ def _combined(table: Table, roles: TimeColumns, midnights: Seconds, notes: list[
             [table.numbers(roles[role]) * sizes[role] for role in sizes if role in roles], axis=0
         )
     elif (found := _numbered_intervals(table, column, midnights, notes)) is not None:
-        return found
+        if "part" not in roles:
+            return found
+        part = table.numbers(roles["part"]) - np.nanmin(table.numbers(roles["part"]))
+        return replace(found, clock=found.clock + HOUR * part / (np.nanmax(part) + 1))
     else:
         seconds = _as_seconds(table, column)
     return Stamps(midnights + seconds + DAY * _ends_its_day(midnights, seconds), offset)
@@ -85,7 +88,8 @@ def _numbered_intervals(table: Table, column: int, midnights: Seconds, notes: li
     if (distinct % 1).any() or (len(distinct) > 1 and np.median(np.diff(distinct)) > 1):
         return None
     dated = pd.DataFrame({"day": midnights, "number": numbers}).dropna().drop_duplicates()
-    first = min(distinct[0], 1)
+    # Of a part of a day, only the usual way to count hours can tell where the numbers start.
+    first = 0 if distinct[0] > 1 and distinct[-1] < 24 and "hour" in header else min(distinct[0], 1)
     count = distinct[-1] + 1 - first
     if dated["number"].is_unique and (count > _INTERVALS_A_DAY[-1] or dated["day"].nunique() > 2):
         # These run on from day to day.
