@@ -59,6 +59,8 @@ DATE, CLOCK = text("%Y-%m-%d"), text("%H:%M")
         {"Read Date": text("%m/%d/%Y"), "Read Time": text("%I:%M %p")},
         {"Install Date": lambda _: "2019-03-01", "Interval Date": DATE, "Interval Start": CLOCK},
         {"created_at": text("%F %T", "5h"), "Reading Date": text("%d-%b-%Y"), "Time": CLOCK},
+        {"Endpoint ID": lambda time: 1_500_000_000 + time.index // 72, "Date": DATE, "Time": CLOCK},
+        {"last_seen": text("%F %T", "5h"), "Date": DATE, "Hour": text("%H"), "min": lambda _: 220.5},
         {"Giorno": text("%d/%m/%Y"), "Ora": CLOCK},
         {"Datum": text("%d.%m.%Y"), "Zeit": lambda time: CLOCK(time) + " - " + text("%R", "1h")(time)},
         {"Datum": text("%d.%m.%Y"), "Zeit": lambda time: CLOCK(time) + "-" + text("%R", "1h")(time)},

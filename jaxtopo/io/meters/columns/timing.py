@@ -36,6 +36,7 @@ _WITHIN_DAY = re.compile(
     r"(time|timeofday|zeit|uhrzeit|hours?|hr|he|hh|hhmm|stunde|hora|heure|halfhour|interval|period|slot|step|"
     r"minutes?ofday)(start|end|ending|beginning|no|nr|num|number|id|index|ofday)?"
 )
+_ZONE = re.compile(r"(UTC|GMT)?[+-]\d\d:?\d\d|UTC|[A-Z]{1,3}[SDE]T|MESZ|MEZ")
 _PARTS = {
     "year": ("year", "yr", "jahr"),
     "month": ("month", "monat"),
@@ -55,6 +56,8 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
     """The columns of time among the `free` ones; none if there are none. Those `given` are always used."""
     keys = {i: key(table.columns[i]) or table.columns[i] for i in (*given, *free)}
     parts = {role: i for role, words in _PARTS.items() for i, form in keys.items() if form in words}
+    # Beside `max`, `min` is no minute.
+    parts = {role: i for role, i in parts.items() if keys[i] != "min" or _counts_below(table, i, 60)}
     timely = [i for n, (i, form) in enumerate(keys.items()) if n < _LOOKED_AT or _TIMELY.search(form)]
     shapes = {i: _shape(table.sample(i), keys[i], i in given) for i in timely[: 2 * _LOOKED_AT]}
 
@@ -84,7 +87,7 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
         finer = ("minute", "second") if shapes[clocks[0]] == "number" and "minute" in parts else ()
         options.append(day | {"clock": clocks[0]} | {role: parts[role] for role in finer if role in parts})
         hours = [i for i in numbered if re.search("hour|^h[er]$|stunde", keys[i])]
-        within = [i for i in numbered if i not in hours and len(table.sample(i)) <= _MOST_IN_AN_HOUR]
+        within = [i for i in numbered if i not in hours and _counts_below(table, i, _MOST_IN_AN_HOUR + 1)]
         if hours and within and clocks[0] in numbered and not finer:
             options[-1] |= {"clock": hours[0], "part": within[0]}
     elif "date" in day and "minute" in parts:
@@ -95,11 +98,9 @@ def find_time(table: Table, free: Collection[int], given: Sequence[int] = ()) ->
     if not options and given[1:]:
         options = [dict(zip(("date", "clock", "minute", "second"), given, strict=False))]
     options = options or [{"stamp": i} for i in lone[:1]]
-    found = min(options, key=lambda one: max(rank(i)[1] for i in one.values()), default={})
+    found = min(options, key=lambda one: rank(next(iter(one.values())))[1:3], default={})
     zones = table.sample(parts["zone"]) if found and "zone" in parts else []
-    if zones and all(
-        re.fullmatch(r"(UTC|GMT)?[+-]\d\d:?\d\d|UTC|[A-Z]{1,3}[SDE]T|MESZ|MEZ", z) for z in zones
-    ):
+    if zones and all(map(_ZONE.fullmatch, zones)):
         found["zone"] = parts["zone"]
     return found
 
@@ -109,6 +110,10 @@ def is_date(table: Table, column: int) -> bool:
     return _shape(table.sample(column), key(table.columns[column]), False) == "date"
 
 
+def _counts_below(table: Table, column: int, limit: int) -> bool:
+    return all(text.isdecimal() and int(text) < limit for text in table.sample(column))
+
+
 def _shape(sample: list[str], header: str, given: bool) -> str:
     """What most cells look like: a `stamp`, a `date`, a `clock`, a `number` or nothing."""
 
@@ -116,7 +121,7 @@ def _shape(sample: list[str], header: str, given: bool) -> str:
         matches = [match for text in sample if (match := re.fullmatch(pattern, text, re.IGNORECASE))]
         return matches if 2 * len(matches) > len(sample) else []
 
-    timely = given or _TIMELY.search(header)
+    timely = given or (_TIMELY.search(header) and not re.search("endpoint|vendor|id$", header))
     if most(rf"(?:{_NO_DATE})?{CLOCK}(?![\d.]).*"):
         return "clock"
     if (dated := most(rf"{DATE}(.*?)(?:[+-]\d\d:?\d\d)?")) and (timely or not most(r"[\d.]+")):
