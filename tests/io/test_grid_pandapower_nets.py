@@ -160,6 +160,12 @@ def test_a_star_has_pandapowers_impedances_whatever_its_ratings(net, side, at_st
     np.testing.assert_allclose(import_grid(net).grid.impedance_pu.T, net._ppc["branch"][:, 2:4].real)
 
 
+def test_a_frequency_that_is_no_number_is_named(net):
+    net.f_hz = "fifty"
+    with pytest.raises(InputError, match='f_hz is "fifty"'):
+        import_grid(net)
+
+
 def test_a_shunt_takes_its_step_from_its_table(net):
     pp.create_shunt(net, 2, -0.3, step=3, max_step=3, step_dependency_table=True, id_characteristic_table=0)
     with pytest.raises(

@@ -46,6 +46,8 @@ def tidy(value: float) -> float:
 def _rounded(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:
     rows = matrix.tolist()
     largest = max(abs(value) for row in rows for value in row)
+    if not math.isfinite(sum(map(sum, rows))):
+        raise InputError("an impedance or a ratio is not a finite number; check the lengths and ratings")
     places = DIGITS - math.ceil(math.log10(largest)) if largest else 0
     return np.array([[round(value, places) + 0.0 for value in row] for row in rows])
 

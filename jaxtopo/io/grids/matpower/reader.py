@@ -47,7 +47,7 @@ def from_case(case: Mapping[str, Any]) -> ImportedGrid:
         raise InputError(f"this is not a MATPOWER case, as it has no {missing[0]}; save one with savecase")
     tables, draft = {name: _table(name, case[name]) for name in COLUMNS}, Draft()
     base = np.ravel(case["baseMVA"]).tolist()
-    base_mva = Row("the case", "", {"baseMVA": base[0] if len(base) == 1 else base}).positive("baseMVA")
+    base_mva = Row("the", "case", {"baseMVA": base[0] if len(base) == 1 else base}).positive("baseMVA")
     labels = dict(enumerate(np.ravel(case.get("bus_name", [])).tolist(), start=1))
 
     references = {}

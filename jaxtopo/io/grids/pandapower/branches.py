@@ -17,7 +17,8 @@ _RATED_CELSIUS, _PER_KELVIN = 20, 0.004
 
 def add_branches(draft: Draft, net: Tables, controlled: Collection[str]) -> None:
     """Add every series element, in service or not. `controlled` names those whose taps move."""
-    options, couplers, switches = net.get("user_pf_options") or {}, [], defaultdict(list)
+    options = Row("the", "net", {**(net.get("user_pf_options") or {}), "f_hz": net.get("f_hz") or 50})
+    couplers, switches = [], defaultdict(list)
     for row in rows(net, "switch"):
         if (kind := row.cells.get("et")) == "b":
             couplers.append(row)
@@ -27,7 +28,7 @@ def add_branches(draft: Draft, net: Tables, controlled: Collection[str]) -> None
             raise InputError(f'switch {row.index}: et is "{kind}"; it must be "b", "l", "t" or "t3"')
 
     for row in rows(net, "line"):
-        series = _line(row, float(net.get("f_hz") or 50), bool(options.get("consider_line_temperature")))
+        series = _line(row, options.positive("f_hz"), bool(options.cells.get("consider_line_temperature")))
         ends = row.bus("from_bus", draft.kv), row.bus("to_bus", draft.kv)
         draft.add_line(row.name, ends, series, **_state(row, switches.pop(row.name, [])))
     for table, add in (("trafo", _add_trafo), ("trafo3w", _add_trafo3w)):
@@ -36,7 +37,7 @@ def add_branches(draft: Draft, net: Tables, controlled: Collection[str]) -> None
             add(draft, *tapped(net, row, draft.notes), switches.pop(row.name, []), moves)
     for row in rows(net, "impedance"):
         _add_impedance(draft, row)
-    r_over_x = float(options.get("switch_rx_ratio") or 2)
+    r_over_x = options.number("switch_rx_ratio", 2)
     for row in couplers:
         series = Series(row.number("z_ohm", 0) * (complex(r_over_x, 1) / math.sqrt(r_over_x**2 + 1)))
         ends = row.bus("bus", draft.kv), row.bus("element", draft.kv)

@@ -35,7 +35,7 @@ def from_pandapower_json(document: Any) -> ImportedGrid:
         raise InputError(f"pandapower cannot read it ({error}); {_CURE}") from None
     options = entries.get("user_pf_options")
     stated = options.items() if isinstance(options, dict) else ()
-    net["user_pf_options"] = {key: value for key, value in stated if isinstance(value, int | float)}
+    net["user_pf_options"] = {key: _scalar(value) for key, value in stated}
     return from_net(net, _controllers(entries.get("controller")))
 
 
