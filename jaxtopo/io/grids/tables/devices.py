@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Line, LoadModel, Supply, TapChanger
 
-Record = TypeVar("Record", Bus, Line)
+Record = TypeVar("Record", bound=Bus | Line)
 
 COLUMN = "power_flow"
 _OF_BUS = ("shunt_siemens", "supply")
@@ -31,10 +31,8 @@ def with_devices(record: Record, text: str) -> Record:
     if not text:
         return record
     try:
-        fields = json.loads(text)
-        if isinstance(record, Line):
-            return _line(record, fields)
-        return _bus(record, fields)
+        read: Callable[[Any, object], Any] = _line if isinstance(record, Line) else _bus
+        return read(record, json.loads(text))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{COLUMN} cannot be read: {error}; correct its JSON, or leave it blank") from None
 
