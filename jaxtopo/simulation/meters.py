@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -83,7 +84,7 @@ class Meters:
         step, gain, noise = parts_of_draw(key, *[voltage.shape] * 3)
         if self.step_error:
             errors = self.step_error * step.normal() * jnp.diff(voltage**2, axis=0, prepend=voltage[:1] ** 2)
-            voltage = jnp.sqrt(voltage**2 + jnp.cumsum(errors, axis=0))
+            voltage = jnp.sqrt(voltage**2 + _running_sums(errors))
         if self.gain_error:
             voltage *= 1 + self.gain_error * gain.normal()[:1]
         if self.noise:
@@ -95,6 +96,11 @@ class Meters:
         white = self.noise**2 + self.resolution_pu**2 / 12
         # Squaring doubles a small error, and a step holds two of them.
         return 8 * white + self.step_error**2 * jnp.mean(jnp.diff(reported**2, axis=0) ** 2, axis=0)
+
+
+def _running_sums(rows: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
+    """`cumsum`, as a loop: XLA would fuse the random numbers into its own form, where they run far slower."""
+    return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows)[1]
 
 
 _FIELD = Meters(gain_error=_HALF_PERCENT, noise=1e-4, resolution_pu=0.1 / 230, source_walk_pu=5e-4)
