@@ -40,13 +40,15 @@ def measure(settings: Settings) -> Rows:
         for state in ("cold", "warm", "warm"):
             before = _children_seconds()
             output, seconds = timed(command)
+            cpu_seconds = _children_seconds() - before
             yield {
                 "cache": state,
                 "seconds": seconds,
-                "cpu_seconds": _children_seconds() - before,
+                "cpu_seconds": cpu_seconds,
                 "solve_seconds": json.loads(output)["results"][0]["solve_seconds"],
                 "numpy_seconds": numpy_seconds,
                 "times_numpy": numpy_seconds / seconds,
+                "times_numpy_by_cpu": numpy_seconds / cpu_seconds,
             }
 
 

@@ -53,7 +53,7 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
     """Write the tables, and return their paths by name."""
     case, grid = run.case, run.case.grid
     step = pd.Timedelta(minutes=period_minutes)
-    metered = np.asarray(case.readings.observed).any(axis=0)
+    metered = np.asarray(np.any(case.readings.observed, axis=0))
     names = np.array(grid.bus_names)
     columns = names if case.meters is None else np.array([meter.name for meter in case.meters])
     loaded = np.asarray(run.history).any(axis=(0, 1)) if case.meters else ~grid.source
@@ -76,7 +76,7 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
 
     tables = dict(zip(_TABLES, (*grid_tables(grid), readings, loads, truth), strict=True))
     if case.meters:
-        rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.meters, metered)]
+        rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.meters, metered.tolist())]
         tables["meters"] = pd.DataFrame(rows, columns=["meter", "bus", "phase"])
 
     for stale in set(_simulated(folder)) - set(_files("meters" in tables)):

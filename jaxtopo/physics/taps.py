@@ -99,7 +99,7 @@ class Changers(NamedTuple):
             buses = jnp.argsort(network.place)[network.ends[line]]
             return network.conductors.supplied(b.at[line].set(0))[buses].any(axis=1) & (b[line] > 0)
 
-        return jax.vmap(fed_without)(self.lines)[self.line, 1 - self.at_child]
+        return jax.vmap(fed_without)(jnp.asarray(self.lines))[self.line, 1 - self.at_child]
 
 
 def changers_of(grid: Grid) -> Changers:

@@ -32,7 +32,7 @@ class OneOf(eqx.Module):
         require(rows, lambda rows: (rows == 0) | (rows == 1), "topologies must hold only zeros and ones")
         require(
             rows,
-            lambda rows: [energized(grid.source, grid.ends[row > 0]).all() for row in rows],
+            lambda rows: np.array([energized(grid.source, grid.ends[row > 0]).all() for row in rows]),
             "each of the topologies must join every bus to a source",
         )
         require(

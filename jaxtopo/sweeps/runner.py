@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -86,14 +87,16 @@ class Runner:
             self._compiled[name] = function.lower(cases).compile()
             seconds.append(time.perf_counter() - began)
             # A compiled program has no sharding for an argument that it ignores.
-            shardings = jax.tree.structure(cases).flatten_up_to(self._compiled[name].input_shardings[0][0])
-            unread = [so_far and one is None for so_far, one in zip(unread, shardings, strict=True)]
+            ignored = jax.tree.map(
+                lambda _, own: own is None, cases, self._compiled[name].input_shardings[0][0]
+            )
+            unread = [so_far and too for so_far, too in zip(unread, jax.tree.leaves(ignored), strict=True)]
         self._unread = tuple(unread)
         return np.array(seconds)
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)
-def _simulator(samples: int, settings: Scenario) -> jax.stages.Wrapped:
+def _simulator(samples: int, settings: Scenario) -> Any:
     def one(run: Int[Array, ""], key: PRNGKeyArray, arrays: Scenario) -> tuple[Case, Bool[Array, " lines"]]:
         case = eqx.combine(arrays, settings).case(jax.random.fold_in(key, run), samples)
         assert case.truth is not None
@@ -103,13 +106,13 @@ def _simulator(samples: int, settings: Scenario) -> jax.stages.Wrapped:
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)
-def _pruned(draw: jax.stages.Wrapped, unread: tuple[bool, ...]) -> jax.stages.Wrapped:
+def _pruned(draw: Callable, unread: tuple[bool, ...]) -> jax.stages.Wrapped:
     """`draw` with zeros for the `unread` arrays, so that whatever only they depend on is never computed."""
 
     def simulate(*arguments: object) -> tuple[Case, Bool[Array, "runs lines"]]:
         cases, truth = draw(*arguments)
         leaves, structure = jax.tree.flatten(cases)
         kept = (jnp.zeros_like(leaf) if skip else leaf for leaf, skip in zip(leaves, unread, strict=True))
-        return structure.unflatten(kept), truth
+        return jax.tree.unflatten(structure, kept), truth
 
     return jax.jit(simulate, out_shardings=over_runs())

@@ -200,10 +200,8 @@ def test_draws_are_those_of_jax_random(impl, counts):
         assert_array_equal(part.coarse(), np.floor((expected - 0.5) * 2**32))
 
 
-def test_a_run_has_true_derivatives_by_its_homes():
-    def voltages(p_kw, pv_pu):
-        homes = jt.Households(p_kw, 120, pv_pu=pv_pu)
-        scenario = jt.Scenario(SMALL, meters="noisy", households=homes, period_minutes=120)
-        return scenario.case(jax.random.key(0), 2).readings.voltage_pu
+def test_loads_have_true_derivatives_by_the_homes_and_the_sun():
+    def loads(p_kw, pv_pu):
+        return draw_loads(jax.random.key(0), jt.Households(p_kw, 120, pv_pu=pv_pu), np.array([4, 9]), 0.5, 1)
 
-    assert_true_derivatives(voltages, tuple(np.random.default_rng(0).uniform(0.1, 1, (2, 12, 3))))
+    assert_true_derivatives(loads, tuple(np.random.default_rng(0).uniform(0.1, 1, (2, 12, 3))), step=1e-6)

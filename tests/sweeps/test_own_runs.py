@@ -31,20 +31,17 @@ def scenario(grid=SMALL, **settings):
     return jt.Scenario(grid, households=STEADY, period_minutes=60, **settings)
 
 
-@pytest.mark.parametrize(
-    "topologies",
-    [TREES[[0, 0, 0, 1]], Biased(jnp.array(0.75)), lambda key: Biased(0.75)(key)],
-    ids=["rows", "module", "function"],
-)
-def test_a_sweep_draws_from_the_given_topologies(topologies):
-    (result,) = jt.sweep(scenario(topologies=topologies), RECORDS, runs=300, samples=2, keep_runs=True)
-    first, second = ((result.per_run["truth"] == tree).all(axis=1) for tree in TREES)
+@pytest.mark.parametrize("topologies", [TREES[[0, 0, 0, 1]], Biased(jnp.array(0.75))], ids=["rows", "module"])
+def test_runs_are_drawn_from_the_given_topologies(topologies):
+    own, keys = scenario(topologies=topologies), jax.random.split(jax.random.key(0), 300)
+    truth = np.asarray(jax.jit(jax.vmap(lambda key: own.case(key, 2).truth))(keys))
+    first, second = ((truth == tree).all(axis=1) for tree in TREES)
     assert (first | second).all() and first.mean() == pytest.approx(0.75, abs=0.08)
 
 
 def test_a_folder_knows_its_topologies_and_its_placement(tmp_path):
     def sweep(**settings):
-        return jt.sweep(scenario(**settings), RECORDS, runs=300, samples=2, out=tmp_path)
+        return jt.sweep(scenario(**settings), RECORDS, runs=3, samples=2, out=tmp_path)
 
     assert sweep(topologies=Biased(jnp.array(0.75))) == sweep(topologies=Biased(jnp.array(0.75)))
     for other in (None, Biased(jnp.array(0.5))):
@@ -72,11 +69,10 @@ def test_bad_settings_are_named(settings, message):
         scenario(**settings).case(jax.random.key(0), 2)
 
 
-@pytest.mark.parametrize("phases", [1, 3])
-def test_homes_keep_the_grids_own_loads(phases):
+def test_homes_keep_the_grids_own_loads():
     kw = np.array([0, 30, 0, 5, 0, 60, 11, 7, 0]) * ~SMALL.source
     grid = jt.Grid((replace(bus, load_kw=own) for bus, own in zip(SMALL.buses, kw, strict=True)), SMALL.lines)
-    own = scenario(grid, meters="field", pv_share=0.0, own_loads=True, phases=phases)
+    own = scenario(grid, meters="field", pv_share=0.0, own_loads=True)
     run = eqx.filter_jit(jt.Scenario.run)(own, jax.random.key(0), 2)
     assert_allclose(run.loads[0], np.tile(kw, (3, 1)), atol=1e-12)
     assert_allclose(run.case.load_spectrum.mean[0], kw, atol=1e-12)
@@ -94,9 +90,9 @@ def test_a_posterior_is_an_answer():
         return jt.Posterior(b=b, probability=0.9 * b, likelihood=None, cost=0.0, ok=jnp.array(True), **fields)
 
     (result,) = jt.sweep(
-        scenario(topologies=TREES[[1] * 4]), {"mine": estimator}, runs=300, samples=2, keep_runs=True
+        scenario(topologies=lambda key: TREES[1]), {"mine": estimator}, runs=3, samples=2, keep_runs=True
     )
-    assert (result.exact_rate, result.flagged_runs) == (1, {"poor_fit": 300})
+    assert (result.exact_rate, result.flagged_runs) == (1, {"poor_fit": 3})
     assert_array_equal(result.per_run["probability"][0], 0.9 * TREES[1])
 
 

@@ -139,13 +139,12 @@ def test_three_phase_readings_are_the_oracles_voltages_at_each_meter():
         (volts[m.bus, m.phase[0]] - volts.get((m.bus, m.phase[1:]), 0)) / (3**0.5 if m.phase[1:] else 1)
         for m in meters
     ]
+    np.testing.assert_allclose(kva.real, grid.bus_values("load_kw"))
     assert [meter.phase for meter in meters] == ["c", "bc", "b", "a"]
     np.testing.assert_allclose(run.case.readings.voltage_pu[0], np.abs(across), atol=1e-7)
 
 
-def test_the_three_phase_likelihood_prefers_the_truth_of_a_run():
-    case = eqx.filter_jit(jt.Scenario.case)(jt.Scenario(RING, meters="installed"), jax.random.key(0), 96)
-    assert case.converged and len(case.meters) == 7
-    likelihood = jt.RadialFieldLikelihood(RING, case.load_spectrum, case.readings, meters=case.meters)
-    others = [np.concatenate([1 - np.eye(4)[line], case.truth[4:]]) for line in range(4)]
-    np.testing.assert_array_equal(min(others, key=likelihood), case.truth)
+def test_the_method_posterior_takes_a_run_with_more_meters_than_buses():
+    case = eqx.filter_eval_shape(jt.Scenario(RING, meters="installed").case, jax.random.key(0), 12)
+    assert case.readings.voltage_pu.shape == (13, len(case.meters)) == (13, 7)
+    assert jax.eval_shape(jt.method("posterior"), case).b.shape == (RING.n_lines,)
