@@ -279,6 +279,7 @@ def test_headers_of_phases(rows, check, phased, headers):
 
 def test_the_header_that_fits_best_wins_and_not_the_first(rows, check, read):
     check(rows.assign(kV=12.47, voltage_alarm=0, **{"Battery voltage": 3.6}).iloc[:, ::-1])
+    assert check(rows.assign(load_zone=3, power_restored="2025-01-01 10:00")).p_kw is None
     check(rows.rename(columns={"voltage": "Vrms"}).assign(Voltage=230).iloc[:, ::-1])
     check(rows.rename(columns={"voltage": "Voltage (V)"}).assign(voltage=None).iloc[:, ::-1])
     check(rows.rename(columns={"bus": "meter"}).assign(id=range(len(rows)), node="north").iloc[:, ::-1])

@@ -200,6 +200,8 @@ def _long_fields(table: Table, free: list[int], kinds: tuple[Kind, ...], voltage
     meanings = {i: quantity(table.columns[i]) for i in free[:200]}
     for kind in kinds[bool(voltages) :]:
         found = {i: one for i, one in meanings.items() if one.kind == kind and not table.is_prose(i)}
+        # `load_zone` is no power, unless nothing else could be the one that is needed.
+        found = {i: one for i, one in found.items() if kind == kinds[0] or one.unit or not one.strange}
         # One that hardly varies is blank or nominal. A phase or a direction may be filled further down.
         flat = [i for i, one in found.items() if len(table.sample(i)) < 4 and not (one.phase or one.flow)]
         if any(len(table.sample(i)) >= 4 and not one.strange for i, one in found.items()):

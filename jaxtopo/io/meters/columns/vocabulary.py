@@ -37,7 +37,7 @@ UNITS = {unit.name.lower(): unit for unit in _ALL_UNITS}
 _WORDS = {
     "kind": {
         "voltage": "voltage voltages spannung spanning spenning tension tensione voltaje vm volt volts",
-        "p": "power load demand consumption usage leistung last verbrauch puissance potencia currently",
+        "p": "power load demand consumption usage leistung verbrauch puissance potencia currently",
         "energy": "energy energie energia arbeit",
         "q": "reactive blind reactiva",
     },
