@@ -32,7 +32,7 @@ def with_devices(record: Record, text: str) -> Record:
         return record
     try:
         read: Callable[[Any, object], Any] = _line if isinstance(record, Line) else _bus
-        return read(record, json.loads(text))
+        return read(record, json.loads(text.replace("\N{NO-BREAK SPACE}", " ")))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{COLUMN} cannot be read: {error}; correct its JSON, or leave it blank") from None
 
