@@ -1,12 +1,14 @@
 """Gaussian elimination on a tree of buses, from the leaves up, in time and memory linear in the buses.
 
-Given its own voltage v, a bus holds the injection of its subtree, N(μ + Kv, C), and the weight
-exp(-vᵀJv/2 + hᵀv) of its subtree's readings. Only h and μ depend on the data, so they have many columns.
-One phase is the case in which v is a single number. docs/posterior.md has the recursion.
+What a subtree tells its bus is a quadratic ½xᵀAx + aᵀx in x = (v, π): the logarithm of the density of its
+readings given the bus's voltage v, times the mean of exp(πᵀs) over its injection s. So subtrees add. Only `a`
+depends on the data, and has many columns. A bus's row is [A | a], for each block of columns.
+
+A line is a few steps of one kind: along a direction u, the voltage below is that above, plus zᵀs, plus a
+random drop. docs/posterior.md has the recursion.
 """
 
-import itertools
-import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,170 +16,104 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-
-class Subtree(NamedTuple):
-    """J, K, C, h and μ."""
-
-    precision: Float[Array, "*batch v v"]
-    slope: Float[Array, "*batch s v"]
-    covariance: Float[Array, "*batch s s"]
-    information: Float[Array, "*batch v columns"]
-    mean: Float[Array, "*batch s columns"]
+_ACROSS, _CORNER = np.array([[[0.0], [1.0]], [[1.0], [0.0]]]), np.array([[[0.0], [0.0]], [[0.0], [1.0]]])
 
 
 class Totals(NamedTuple):
-    """log|Σ| so far, and yᵀΣ⁻¹y: of each column with itself, and of the first few with every other."""
+    """log|Σ| so far, and yᵀΣ⁻¹y: of each column with itself, and of the first few of `a` with every other.
 
-    log_determinant: Float[Array, "*batch"]
-    squares: Float[Array, "*batch columns"]
-    products: Float[Array, "*batch latent columns"]
+    The columns are those of a row, so the first n mean nothing.
+    """
+
+    log_determinant: Float[Array, " blocks"]
+    squares: Float[Array, "blocks columns"]
+    products: Float[Array, "latent blocks columns"]
 
 
-class Branches(NamedTuple):
-    """Steps towards the root, leaves first: v_child = ratio · v_parent + impedance · s_child + a drop.
+class Steps(NamedTuple):
+    """Steps towards the root, leaves first.
 
-    The drop is random. Its variance is `drop[..., 0]` on each entry of v alone, plus `drop[..., 1]` on all
-    the magnitudes together.
+    Attributes:
+        child: The bus whose row takes the step.
+        parent: Where the row goes after it: to the bus above, or to `child` if the line has more steps.
+        directions: u and z, both as vectors like x.
+        scale: A factor on z.
+        drop: The variance of the random drop.
+        turn: Which matrix takes the parent's x to the child's. Number 0 is the identity.
     """
 
     child: Int[Array, " steps"]
     parent: Int[Array, " steps"]
-    impedance: Float[Array, "steps v s"]
-    ratio: Float[Array, "steps s s"] | None
-    drop: Float[Array, "steps blocks 2"]
+    directions: Float[Array, "steps 2 n"]
+    scale: Float[Array, "steps blocks"]
+    drop: Float[Array, "steps blocks"]
+    turn: Int[Array, " steps"]
 
 
-def product(a: Float[Array, "*batch n k"], b: Float[Array, "*batch k m"]) -> Float[Array, "*batch n m"]:
-    """`a @ b` for tiny matrices, in a form that XLA fuses with its neighbours."""
-    if a.shape[-1] > 2:
-        return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
-    first, *rest = (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
-    return sum(rest, first)
+def eliminate(
+    rows: Float[Array, "buses n blocks columns"],
+    totals: Totals,
+    steps: Steps,
+    turns: Float[Array, "turns n n"] | None,
+) -> tuple[Float[Array, "buses n blocks columns"], Totals]:
+    """Take the steps in order, adding each child to its parent."""
+    if not len(steps.child):
+        return rows, totals
+    latent = len(totals.products)
 
-
-def drop_covariance(drop: Float[Array, "*batch 2"], entries: int, phases: int) -> Float[Array, "*batch v v"]:
-    """The covariance that `Branches.drop` stands for, on a voltage of that many entries."""
-    magnitude = 1.0 * (np.arange(entries) < phases)
-    apart, together = (
-        np.reshape(shape, (1,) * (drop.ndim - 1) + shape.shape)
-        for shape in (np.eye(entries), np.outer(magnitude, magnitude))
-    )
-    return drop[..., :1, None] * apart + drop[..., 1:, None] * together
-
-
-def cross(
-    below: Subtree, impedance: Float[Array, "*batch v s"], drop: Float[Array, "*batch v v"], latent: int
-) -> tuple[Subtree, Totals]:
-    """A subtree as seen from the far side of an impedance, and what that adds to the totals."""
-    j, k, c, h, mu = below
-    identity = jnp.eye(j.shape[-1], dtype=j.dtype).reshape((1,) * (j.ndim - 2) + j.shape[-2:])
-    # First from v to x = v - ZKv, which differs from the voltage above only by Zμ and by chance.
-    stretch, log_stretch = _inverse(identity - product(impedance, k))
-    j, k, h = product(stretch.mT, product(j, stretch)), product(k, stretch), product(stretch.mT, h)
-    g = product(c, impedance.mT)
-    w, m = product(impedance, g) + drop, product(impedance, mu)
-    share, log_share = _inverse(identity + product(j, w))
-
-    precision = product(share, j)
-    coupling = product(k, w) + g
-    slope = k - product(coupling, precision)
-    pull = product(share, h) - product(precision, m)
-    lift = m + product(w, pull)
-    above = Subtree(
-        precision,
-        slope,
-        c + product(slope, coupling.mT) + product(g, k.mT),
-        pull,
-        mu + product(k, lift) + product(g, pull),
-    )
-    products = product(m[..., :latent].mT, pull) + product(h[..., :latent].mT, lift)
-    return above, Totals(2 * log_stretch + log_share, -(m * pull + h * lift).sum(axis=-2), -products)
-
-
-def transformed(
-    below: Subtree, by_v: Float[Array, "*batch v V"], by_s: Float[Array, "*batch s S"]
-) -> Subtree:
-    """A subtree in the terms of a bus whose voltage V gives v = by_v · V, and which gets S = by_sᵀ · s."""
-    j, k, c, h, mu = below
-    return Subtree(
-        product(by_v.mT, product(j, by_v)),
-        product(by_s.mT, product(k, by_v)),
-        product(by_s.mT, product(c, by_s)),
-        product(by_v.mT, h),
-        product(by_s.mT, mu),
-    )
-
-
-def eliminate(buses: Subtree, totals: Totals, branches: Branches) -> tuple[Subtree, Totals]:
-    """Add each child to its parent. `buses` has the batch axes (buses, blocks), and `totals` (blocks,)."""
-    if not len(branches.child):
-        return buses, totals
-    shapes = [part.shape[-2:] for part in buses]
-    (injections, voltages), latent = shapes[1], totals.products.shape[-2]
-    cuts = list(itertools.accumulate(map(math.prod, shapes)))[:-1]
-
-    def packed(subtree: Subtree) -> Array:
-        return jnp.concatenate([part.reshape(*part.shape[:-2], -1) for part in subtree], axis=-1)
-
-    def unpacked(flat: Array) -> Subtree:
-        parts = zip(jnp.split(flat, cuts, axis=-1), shapes, strict=True)
-        return Subtree(*(part.reshape(*flat.shape[:-1], *shape) for part, shape in parts))
+    # Indices are arrays of one, since the derivative of a scalar index is a copy of all rows.
+    def fetch(rows: Array, bus: Int[Array, ""]) -> Array:
+        return rows.at[bus[None]].get(mode="promise_in_bounds", wrap_negative_indices=False)[0]
 
     def step(
-        carry: tuple[Array, Array, Totals], branch: Branches
+        carry: tuple[Array, Array, Totals], entry: tuple[Steps, Array, Array]
     ) -> tuple[tuple[Array, Array, Totals], None]:
-        state, row, totals = carry
-        drop = drop_covariance(branch.drop, voltages, injections // 2)
-        above, more = cross(unpacked(row), branch.impedance[None], drop, latent)
-        if branch.ratio is not None:
-            above = transformed(above, branch.ratio[None, :voltages, :voltages], branch.ratio[None])
-        state = state.at[branch.parent].add(packed(above), mode="promise_in_bounds")
-        return (state, state[branch.child], jax.tree.map(jnp.add, totals, more)), None
+        (rows, row, totals), (step, leaves, following) = carry, entry
+        along = (step.directions[:, :, None, None] * row[None]).sum(axis=1)
+        change, more = _pivot(along, step.directions, step.scale, step.drop, latent)
+        change += leaves * row
+        if turns is not None:
+            change = jax.lax.cond(step.turn > 0, _turned, lambda row, _: row, change, turns[step.turn])
+        rows = rows.at[step.parent[None]].add(
+            change[None], mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        )
+        # Each step fetches the next one's row after its own write. Reading first would make XLA copy all
+        # rows on every step, and the time would grow with the square of the buses.
+        return (rows, fetch(rows, following), jax.tree.map(jnp.add, totals, more)), None
 
-    # Each step fetches the next one's row after its own write. Reading first would make XLA copy the
-    # whole state on every step, and the time would grow with the square of the buses.
-    state, following = packed(buses), branches._replace(child=jnp.roll(branches.child, -1))
-    (state, _, totals), _ = jax.lax.scan(step, (state, state[branches.child[0]], totals), following)
-    return unpacked(state), totals
-
-
-def _inverse(a: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n n"], Float[Array, "*batch"]]:
-    """The inverse, and the logarithm of the determinant's size."""
-    if a.shape[-1] == 1:
-        return 1 / a, jnp.log(jnp.abs(a[..., 0, 0]))
-    return _matrix_inverse(a)
+    entries = steps, (steps.parent != steps.child).astype(rows.dtype), jnp.roll(steps.child, -1)
+    (rows, _, totals), _ = jax.lax.scan(step, (rows, fetch(rows, steps.child[0]), totals), entries)
+    return rows, totals
 
 
-@jax.custom_jvp
-def _matrix_inverse(a: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
-    if a.shape[-1] <= 3:
-        # A call to LAPACK costs more than the cofactors of so small a matrix.
-        cofactors = _cofactors(a)
-        determinant = (a[..., 0, :] * cofactors[..., 0, :]).sum(axis=-1)
-        return cofactors.mT / determinant[..., None, None], jnp.log(jnp.abs(determinant))
-    lu, _, rows = jax.lax.linalg.lu(a)
-    inverse = jax.nn.one_hot(rows, a.shape[-1], dtype=a.dtype)
-    inverse = jax.lax.linalg.triangular_solve(lu, inverse, left_side=True, lower=True, unit_diagonal=True)
-    inverse = jax.lax.linalg.triangular_solve(lu, inverse, left_side=True)
-    return inverse, jnp.log(jnp.abs(jnp.diagonal(lu, axis1=-2, axis2=-1).prod(axis=-1)))
+@partial(jax.checkpoint, static_argnums=4, prevent_cse=False)
+def _pivot(
+    along: Float[Array, "2 blocks columns"],
+    directions: Float[Array, "2 n"],
+    scale: Float[Array, " blocks"],
+    drop: Float[Array, " blocks"],
+    latent: int,
+) -> tuple[Float[Array, "n blocks columns"], Totals]:
+    """What a step adds to its row and to the totals, given uᵀ[A | a] and zᵀ[A | a].
+
+    The two diagonal entries of the pivot differ in sign, so it is never singular.
+    """
+    n, sizes = directions.shape[1], jnp.stack([jnp.ones_like(scale), scale])
+    sizes = sizes[:, None] * sizes[None]
+    pivot = sizes * (along[:, None, :, :n] * directions[None, :, None]).sum(axis=-1)
+    pivot += _CORNER * drop[None, None] - _ACROSS
+    size = pivot[0, 1] * pivot[1, 0] - pivot[0, 0] * pivot[1, 1]
+    minus_inverse = pivot[::-1, ::-1] * (1 - 2 * _ACROSS) * sizes / size[None, None]
+    # Sums of products, in the order that XLA turns into the fastest loops.
+    leading = (minus_inverse[:, :, None] * along[None, :, :, : n + latent].mT).sum(axis=1)[..., None]
+    change, products = ((part * along[:, None]).sum(axis=0) for part in (leading[:, :n], leading[:, n:]))
+    squares = (minus_inverse[..., None] * along[None] * along[:, None]).sum(axis=(0, 1))
+    return change, Totals(jnp.log(size), -squares, -products)
 
 
-def _cofactors(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """Of a matrix with two or three rows."""
-
-    def shifted(rows: int, columns: int) -> Array:
-        return jnp.roll(a, (-rows, -columns), axis=(-2, -1))
-
-    if a.shape[-1] == 2:
-        return shifted(1, 1) * np.reshape([1.0, -1.0, -1.0, 1.0], (1,) * (a.ndim - 2) + (2, 2))
-    return shifted(1, 1) * shifted(2, 2) - shifted(1, 2) * shifted(2, 1)
-
-
-@_matrix_inverse.defjvp
-def _matrix_inverse_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # Two products in place of the derivative of the factorization, which is many times larger to compile.
-    (inverse, log_determinant), (change,) = _matrix_inverse(*primals), tangents
-    slopes = -product(product(inverse, change), inverse), (inverse.mT * change).sum(axis=(-2, -1))
-    return (inverse, log_determinant), slopes
+def _turned(
+    row: Float[Array, "n blocks columns"], turn: Float[Array, "n n"]
+) -> Float[Array, "n blocks columns"]:
+    """[TᵀAT | Tᵀa]."""
+    quadratic, linear = jnp.split((turn[:, :, None, None] * row[:, None]).sum(axis=0), [len(turn)], axis=2)
+    return jnp.concatenate([(quadratic[..., None] * turn[None, None]).sum(axis=2), linear], axis=2)

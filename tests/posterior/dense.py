@@ -19,6 +19,8 @@ def random_variances(grid, likelihood, meters, seed=0):
 
     shared = likelihood.customers.shared
     crowded = 0 if shared is None else np.asarray(shared)
+    taps = draw(1e-6, grid.n_lines, 2) * np.column_stack([np.ones(grid.n_lines), grid.tapped])
+    sources = draw(1e-5, grid.source.sum() + 1, 2) * [likelihood.circuit.phases > 1, 1]
     return Variances(
         noise=draw(1e-6, customers),
         errors=draw(0, customers),
@@ -29,10 +31,10 @@ def random_variances(grid, likelihood, meters, seed=0):
         transformer=draw(0.05, outlets) * crowded,
         transformer_drop=draw(1e-6, outlets) * crowded,
         spread=draw(1e-5, 2, grid.n_buses),
-        drop=draw(1e-6, grid.n_lines, 2),
-        source=draw(1e-5, grid.source.sum() + 1, 2),
+        drop=np.hstack([taps, sources]),
+        stretch=np.ones(grid.n_lines),
         loading=np.ones((grid.n_buses, 2, bands)),
-        length=np.zeros((2, bands)),
+        length=np.zeros((grid.n_lines, 2, bands)),
     )
 
 
@@ -117,7 +119,7 @@ def cost(circuit, meters, voltage, consumed, variances):
     band = np.append(0, np.log2((times - 1) / np.arange(1, times)).astype(int) + 1)
     total = 0.0
     for index in np.unique(band):
-        v = Variances(*(np.asarray(part)[index] for part in variances[:-2]), None, None)
+        v = Variances(*(part[index] if len(part) == len(variances.noise) else None for part in variances))
         line, shared = np.diag(v.service[:count]), outlets * v.transformer[: outlets.shape[1]] @ outlets.T
         by_load = response(pushed) + np.hstack([line + shared, 0.3 * line + shared])
         pp, qq, pq = map(np.diag, v.own[:, :count])
@@ -126,7 +128,7 @@ def cost(circuit, meters, voltage, consumed, variances):
         sigma += response(even) * v.spread.ravel() @ response(even).T + np.diag(v.noise[:count])
         sigma += outlets * v.transformer_drop[: outlets.shape[1]] @ outlets.T
         movers = [*circuit.series, *circuit.sources, sum(circuit.sources)]
-        sigma += sum(shaken(one, *sizes) for one, sizes in zip(movers, [*v.drop, *v.source], strict=True))
+        sigma += sum(shaken(one, *sizes) for one, sizes in zip(movers, v.drop, strict=True))
         residual = voltage[band == index] + consumed[band == index] / 1000 @ by_load.T
         total -= (
             scipy.stats.multivariate_normal(cov=sigma[np.ix_(seen, seen)]).logpdf(residual[:, seen]).sum()

@@ -81,7 +81,7 @@ def test_a_wrong_length_is_a_drop_in_proportion_to_the_flow():
         flow = np.zeros(GRID.n_lines)
         flow[b > 0] = np.linalg.solve(oracles.incidence(GRID)[b > 0].T, amplitude[~GRID.source])
         drop = plain.drop.copy()
-        drop[..., 0] += 0.04 * (2 * np.dot([1, 0.4], GRID.impedance_pu) * flow) ** 2
+        drop[:, : GRID.n_lines, 0] += 0.04 * (2 * np.dot([1, 0.4], GRID.impedance_pu) * flow) ** 2
         found, same, other = (
             values(likelihood, each, np.tile(b, (len(TREES), 1)))[0]
             for each in (wrong, plain._replace(drop=drop), plain)

@@ -138,7 +138,9 @@ def test_the_sensitivities_are_finite_differences_of_opendss(data, script):
         random = dense.random_variances(grid, likelihood, len(meters))
         noise = np.ones(random.noise.shape)
         noise[0] = 1e20
-        exact = jax.tree.map(np.zeros_like, random)._replace(noise=noise, loading=random.loading)
+        exact = jax.tree.map(np.zeros_like, random)._replace(
+            noise=noise, loading=random.loading, stretch=random.stretch
+        )
         return np.sqrt(terms(likelihood, exact, 1.0 * grid.recorded)[1])
 
     assert unexplained(power) < 0.02 * unexplained(0 * power)

@@ -61,7 +61,7 @@ def angles_matter(grid: Grid, circuit: Circuit, customers: Customers) -> bool:
     They do between two phases, and through a delta winding. Above all customers, as at a substation, the
     latter adds only to the imbalance of the source, whose size is fitted anyway.
     """
-    turning = np.abs(np.asarray(circuit.ratio)[0, :, :3, 3:]).max(axis=(1, 2)) > 1e-6
+    turning = np.abs(np.asarray(circuit.ratio)[:, :3, 3:]).max(axis=(1, 2)) > 1e-6
     served = np.isin(grid.graph.bus, np.asarray(customers.outlet_bus))
     first, end = np.append(0, np.cumsum(served))[np.asarray(circuit.span)]
     partway = grid.on_loop | ((end > first) & (end - first < served.sum()))

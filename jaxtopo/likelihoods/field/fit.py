@@ -103,7 +103,7 @@ def fit_parameters(model: FieldModel, b: Float[Array, " lines"], plan: Plan) -> 
         value, slopes = jax.value_and_grad(lambda v: model.terms(model.core(v), b) @ weights)(variances)
         penalty, pull = jax.value_and_grad(lambda x: prior_cost(unravel(x)))(trial)
         (gradient,) = pull_back(slopes)
-        places = jnp.hstack([slopes.noise, slopes.drop[..., 0]])
+        places = jnp.hstack([slopes.noise, slopes.drop[:, : len(b), 0]])
         state = state._replace(
             trips=state.trips + 1,
             slopes=state.slopes.at[state.trips].set(places, mode="drop"),

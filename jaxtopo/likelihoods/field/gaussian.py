@@ -11,18 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxtopo.arrays import padded
-from jaxtopo.likelihoods.field.chords import with_loop_columns, without_loops
-from jaxtopo.likelihoods.field.circuit import Circuit
+from jaxtopo.likelihoods.field.chords import Chords, with_loop_columns, without_loops
+from jaxtopo.likelihoods.field.circuit import Circuit, Route
 from jaxtopo.likelihoods.field.customers import Customers
-from jaxtopo.likelihoods.field.services import customers_at_buses
+from jaxtopo.likelihoods.field.services import customer_rows, transformer_steps
 from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.likelihoods.field.window import Window
-from jaxtopo.network.elimination import (
-    Branches,
-    Subtree,
-    Totals,
-    eliminate,
-)
+from jaxtopo.network.elimination import Steps, Totals, eliminate
 from jaxtopo.network.response import linked
 from jaxtopo.network.trees import Cotree, open_lightest_lines
 
@@ -30,21 +25,32 @@ from jaxtopo.network.trees import Cotree, open_lightest_lines
 _KVAR_PER_KW = 0.4
 
 
-class Core(NamedTuple):
-    """What all topologies share: the core with everything else eliminated, and its lines.
+class Links(NamedTuple):
+    """What the links have whatever the topology, by block.
 
     Attributes:
-        buses: The core's buses, and last the one upstream of all sources.
-        flows: `Variances.loading`, summed beyond each line on the reference tree.
+        impedance: Their r, their x and a one, to multiply `Route.directions`.
+        stretch: The fitted factor on each one's impedance.
+        drop: The variance of the voltage in series with it, for one phase alone and for all together.
+        doubt: What a unit of power of each kind of flow adds to the first, for its length being uncertain.
+        flows: `Variances.loading`, summed beyond it on the reference tree.
         one_load: The variance of a usual bus's load.
     """
 
-    buses: Subtree
+    impedance: Float[Array, "links 3"]
+    stretch: Float[Array, " links"]
+    drop: Float[Array, "links 2 blocks"]
+    doubt: Float[Array, "links 2 blocks"]
+    flows: Float[Array, "links 2 blocks"]
+    one_load: Float[Array, " blocks"]
+
+
+class Core(NamedTuple):
+    """What all topologies share: the core's buses with all else eliminated, and last one upstream of all."""
+
+    rows: Float[Array, "core+1 n blocks columns"]
     totals: Totals
-    impedance: Float[Array, "2 lines 3 s s"]
-    flows: Float[Array, "lines 2 bands"]
-    one_load: Float[Array, " bands"]
-    variances: Variances
+    links: Links
 
 
 def line_flows(circuit: Circuit, at_buses: Float[Array, "buses ..."]) -> Float[Array, "lines ..."]:
@@ -54,18 +60,18 @@ def line_flows(circuit: Circuit, at_buses: Float[Array, "buses ..."]) -> Float[A
     return running[circuit.span[1]] - running[circuit.span[0]]
 
 
-def drop_power(
-    circuit: Circuit,
-    impedance: Float[Array, "2 lines"],
-    flows: Float[Array, "lines 2 bands"],
-    one_load: Float[Array, " bands"],
+def drop_per_flow(circuit: Circuit, impedance: Float[Array, "2 lines"]) -> Float[Array, "lines 2"]:
+    """The power of each line's drop for a unit of power in its flow: from own loads, and from shared ones."""
+    return jnp.outer(4 * (impedance[0] + _KVAR_PER_KW * impedance[1]) ** 2, jnp.array([circuit.phases, 1.0]))
+
+
+def flow_power(
+    flows: Float[Array, "lines 2 bands"], one_load: Float[Array, " bands"]
 ) -> Float[Array, "lines 2 bands"]:
-    """The power of the drop across lines with these flows: from the own loads, and from the shared ones."""
-    variance, amplitude = flows[:, 0], flows[:, 1]
+    """The power of flows that are a signed sum of variances, and one of amplitudes."""
     # The size of the variance, but smooth where a line opens.
-    variance = circuit.phases * variance**2 / jnp.sqrt(variance**2 + one_load[None] ** 2)
-    size = 2 * (impedance[0] + _KVAR_PER_KW * impedance[1])
-    return size[:, None, None] ** 2 * jnp.stack([variance, amplitude**2], axis=1)
+    variance = flows[:, 0] ** 2 * jax.lax.rsqrt(flows[:, 0] ** 2 + one_load[None] ** 2)
+    return jnp.stack([variance, flows[:, 1] ** 2], axis=1)
 
 
 def reduce_to_core(
@@ -74,122 +80,122 @@ def reduce_to_core(
     window: Window,
     variances: Variances,
     impedance: Float[Array, "2 lines"],
-    voltages: int,
+    angles: bool,
 ) -> Core:
-    """Eliminate all that lies on no loop. A bus's voltage has `voltages` entries: with angles, or without."""
-    buses, totals = customers_at_buses(circuit, customers, window, variances, voltages)
-    flows = line_flows(circuit, variances.loading)
-    one_load = variances.loading[:, 0].mean(axis=0) + 1e-60
-    core = Core(buses, totals, circuit.impedance, flows, one_load, variances)
-    lines = circuit.laterals
-    ways, strength = jnp.zeros_like(lines), jnp.ones(len(lines))
-    laterals = _branches(
-        circuit, window, core, impedance, circuit.ends[:, lines], lines, ways, strength, flows[lines]
+    """Eliminate all that lies on no loop. A bus's voltage has its `angles`, or only magnitudes."""
+    count, loading = variances.drop.shape[1], variances.loading[..., window.band]
+    links = Links(
+        jnp.column_stack([padded(impedance.T, count), jnp.ones(count)]),
+        jnp.pad(variances.stretch, (0, count - circuit.n_lines), constant_values=1),
+        jnp.moveaxis(variances.drop[window.band], 0, -1),
+        padded(drop_per_flow(circuit, impedance)[..., None] * variances.length[..., window.band], count),
+        padded(line_flows(circuit, loading), count),
+        loading[:, 0].mean(axis=0) + 1e-60,
     )
-    buses, totals = eliminate(buses, totals, laterals)
-    rows = jax.tree.map(lambda part: padded(part[circuit.core_buses], len(circuit.core_buses) + 1), buses)
-    return core._replace(buses=rows, totals=totals)
+    route, voltages = circuit.laterals[angles], circuit.phases * (1 + angles)
+    steps = _steps(route, links, jnp.arange(len(route.link)), 0 * route.link, links.flows[route.link], None)
+    if customers.shared is not None:
+        first = transformer_steps(circuit, customers, window, variances, voltages)
+        steps = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, steps)
+    rows, totals = eliminate(
+        *customer_rows(circuit, customers, window, variances, voltages), steps, route.turns
+    )
+    return Core(padded(rows[circuit.core_buses], len(circuit.core_buses) + 1), totals, links)
 
 
 def terms(
-    circuit: Circuit,
-    window: Window,
-    core: Core,
-    impedance: Float[Array, "2 lines"],
-    b: Float[Array, " lines"],
-    loops: int,
+    circuit: Circuit, window: Window, core: Core, b: Float[Array, " lines"], loops: int
 ) -> Float[Array, " 2"]:
     """½ Σ log|Σ| and ½ Σ yᵀΣ⁻¹y, for the heaviest tree of `b` and the `loops` heaviest other lines."""
-    tree, lines = open_lightest_lines(circuit.loops, b), circuit.core_lines
+    rows, totals, links = core
+    n, patterns, count = rows.shape[1], len(totals.products), len(links.stretch)
+    route, tree = circuit.core[n == 4 * circuit.phases], open_lightest_lines(circuit.loops, b)
     # With a unit injection at every bus, a line's flow is the size of its subtree, signed by its way.
     size = (circuit.span[1] - circuit.span[0]).astype(float)
-    size = (size - size[tree.open] @ tree.loops)[lines]
-    around = tree.loops[:, lines]
-    flows = core.flows[lines] - jnp.einsum("kl,kcb->lcb", around, core.flows[tree.open])
-    strength = jnp.ones_like(b).at[circuit.on_loop].set(linked(b)[circuit.on_loop])[lines]
+    size = size - (size[tree.open, None] * tree.loops).sum(axis=0)
+    size = jnp.pad(size, (0, count - len(b)), constant_values=circuit.n_buses)
+    strength = jnp.pad(jnp.where(circuit.looped, linked(b), 1), (0, count - len(b)), constant_values=1)
+    tree = tree._replace(loops=padded(tree.loops, count, 1))
 
-    buses, totals, band, chords = core.buses, core.totals, window.band, None
+    circulating = links.flows[tree.open]
     if loops:
         heaviest = jax.lax.top_k(jax.lax.stop_gradient(b[tree.open]), loops)[1]
-        closing = Cotree(tree.open[heaviest], around[heaviest])
-        sizes = jnp.hypot(*impedance)
-        weighted = b[closing.open, None] * closing.loops * (sizes[lines] / strength * (size != 0))[None]
-        system = jnp.diag(sizes[closing.open]) + weighted @ closing.loops.T
-        flows -= jnp.einsum(
-            "kl,kcb->lcb", closing.loops, jnp.tensordot(jnp.linalg.solve(system, weighted), flows, 1)
-        )
-        places = jnp.searchsorted(lines, closing.open, method="compare_all")
-        ends = circuit.core_ends[:, places]
-        chords = _branches(
-            circuit,
-            window,
-            core,
-            impedance,
-            ends,
-            closing.open,
-            0 * places,
-            b[closing.open],
-            flows[places],
-            chord=True,
-        )
-        buses, totals = with_loop_columns(buses, totals, chords, b[closing.open])
+        closing = Cotree(tree.open[heaviest], tree.loops[heaviest])
+        on_tree = links.flows - jnp.einsum("kl,kcb->lcb", tree.loops, circulating)
+        carried = _chord_flows(links, closing, b[closing.open], (size != 0) / strength, on_tree)
+        circulating = circulating.at[heaviest].add(-carried)
+        chords = _chords(circuit, links, closing.open, b[closing.open], carried)
+        rows, totals = with_loop_columns(rows, totals, chords)
 
-    order = jnp.argsort(jnp.abs(size))[len(tree.open) :]
-    ways = (size[order] < 0).astype(int)
-    ends = jnp.stack([circuit.core_ends[ways, order], circuit.core_ends[1 - ways, order]])
-    branches = _branches(
-        circuit, window, core, impedance, ends, lines[order], ways, strength[order], flows[order]
-    )
-    branches = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), branches, _sources(circuit, band, core, branches)
-    )
+    # The steps of one line stay together. Open lines come first, and act on the row upstream, which is empty.
+    order = jnp.argsort(jnp.abs(size[route.link]), stable=True)
+    link = route.link[order]
+    flows = links.flows[link] - (tree.loops[:, link, None, None] * circulating[:, None]).sum(axis=0)
+    steps = _steps(route, links, order, (size[link] < 0).astype(int), flows, strength)
+    child, parent = (jnp.where(size[link] == 0, len(rows) - 1, end) for end in steps[:2])
+    scale, drop = (padded(part, rows.shape[2], 1) for part in (steps.scale, steps.drop))
     if loops:
-        branches = branches._replace(drop=padded(branches.drop, branches.drop.shape[1] + 1, 1))
-    totals = _without_patterns(eliminate(buses, totals, branches)[1], core.variances.shared.shape[1])
-    if chords is not None:
-        totals = without_loops(totals, chords, circuit.phases)
+        scale = scale.at[:, -1].set(scale[:, 0])
+    steps = steps._replace(child=child, parent=parent, scale=scale, drop=drop)
+    log_determinant, squares, products = eliminate(rows, totals, steps, route.turns)[1]
+    totals = _without_patterns(Totals(log_determinant, squares[:, n:], products[..., n:]), patterns)
+    if loops:
+        totals = without_loops(totals, chords)
     return 0.5 * jnp.stack([window.block_counts @ totals.log_determinant, totals.squares.sum()])
 
 
-def _branches(
-    circuit: Circuit,
-    window: Window,
-    core: Core,
-    impedance: Float[Array, "2 lines"],
-    ends: Int[Array, "2 steps"],
-    lines: Int[Array, " steps"],
+def _steps(
+    route: Route,
+    links: Links,
+    order: Int[Array, " steps"],
     ways: Int[Array, " steps"],
-    strength: Float[Array, " steps"],
-    flows: Float[Array, "steps 2 bands"],
-    *,
-    chord: bool = False,
-) -> Branches:
-    """Lines of a tree enter by z/b. The equation of a `chord` is multiplied by b, which may be zero."""
-    impedance, drop = impedance[:, lines], core.variances.drop[:, lines].swapaxes(0, 1)
-    if chord:
-        drop *= strength[:, None, None] ** 2
-    else:
-        impedance /= strength[None]
-    lengths = (drop_power(circuit, impedance, flows, core.one_load) * core.variances.length[None]).sum(axis=1)
-    per_r, per_x, missing = jnp.moveaxis(circuit.impedance[ways, lines], 1, 0)[
-        :, :, : core.buses.slope.shape[-1]
-    ]
-    r, x = impedance[:, :, None, None]
-    ratio = None if circuit.ratio is None else circuit.ratio[ways, lines]
-    return Branches(
-        ends[0], ends[1], r * per_r + x * per_x + missing, ratio, drop.at[..., 0].add(lengths)[:, window.band]
+    flows: Float[Array, "steps 2 blocks"],
+    strength: Float[Array, " links"] | None,
+) -> Steps:
+    """A route's steps in some order. Lines of a tree enter by z/b."""
+    link, together = route.link[order], route.together[order]
+    weakness = jnp.ones((len(link), 1)) if strength is None else 1 / strength[link, None]
+    lengths = (links.doubt[link] * flow_power(flows, links.one_load)).sum(axis=1)
+    drop = links.drop[link, together] + (1 - together[:, None]) * weakness**2 * lengths
+    return Steps(
+        *route.ends[ways, order].T,
+        (route.directions[ways, order] * links.impedance[link, :, None, None]).sum(axis=1),
+        jnp.broadcast_to(links.stretch[link, None] * weakness, drop.shape),
+        drop,
+        route.turn[ways, order],
     )
 
 
-def _sources(circuit: Circuit, band: Int[Array, " blocks"], core: Core, like: Branches) -> Branches:
-    """Each source is one more step, across no impedance, with its own voltage as the random drop."""
-    upstream, count = len(circuit.core_buses), len(circuit.sources) + 1
-    return Branches(
-        jnp.append(circuit.sources, upstream),
-        jnp.full(count, upstream),
-        jnp.zeros((count, *like.impedance.shape[1:])),
-        None if like.ratio is None else jnp.tile(jnp.eye(like.ratio.shape[-1]), (count, 1, 1)),
-        core.variances.source[band].swapaxes(0, 1),
+def _chord_flows(
+    links: Links,
+    closing: Cotree,
+    strength: Float[Array, " loops"],
+    weakness: Float[Array, " links"],
+    on_tree: Float[Array, "links 2 blocks"],
+) -> Float[Array, "loops 2 blocks"]:
+    """What the lines that close loops take over from the tree, by the sizes of the impedances."""
+    sizes = jnp.sqrt(links.impedance[:, 0] ** 2 + links.impedance[:, 1] ** 2 + 1e-60)
+    weighted = strength[:, None] * closing.loops * (sizes * weakness)[None]
+    system = jnp.diag(sizes[closing.open]) + weighted @ closing.loops.T
+    return -jnp.tensordot(jnp.linalg.solve(system, weighted), on_tree, 1)
+
+
+def _chords(
+    circuit: Circuit,
+    links: Links,
+    lines: Int[Array, " loops"],
+    strength: Float[Array, " loops"],
+    flows: Float[Array, "loops 2 blocks"],
+) -> Chords:
+    """The equation of a line that closes a loop is multiplied by b, which may be zero."""
+    impedance = (circuit.impedance[lines] * links.impedance[lines, :, None, None]).sum(axis=1)
+    lengths = (links.doubt[lines] * flow_power(flows, links.one_load)).sum(axis=1)
+    return Chords(
+        circuit.place[circuit.ends[:, lines]],
+        impedance * links.stretch[lines, None, None],
+        circuit.ratio[lines],
+        (links.drop[lines] * strength[:, None, None] ** 2).at[:, 0].add(lengths),
+        strength,
     )
 
 
@@ -197,8 +203,8 @@ def _without_patterns(totals: Totals, patterns: int) -> Totals:
     """Integrate out the first columns, whose weights are standard normal."""
     log_determinant, squares, products = totals
     for _ in range(patterns):
-        pivot, row = 1 + products[:, 0, :1], products[:, 0, 1:]
+        pivot, row = 1 + products[0, :, :1], products[0, :, 1:]
         log_determinant += jnp.log(pivot[:, 0])
         squares = squares[:, 1:] - row**2 / pivot
-        products = products[:, 1:, 1:] - products[:, 1:, :1] * (row / pivot)[:, None]
+        products = products[1:, :, 1:] - products[1:, :, :1] * (row / pivot)[None]
     return Totals(log_determinant, squares, products)

@@ -61,7 +61,7 @@ class BandedLikelihood(FieldModel):
             len(self.customers.bus),
             len(self.customers.outlet_bus),
             grid.n_lines,
-            len(self.circuit.sources),
+            self.circuit.n_sources,
         )
         self.max_loops = grid.n_loops if self._meshed else 0
         self.angles = self.circuit.phases > 1 and customers.angles_matter(grid, self.circuit, self.customers)
@@ -137,8 +137,8 @@ def _powered(readings: Readings) -> np.ndarray:
 def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Array, ""]:
     if likelihood._meshed:
         # A relaxation may weaken lines on no loop too, which every topology closes.
-        strength = linked(b).at[likelihood.circuit.on_loop].set(1)
-        weakened = likelihood.impedance_pu / jnp.asarray(strength)[None]
+        strength = jnp.where(likelihood.circuit.looped, 1, linked(b))
+        weakened = likelihood.impedance_pu / strength[None]
         likelihood = eqx.tree_at(lambda old: old.impedance_pu, likelihood, weakened)
     return likelihood.on_topologies()(b)
 

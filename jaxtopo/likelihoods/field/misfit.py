@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtopo.likelihoods.field.fit import Residuals
-from jaxtopo.likelihoods.field.gaussian import drop_power, line_flows
+from jaxtopo.likelihoods.field.gaussian import drop_per_flow, flow_power, line_flows
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.network.trees import open_lightest_lines
@@ -109,4 +109,11 @@ def _own_drops(model: FieldModel, b: Float[Array, " lines"]) -> Float[Array, "ba
         open_lightest_lines(circuit.loops, b),
     )
     flows -= jnp.einsum("kl,kcb->lcb", tree.loops, flows[tree.open])
-    return drop_power(circuit, model.impedance_pu, flows, jnp.full(flows.shape[-1], 1e-60)).sum(axis=1).T
+    return (
+        (
+            drop_per_flow(circuit, model.impedance_pu)[..., None]
+            * flow_power(flows, jnp.full(flows.shape[-1], 1e-60))
+        )
+        .sum(axis=1)
+        .T
+    )

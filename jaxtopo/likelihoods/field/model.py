@@ -51,14 +51,12 @@ class FieldModel(Cost):
 
     def core(self, variances: Variances) -> Core:
         """The work that all topologies share."""
-        voltages = self.circuit.phases * (2 if self.angles or self.max_loops else 1)
-        return reduce_to_core(
-            self.circuit, self.customers, self.window, variances, self.impedance_pu, voltages
-        )
+        angles = self.angles or self.max_loops > 0
+        return reduce_to_core(self.circuit, self.customers, self.window, variances, self.impedance_pu, angles)
 
     def terms(self, core: Core, b: Float[Array, " lines"]) -> Float[Array, " 2"]:
         """½ Σ log|Σ| and ½ Σ yᵀΣ⁻¹y, over all coefficients."""
-        return terms(self.circuit, self.window, core, self.impedance_pu, b, self.max_loops)
+        return terms(self.circuit, self.window, core, b, self.max_loops)
 
     def on_topologies(self) -> Objective:
         """The same cost for a search, which sees only whole topologies: laterals are eliminated just once."""

@@ -38,8 +38,8 @@ class Variances(NamedTuple):
         transformer: That of each outlet's transformer.
         transformer_drop: The variance of the drop across it, beyond what that resistance gives.
         spread: Of the p and the q that lie evenly on a bus's phases.
-        drop: Of the voltage in series with each line, as from its taps.
-        source: Of each source's voltage, and last of that which they share.
+        drop: Of the voltage in series with each link: a line's taps, a source, and what all share.
+        stretch: Each line's impedance over that of the records.
         loading: What each bus adds to a line's flow: a variance, and an amplitude that adds up coherently.
         length: The variance of a line's relative error, as each of those two shows it.
     """
@@ -53,10 +53,10 @@ class Variances(NamedTuple):
     transformer: Float[Array, "bands outlets"]
     transformer_drop: Float[Array, "bands outlets"]
     spread: Float[Array, "bands 2 buses"]
-    drop: Float[Array, "bands lines 2"]
-    source: Float[Array, "bands sources+1 2"]
+    drop: Float[Array, "bands links 2"]
+    stretch: Float[Array, " lines"]
     loading: Float[Array, "buses 2 bands"]
-    length: Float[Array, "2 bands"]
+    length: Float[Array, "lines 2 bands"]
 
 
 def variances_of(circuit: Circuit, customers: Customers, window: Window, parameters: Parameters) -> Variances:
@@ -65,7 +65,7 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
     factor = jax.tree.map(lambda log: jnp.exp(log)[None], parameters.factors)
     bands, times = len(window.counts), window.counts.sum()
     mean = (np.arange(bands) == 0)[:, None]
-    source = jnp.zeros(circuit.n_buses, dtype=bool).at[circuit.core_buses[circuit.sources]].set(True)
+    source = circuit.source
 
     def at_buses(values: Float[Array, "customers ..."]) -> Float[Array, "buses ..."]:
         return jax.ops.segment_sum(values, customers.bus, circuit.n_buses)
@@ -158,8 +158,17 @@ def variances_of(circuit: Circuit, customers: Customers, window: Window, paramet
         transformer=~mean * transformer,
         transformer_drop=mean * (0.5 * transformer[1:2] * at_outlets(window.mean[None])) ** 2,
         spread=spread,
-        drop=jnp.stack([per_phase * tap, (1 - per_phase) * tap], axis=-1),
-        source=jnp.stack([jnp.broadcast_to(apart, together.shape), together], axis=-1),
+        drop=jnp.stack(
+            [
+                jnp.hstack([per_phase * tap, jnp.broadcast_to(apart, together.shape)]),
+                jnp.hstack([(1 - per_phase) * tap, together]),
+            ],
+            axis=-1,
+        ),
+        stretch=jnp.ones(circuit.n_lines),
         loading=at_buses(loading.transpose(2, 0, 1)),
-        length=_LENGTH_ERROR**2 * jnp.hstack([size.length, size.length_shared * size.shared]).T,
+        length=jnp.broadcast_to(
+            _LENGTH_ERROR**2 * jnp.hstack([size.length, size.length_shared * size.shared]).T[None],
+            (circuit.n_lines, 2, bands),
+        ),
     )
