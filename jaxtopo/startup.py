@@ -3,14 +3,13 @@
 import logging
 import math
 import os
-import sys
-import tempfile
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 
+from jaxtopo.compilation_cache import cache_folder, replace_damaged_entries
 from jaxtopo.errors import InputError
 from jaxtopo.threads import one_blas_thread
 
@@ -43,6 +42,7 @@ def start_up(*, cache: bool = True) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
     elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+    replace_damaged_entries()
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
@@ -96,20 +96,3 @@ def usable_cores() -> int:
         quota, period = map(int, _CPU_QUOTA.read_text().split())
         cores = min(cores, math.ceil(quota / period))
     return cores
-
-
-def cache_folder() -> Path | None:
-    """The user's own folder for compiled programs, or None if it cannot be written."""
-    try:
-        base = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
-        if not base.is_absolute():
-            base = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-        folder = base / "jaxtopo"
-        # JAX runs what it finds there, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
-            return None
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return None
-    return folder

@@ -29,6 +29,24 @@ def test_a_program_from_the_cache_loads_in_silence_and_jax_still_warns(python):
     assert line.endswith("no GPU")
 
 
+def test_a_truncated_entry_is_replaced_in_silence(python, tmp_path):
+    python("-c", PROBE)
+    (entry,) = tmp_path.glob("**/jaxtopo/*cholesky*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    done = python("-c", PROBE)
+    assert (done.returncode, done.stderr) == (0, "") and entry.stat().st_size > 100
+
+
+def test_a_cache_that_others_could_write_to_is_closed_and_emptied(python, tmp_path):
+    (folder := tmp_path / "jaxtopo").mkdir()
+    folder.chmod(0o777)
+    for name in ("jit_planted-0-cache", "notes.txt"):
+        (folder / name).touch()
+    python("-c", PROBE, XDG_CACHE_HOME=str(tmp_path))
+    assert folder.stat().st_mode & 0o077 == 0
+    assert not (folder / "jit_planted-0-cache").exists() and (folder / "notes.txt").exists()
+
+
 def test_jax_variables_win(python, tmp_path):
     done = python("-c", PROBE, JAX_NUM_CPU_DEVICES="5", JAX_COMPILATION_CACHE_DIR=str(tmp_path / "mine"))
     assert json.loads(done.stdout)[1] == 5
