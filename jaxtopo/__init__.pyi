@@ -61,9 +61,13 @@ from .solvers import Box as Box
 from .solvers import FixedSum as FixedSum
 from .solvers import FrankWolfe as FrankWolfe
 from .solvers import OptaxSolver as OptaxSolver
+from .solvers import Point as Point
+from .solvers import Problem as Problem
 from .solvers import ProjectedGradient as ProjectedGradient
 from .solvers import ProjectedNewton as ProjectedNewton
+from .solvers import Proposal as Proposal
 from .solvers import Solution as Solution
+from .solvers import Solver as Solver
 from .solvers import Status as Status
 from .solvers import minimize as minimize
 from .startup import start_up as start_up

@@ -1,4 +1,4 @@
-"""Costs: functions of `b` on one scale, negative log-probability, so that adding them is always right."""
+"""Costs: functions of `b` on one scale, negative log-probability, so that they can be added."""
 
 import abc
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import TypeAlias
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import namespace
+from jaxtopo.arrays import checked, namespace, require
 
 Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
 """Any JAX function from `b` to a scalar: a plain function, a closure or an equinox module."""
@@ -21,11 +21,14 @@ class Function(eqx.Module):
 
 
 class Cost(Function):
-    """An objective that supports `+` with any other, as in `likelihood + prior`.
+    """An objective that supports `+` with any other, `sum`, and `*` and `/` by a weight.
 
     Nothing requires this base class. A sum is a pytree, so that `jit` sees new readings or parameters
     as new data and does not compile again, as it would for a new closure.
     """
+
+    # So that a NumPy number on the left hands the product over, and does not make an array of costs.
+    __array_ufunc__ = None
 
     @abc.abstractmethod
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
@@ -35,7 +38,31 @@ class Cost(Function):
         return _Sum(self, other) if callable(other) else NotImplemented
 
     def __radd__(self, other: Objective) -> "Cost":
+        if isinstance(other, int) and other == 0:
+            return self
         return _Sum(other, self) if callable(other) else NotImplemented
+
+    def __mul__(self, weight: ArrayLike) -> "Cost":
+        return NotImplemented if callable(weight) else _Weighted(self, checked("a cost's weight", weight, ()))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, weight: ArrayLike) -> "Cost":
+        if callable(weight):
+            return NotImplemented
+        require(weight, lambda value: value != 0, "a cost cannot be divided by zero")
+        return self * (1 / checked("a cost's weight", weight, ()))
+
+
+class _Weighted(Cost):
+    cost: Objective
+    weight: Float[Array, ""]
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.weight * self.cost(b)
+
+    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        return pinned_by(self.cost)
 
 
 class _Sum(Cost):

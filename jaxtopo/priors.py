@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtopo.arrays import checked, require
+from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid, Line
@@ -34,16 +34,29 @@ class BernoulliPrior(Cost):
     """
 
     log_odds_open: Float[Array, " lines"]
-    surely_closed: Bool[Array, " lines"]
-    surely_open: Bool[Array, " lines"]
+    # Which lines are surely closed, and which surely open. They are leaves only if a trace hid their values,
+    # since `jax.grad` refuses leaves of booleans.
+    _pins: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    _traced_pins: Bool[Array, "2 lines"] | None
 
     def __init__(self, probability: ArrayLike) -> None:
         closed = checked("probability", probability, (None,))
         require(closed, lambda p: (p >= 0) & (p <= 1), "probability must lie between 0 and 1")
-        with jax.ensure_compile_time_eval():
-            self.surely_closed, self.surely_open = closed == 1, closed == 0
-        doubtful = jnp.where(self.surely_closed | self.surely_open, 0.5, closed)
-        self.log_odds_open = jnp.log1p(-doubtful) - jnp.log(doubtful)
+        xp = namespace(closed)
+        pins = xp.stack([xp.equal(closed, 1), xp.equal(closed, 0)])
+        self._pins, self._traced_pins = (tuple(map(tuple, pins.tolist())), None) if xp is np else ((), pins)
+        doubtful = xp.where(pins.any(axis=0), 0.5, closed)
+        self.log_odds_open = to_jax(xp.log1p(-doubtful) - xp.log(doubtful))
+
+    @property
+    def surely_closed(self) -> Bool[Array, " lines"]:
+        """The lines of probability one."""
+        return to_jax(np.array(self._pins[0])) if self._traced_pins is None else self._traced_pins[..., 0, :]
+
+    @property
+    def surely_open(self) -> Bool[Array, " lines"]:
+        """The lines of probability zero."""
+        return to_jax(np.array(self._pins[1])) if self._traced_pins is None else self._traced_pins[..., 1, :]
 
     @classmethod
     def from_grid(cls, grid: Grid, *, switch: float = 0.5, line: float = 0.9) -> "BernoulliPrior":
@@ -58,8 +71,8 @@ class BernoulliPrior(Cost):
 
     def bounds(self) -> tuple[Float[Array, " lines"], Float[Array, " lines"]]:
         """The lower and upper bounds on `b` that pin the lines that are certain."""
-        with jax.ensure_compile_time_eval():
-            return jnp.where(self.surely_closed, 1.0, 0.0), jnp.where(self.surely_open, 0.0, 1.0)
+        xp = namespace(self._traced_pins)
+        return to_jax(xp.where(self.surely_closed, 1.0, 0.0)), to_jax(xp.where(self.surely_open, 0.0, 1.0))
 
 
 class CountPrior(Cost):
@@ -78,17 +91,21 @@ class CountPrior(Cost):
 
 
 class _PairPrior(Cost):
-    pairs: Int[Array, "pairs 2"]
+    _pairs: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     strength: Float[Array, ""] | Float[Array, " pairs"]
     _lines: int = eqx.field(static=True)
 
     def __init__(self, grid: Grid, pairs: list[tuple[str, str]], strength: ArrayLike = 5.0) -> None:
         if any(isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2 for pair in pairs):
             raise InputError(f"each pair must hold the names of two different lines, but got {pairs}")
-        indices = [[grid.line_index(name) for name in pair] for pair in pairs]
-        self.pairs = jnp.array(indices, dtype=int).reshape(-1, 2)
+        self._pairs = tuple(tuple(map(grid.line_index, pair)) for pair in pairs)
         self.strength = checked("strength", strength, (), (len(pairs),))
         self._lines = grid.n_lines
+
+    @property
+    def pairs(self) -> Int[Array, "pairs 2"]:
+        """The indices of the lines."""
+        return jnp.array(self._pairs, dtype=int).reshape(-1, 2)
 
     def _states(self, b: Float[Array, " lines"]) -> Float[Array, "pairs 2"]:
         # JAX clamps an index that is out of range, so a short b would pass unnoticed.

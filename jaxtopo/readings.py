@@ -1,5 +1,8 @@
 """What the meters report."""
 
+import warnings
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
+
+# A step of this many times a column's usual one is a jump.
+_JUMP = 4.0
 
 
 class Readings(eqx.Module):
@@ -21,7 +27,8 @@ class Readings(eqx.Module):
 
     Attributes:
         observed: Where there is a reading. Elsewhere the attribute `voltage_pu` holds 1, which keeps
-            NaN out of gradients and away from `jax_debug_nans`.
+            NaN out of gradients and away from `jax_debug_nans`. So derive other readings with `map`, or from
+            `with_gaps()`: `Readings(old.voltage_pu * gain)` would take those ones for readings.
     """
 
     voltage_pu: Float[Array, "times buses"]
@@ -41,6 +48,8 @@ class Readings(eqx.Module):
             "voltage_pu must be per unit, between 0 and 2, with NaN for no reading",
         )
         xp = namespace(voltage)
+        if xp is np:
+            _warn_of_filled_gaps(np.asarray(voltage))
         self.observed = to_jax(~xp.isnan(voltage))
         self.voltage_pu = to_jax(xp.where(self.observed, voltage, 1.0))
         self.p_kw = None if p_kw is None else checked("p_kw", p_kw, voltage.shape, allow_nan=True)
@@ -50,6 +59,21 @@ class Readings(eqx.Module):
     def samples(self) -> int:
         """The paper's T: the number of differences, one less than the number of readings."""
         return self.voltage_pu.shape[-2] - 1
+
+    def with_gaps(self) -> Float[Array, "times buses"]:
+        """The magnitudes with NaN where there is no reading, as the constructor takes them."""
+        return to_jax(namespace(self).where(self.observed, self.voltage_pu, np.nan))
+
+    def map(self, change: Callable[[Float[Array, "times buses"]], ArrayLike]) -> "Readings":
+        """The same readings with `change` applied to the magnitudes. Gaps stay gaps, and gradients finite.
+
+        `change` sees ones in the gaps, so it should work entry by entry. A NaN that it returns is a new gap.
+        """
+        changed = checked(
+            "the changed voltage_pu", change(self.voltage_pu), self.voltage_pu.shape, allow_nan=True
+        )
+        voltage = namespace(self, changed).where(self.observed, changed, np.nan)
+        return Readings(voltage, p_kw=self.p_kw, q_kvar=self.q_kvar)
 
     def require_grid(self, grid: Grid) -> None:
         """Raise unless these are the readings of one run on `grid`."""
@@ -70,3 +94,35 @@ class Readings(eqx.Module):
                 )
         squared = jnp.where(self.observed | grid.source[None], self.voltage_pu**2, jnp.nan)
         return jnp.diff(jnp.where(grid.source[None], 0.0, squared), axis=0)
+
+
+def as_measured(voltage_pu: ArrayLike, p_kw: ArrayLike | None, q_kvar: ArrayLike | None) -> Readings:
+    """Readings from a meter export, whose values are what they seem."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "voltage_pu keeps jumping")
+        return Readings(voltage_pu, p_kw=p_kw, q_kvar=q_kvar)
+
+
+def _warn_of_filled_gaps(voltage: Float[np.ndarray, "times buses"]) -> None:
+    """Warn if the ones that stand for gaps seem to have been passed on, scaled or not.
+
+    They show as one value that the columns jump to and from.
+    """
+    if np.isnan(voltage).any():
+        return
+    steps = np.abs(np.diff(voltage, axis=0))
+    jumps = steps > np.maximum(_JUMP * np.median(steps, axis=0), 1e-3)
+    # Loads pull a voltage down, away from one. Only the end of a jump that is nearer to one can be a gap.
+    after, before = voltage[1:][jumps], voltage[:-1][jumps]
+    values, counts = np.unique(
+        np.where(np.abs(after - 1) < np.abs(before - 1), after, before), return_counts=True
+    )
+    # Real jumps, as of a tap, start and end at all sorts of values.
+    if counts.max(initial=0) >= max(0.6 * jumps.sum(), 2):
+        value = values[counts.argmax()]
+        row, column = np.argwhere(voltage == value)[0]
+        warnings.warn(
+            f"voltage_pu keeps jumping to exactly {value:g} (first at index {row}, {column}). If those "
+            "are the gaps of other readings, where voltage_pu holds 1, use their map() or with_gaps()",
+            stacklevel=4,
+        )

@@ -8,7 +8,6 @@ values and derivatives stay exact at b = 0. docs/model.md has the derivation.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
@@ -19,6 +18,8 @@ from jaxtopo.network.trees import Cotree, heaviest_tree
 
 ISLAND_LINK = 1e-6
 """Where `b` cuts buses off, they stay attached by this much, which keeps costs and gradients finite."""
+
+_RAISED = 100 * ISLAND_LINK
 
 
 class Response(NamedTuple):
@@ -104,9 +105,9 @@ def bus_matrices(
 
 
 def linked(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
-    """`b`, but no less than `ISLAND_LINK`."""
-    # The slope stays one below the floor, so that a solver that lands there is led back.
-    return b + jax.lax.stop_gradient(jnp.maximum(ISLAND_LINK - b, 0))
+    """`b`, but raised near zero, where it is `ISLAND_LINK`."""
+    # The slope stays about one down to zero, so that a solver that lands there is led back.
+    return jnp.maximum(b + ISLAND_LINK * jnp.maximum(1 - b / _RAISED, 0), ISLAND_LINK / 2)
 
 
 def _loop_system(

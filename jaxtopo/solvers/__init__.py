@@ -2,6 +2,7 @@
 
 from jaxtopo.solvers.constraints import Box, FixedSum
 from jaxtopo.solvers.frank_wolfe import FrankWolfe
+from jaxtopo.solvers.loop import Point, Problem, Proposal, Solver
 from jaxtopo.solvers.minimize import minimize
 from jaxtopo.solvers.newton import ProjectedNewton
 from jaxtopo.solvers.optax_solver import OptaxSolver
@@ -13,9 +14,13 @@ __all__ = [
     "FixedSum",
     "FrankWolfe",
     "OptaxSolver",
+    "Point",
+    "Problem",
     "ProjectedGradient",
     "ProjectedNewton",
+    "Proposal",
     "Solution",
+    "Solver",
     "Status",
     "minimize",
 ]

@@ -19,20 +19,21 @@ _MAX_REJECTIONS = 40
 
 
 class Problem(NamedTuple):
-    """What is minimized, and over what."""
+    """What a `Solver` minimizes, and over what. The constraint has `project(y)` and `vertex(gradient)`."""
 
     objective: Objective
     constraint: Box
 
 
 class Point(NamedTuple):
-    """A feasible point, evaluated."""
+    """A feasible `b`, with the objective's `value` and `gradient` there."""
 
     b: Float[Array, " lines"]
     value: Float[Array, ""]
     gradient: Float[Array, " lines"]
 
     def is_finite(self) -> Bool[Array, ""]:
+        """Whether the value and the gradient are."""
         return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
 
     def rounding_error(self) -> Float[Array, ""]:
@@ -41,7 +42,7 @@ class Point(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The next point to evaluate, or word that there is no need."""
+    """A `Solver`'s next feasible `b` to evaluate, whether it has `converged` instead, and its new `state`."""
 
     b: Float[Array, " lines"]
     converged: Bool[Array, ""]
@@ -49,7 +50,7 @@ class Proposal(NamedTuple):
 
 
 class Solver(Protocol):
-    """A step rule. It is immutable; what it remembers is a pytree of arrays, its state."""
+    """A step rule for `minimize`. It is immutable; what it remembers is a pytree of arrays, its state."""
 
     def init(self, problem: Problem, point: Point) -> PyTree:
         """The state at the start."""

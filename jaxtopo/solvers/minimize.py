@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtopo.arrays import checked
 from jaxtopo.costs import Objective
+from jaxtopo.derivatives import underived
 from jaxtopo.errors import InputError
 from jaxtopo.solvers.constraints import Box
 from jaxtopo.solvers.loop import Problem, Solver, iterate
@@ -79,7 +80,9 @@ def _minimize(
 
     b, solution = jax.lax.custom_root(optimality, start, solve, _solve_linear, has_aux=True)
     counts = {name: getattr(solution, name).astype(int) for name in ("status", "iterations", "evaluations")}
-    return dataclasses.replace(solution, b=b, value=objective(b), **counts)
+    refusal = "the trace of a solver has no derivative; its solution has"
+    path = jax.tree.map(lambda rows: underived(rows, b, refusal), solution.trace)
+    return dataclasses.replace(solution, b=b, value=objective(b), trace=path, **counts)
 
 
 def _solve_linear(linear: Callable[[Array], Array], rhs: Float[Array, " lines"]) -> Float[Array, " lines"]:

@@ -72,19 +72,19 @@ class MeterData:
     @property
     def readings(self) -> "Readings":
         """A column for each of `meters`, as `FieldLikelihood` takes them with its argument `meters`."""
-        from jaxtopo.readings import Readings
+        from jaxtopo.readings import as_measured
 
-        return Readings(self.voltage_pu, p_kw=self.p_kw, q_kvar=self.q_kvar)
+        return as_measured(self.voltage_pu, self.p_kw, self.q_kvar)
 
     def by_bus(self, grid: Grid) -> "Readings":
         """A column for each bus, with the mean of its meters' voltages and the sum of their powers."""
-        from jaxtopo.readings import Readings
+        from jaxtopo.readings import as_measured
 
         voltage = np.full((len(self.times), grid.n_buses), np.nan)
         for bus, series in self._on_buses(grid, self.voltage_pu).items():
             voltage[:, bus] = np.mean(series, axis=0)
         p_kw, q_kvar = self.bus_powers(grid)
-        return Readings(voltage, p_kw=p_kw, q_kvar=q_kvar)
+        return as_measured(voltage, p_kw, q_kvar)
 
     def bus_powers(self, grid: Grid) -> list[Float[np.ndarray, "times buses"] | None]:
         """The totals of kW and of kvar; NaN where one of a bus's customers has a gap, or none has powers."""

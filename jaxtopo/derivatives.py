@@ -1,0 +1,49 @@
+"""Guards for the few derivatives that do not exist, so that none is silently zero."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxtopo.errors import InputError
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def underived(value: Array, cause: Array, message: str) -> Array:
+    """`value`, which depends on `cause` in a way that has no derivative.
+
+    Reverse mode raises if it is used. Forward mode cannot know that, and gives NaN.
+    """
+    return value
+
+
+@underived.defjvp
+def _underived_jvp(
+    message: str, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    change = jnp.broadcast_to(jnp.nan * tangents[1].sum(), primals[0].shape)
+    return primals[0], eqxi.nondifferentiable_backward(change, msg=message)
+
+
+def held_fixed(function: Callable[[Array], Array], argument: Array, message: str) -> Array:
+    """`function(argument)`, where its change does not matter to first order. A second derivative raises."""
+
+    @jax.custom_jvp
+    def refused(x: Array) -> Array:
+        return x
+
+    @refused.defjvp
+    def _(*_: object) -> tuple[Array, Array]:
+        raise InputError(message)
+
+    held = jax.custom_jvp(function)
+
+    @held.defjvp
+    def _(primals: tuple[Array], _: object) -> tuple[Array, Array]:
+        value = function(refused(*primals))
+        return value, jnp.zeros_like(value)
+
+    return held(argument)
