@@ -1,7 +1,7 @@
 """50 runs of 50 samples on IEEE 123, beside NumPy and SciPy, and under each way of batching."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from experiments._inputs import Settings
 def measure(settings: Settings) -> Rows:
     jt.start_up(cache=False)
     grid, runs = jt.feeder(settings.size("ieee123", quick="ieee37")), settings.size(50, quick=4)
-    cases = jt.simulate(jax.random.key(SEED), grid, runs=runs, samples=50, households=homes())
+    draw = cache(partial(jt.simulate, jax.random.key(SEED), grid, runs=runs, samples=50, households=homes()))
+    cases = draw(meters="paper")
     truth, data, reference = np.asarray(cases.truth), unstack(cases), Reference(grid)
 
     def all_runs(estimator: Callable[[Data], np.ndarray]) -> np.ndarray:
@@ -38,6 +39,8 @@ def measure(settings: Settings) -> Rows:
         plans += [(name, f"JAX, {how}", options) for name in baseline for how, options in others.items()]
     for name, version, options in plans:
         program = jt.batched(jt.method(name), **options)
+        # The same topologies, but `posterior` is timed on the meters that it is for.
+        cases = draw(meters="field" if name == "posterior" else "paper")
         estimate, compile_seconds, seconds = compiled_and_timed(
             program, cases, repeats=1 if name == "posterior" else 5
         )

@@ -50,7 +50,7 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
         "without correlated loads": fitted.with_scales(scales._replace(shared=0 * scales.shared - FAR)),
     }
     starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
-    nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(scales.load))
+    nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(case.load_spectrum.own))
     return {name: jt.search(grid, cost, starts) for name, cost in changed.items()} | {
         "without a load history": solve(nominal, unmetered).b,
         "posterior": whole.b,

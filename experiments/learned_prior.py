@@ -1,27 +1,20 @@
 """Learn a feeder's switching habits through the solver, and score that prior on fresh, noisy cases."""
 
-from operator import itemgetter
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 import jaxtopo as jt
 from experiments._frame import Experiment, run
+from experiments._habits import FRESH_SEED, GRID, PAST_SEED, habitual_runs, heaviest_tree, train
 from experiments._panels import blank
-from experiments._scoring import blind_cases, line_scores
+from experiments._scoring import line_scores
 from jaxtopo.costs import Objective
 
-# The settings were chosen with 82 in place of FRESH_SEED.
-HABIT_SEED, PAST_SEED, FRESH_SEED = 80, 81, 83
-SAMPLES = 12
-BATCH, STEPS = 16, 40
-OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.1, STEPS))
-GRID = jt.feeder("ieee37")
+STEPS, RATE = 40, 0.1
 
 
 class Habit(jt.Cost):
@@ -32,18 +25,6 @@ class Habit(jt.Cost):
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
         return jnp.exp(self.log_weight) @ (b - self.usual) ** 2
-
-
-@jax.jit
-def heaviest_tree(weights: ArrayLike) -> Float[Array, " lines"]:
-    return jt.round_to_tree(GRID, weights)
-
-
-def habitual_topologies(seed: int, runs: int) -> Float[Array, "runs lines"]:
-    """Operators who would sooner open some lines than others, but do not always."""
-    reluctance = np.random.default_rng(HABIT_SEED).normal(0, 2, GRID.n_lines)
-    whim = np.random.default_rng(seed).normal(size=(runs, GRID.n_lines))
-    return jax.vmap(heaviest_tree)(reluctance + whim)
 
 
 def relax(case: jt.Case, prior: Objective) -> Float[Array, " lines"]:
@@ -61,36 +42,15 @@ def graded(run: tuple[jt.Case, Float[Array, " lines"]], prior: Habit) -> tuple[F
     return loss, optax.projections.projection_l2_ball(gradient, 3.0)
 
 
-def train(past: jt.Case, truth: Float[np.ndarray, "runs lines"], steps: int) -> tuple[Habit, list[float]]:
-    prior = Habit(jnp.full(GRID.n_lines, 0.5, float), jnp.ones(GRID.n_lines))
-    state, rng, losses = OPTIMIZER.init(prior), np.random.default_rng(PAST_SEED), []
-    grade = jt.batched(graded)
-    for _ in range(steps):
-        chosen = rng.choice(len(truth), min(BATCH, len(truth)), replace=False)
-        loss, gradients = grade(jax.tree.map(itemgetter(chosen), (past, truth)), prior)
-        updates, state = OPTIMIZER.update(jax.tree.map(lambda g: np.mean(g, axis=0), gradients), state)
-        prior = jax.device_get(eqx.apply_updates(prior, updates))
-        losses.append(float(loss.mean()))
-    return prior, losses
-
-
 def main(experiment: Experiment) -> None:
     runs = experiment.size(200, quick=4)
-    (past, past_truth), (fresh, truth) = (
-        blind_cases(
-            seed,
-            GRID,
-            runs=runs,
-            samples=SAMPLES,
-            topologies=habitual_topologies(seed, runs),
-            meters="noisy",
-            households=experiment.households,
-        )
-        for seed in (PAST_SEED, FRESH_SEED)
+    past, (fresh, truth) = (
+        habitual_runs(seed, runs, experiment.households) for seed in (PAST_SEED, FRESH_SEED)
     )
-    learned, losses = train(past, past_truth, experiment.size(STEPS, quick=2))
+    start = Habit(jnp.full(GRID.n_lines, 0.5, float), jnp.ones(GRID.n_lines))
+    learned, losses = train(start, jt.batched(graded), past, experiment.size(STEPS, quick=2), RATE)
 
-    often_closed = (past_truth.sum(axis=0) + 0.5) / (runs + 1)
+    often_closed = (past[1].sum(axis=0) + 0.5) / (runs + 1)
     estimate = jt.batched(lambda case, prior: heaviest_tree(relax(case, prior)))
     found = {
         "flat prior": estimate(fresh, Habit(learned.usual, jnp.full(GRID.n_lines, -np.inf, float))),

@@ -60,6 +60,15 @@ def padded(array: Any, size: int, axis: int = 0) -> Any:
     return namespace(array).pad(array, widths)
 
 
+def summed_by(values: Any, index: Any, count: int) -> Any:
+    """For each of `count` groups, the sum of the rows of `values` whose `index` it is."""
+    if namespace(values, index) is jnp:
+        return jax.ops.segment_sum(values, index, count)
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, np.asarray(index), values)
+    return sums
+
+
 def to_jax(value: ArrayLike) -> Array:
     """`jnp.asarray`, except that a concrete value stays concrete inside a trace, for checks to see."""
     with jax.ensure_compile_time_eval():

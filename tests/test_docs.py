@@ -15,7 +15,9 @@ from jaxtopo.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [
     "README.md",
+    "docs/extending.md",
     "docs/grids.md",
+    "docs/posterior.md",
     "docs/power-flow.md",
     "docs/priors.md",
     "docs/readings.md",

@@ -1,31 +1,39 @@
-"""The most probable topology, with its doubt: fit the scales and search in turn, then enumerate."""
+"""The most probable topology, with its doubt: search for candidates, and weigh them."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtopo.arrays import checked
+from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
-from jaxtopo.inference.rounds import Effort, refits, run_rounds
+from jaxtopo.grid import Grid
+from jaxtopo.inference.gathering import gather
+from jaxtopo.inference.rounds import FIT_STEPS, POLISHES, RIVALS, Effort, Pricing
 from jaxtopo.inference.search import Space
+from jaxtopo.inference.starts import default_starts
+from jaxtopo.inference.subjects import Adjustable, Fixed
 from jaxtopo.inference.weighing import Ranking, weigh
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
-from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.misfit import misfit_by_bus
+from jaxtopo.likelihoods.field.model import FieldModel
 
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
 
 _RANKS = 6
 _EXPANSIONS = 24
-_FIT_STEPS, _POLISHES = 14, 5
-# How many rivals get a fit of their own. Between the limits, their number times the size of a fit.
-_FEWEST_RIVALS, _MOST_RIVALS, _RIVAL_WORK = 6, 300, 20_000
+# How many rivals get a fit of their own: their number times the size of a fit, unless that leaves too few.
+_RIVAL_WORK, _FEWEST_RIVALS = 20_000, 6
 # Up to this many columns, a fit's time goes mostly into what does not depend on them.
 _USUAL_COLUMNS = 200
+# A cost at a topology's own parameters also holds what those gained by chance, and is that much less sure.
+_CAUTION = 1.5
 
 
 class Posterior(eqx.Module):
@@ -37,7 +45,7 @@ class Posterior(eqx.Module):
         topologies: The best few topologies, `b` first. A row of weight zero is padding.
         weights: Their probabilities.
         misfit: How badly each bus is explained; above one is more than chance and the model's own error.
-        likelihood: The likelihood, with its fitted parameters.
+        likelihood: The likelihood, with its fitted parameters if it has any; None for a plain function.
         cost: The tempered negative log-likelihood of `b`, plus its prior cost and that of the parameters.
         ok: False if the numbers were not finite, or if no topology keeps to the prior's pins.
         refitted: Whether the parameters favoured their topology so much that others needed their own.
@@ -48,7 +56,7 @@ class Posterior(eqx.Module):
     topologies: Float[Array, "ranks lines"]
     weights: Float[Array, " ranks"]
     misfit: Float[Array, " buses"]
-    likelihood: BandedLikelihood
+    likelihood: Any
     cost: Float[Array, ""]
     ok: Bool[Array, ""]
     refitted: Bool[Array, ""] | bool = False
@@ -65,7 +73,7 @@ class Posterior(eqx.Module):
 
 
 def posterior(
-    likelihood: BandedLikelihood,
+    likelihood: Objective,
     prior: Objective | None = None,
     *,
     meshed: bool = False,
@@ -73,129 +81,139 @@ def posterior(
     key: PRNGKeyArray | None = None,
     expansions: int = _EXPANSIONS,
     temperature: ArrayLike | None = None,
+    grid: Grid | None = None,
 ) -> Posterior:
-    """Search for the most probable topology, and weigh it against the others, under `jit` or `vmap` too.
+    """Weigh topologies by exp(-likelihood / temperature - prior), under `jit`, `vmap` and `grad` too.
+
+    Derivatives by the prior are cheap. Those by a likelihood of real readings go through its fits, and take
+    minutes to compile in reverse mode.
 
     Args:
-        likelihood: A `RadialFieldLikelihood`, or a `FieldLikelihood`, which is slower. Its parameters are
-            fitted along the way.
+        likelihood: Any function of `b`, which sees only connected topologies. The parameters of a
+            `RadialFieldLikelihood` or `FieldLikelihood` are fitted along the way, and its fit is tested.
+            Another may have a method `misfit(b)`, which gives `Posterior.misfit`.
         prior: Any cost, by default flat. If it has `bounds()`, they pin lines.
-        meshed: Whether loops may be closed, in any number. This takes a `FieldLikelihood`.
+        meshed: Whether loops may be closed, in any number.
         starts: Rows of weights whose heaviest trees start the search. The default is the tree of the most
             alike readings, the recorded state and random trees. It ends when enough agree on the best.
         key: Randomness for the default starts.
         expansions: The most topologies whose neighbours are all weighed.
-        temperature: What the likelihood is divided by; `temperature_for` gives the default.
+        temperature: By default 1.5 √(1 + readings / 50) for those two likelihoods, which overstate their
+            evidence, and half as much again where topologies need parameters of their own. Else 1.
+        grid: The candidate lines, for a likelihood that is not built in and has no attribute `grid`.
     """
-    if not isinstance(likelihood, BandedLikelihood):
-        raise InputError(
-            "posterior takes a RadialFieldLikelihood or a FieldLikelihood; search takes any cost"
-        )
-    if meshed and len(likelihood.circuit.loops) and not likelihood.max_loops:
-        raise InputError(
-            "a meshed search needs FieldLikelihood, since RadialFieldLikelihood knows only trees"
-        )
     if expansions < 1:
         raise InputError(f"expansions must be at least 1, not {expansions}")
-    lines = likelihood.circuit.n_lines
+    if isinstance(likelihood, FieldModel):
+        if meshed and len(likelihood.circuit.loops) and not likelihood.max_loops:
+            raise InputError(
+                "a meshed search needs FieldLikelihood, since RadialFieldLikelihood knows only trees"
+            )
+        space, recorded = space_of(likelihood, prior, meshed=meshed), likelihood.circuit.recorded
+        buses = likelihood.circuit.n_buses
+    elif isinstance(grid := grid or getattr(likelihood, "grid", None), Grid):
+        space, recorded, buses = Space.of(grid, prior, meshed=meshed), to_jax(grid.recorded), grid.n_buses
+    else:
+        raise InputError("posterior needs grid=..., since this likelihood does not say which grid it is for")
     if starts is None:
-        starts = default_starts(jax.random.key(0) if key is None else key, likelihood)
-    starts = jnp.atleast_2d(checked("starts", starts, (lines,), (None, lines)))
+        starts = default_starts(jax.random.key(0) if key is None else key, recorded, likelihood)
+    starts = jnp.atleast_2d(checked("starts", starts, recorded.shape, (None, len(recorded))))
+    effort = effort_of(likelihood, expansions, caution=_CAUTION if temperature is None else 1.0)
     temperature = checked(
         "temperature", temperature_for(likelihood) if temperature is None else temperature, ()
     )
-    effort, space = effort_of(likelihood, expansions), space_of(likelihood, prior, meshed=meshed)
-    return search_and_weigh(
-        likelihood, prior, space, starts, temperature, effort, max(expansions, _EXPANSIONS)
-    )
+    require(temperature, lambda value: value > 0, "temperature must be positive")
+    room = max(expansions, _EXPANSIONS)
+    return search_and_weigh(likelihood, prior, space, starts, temperature, effort, buses, room)
 
 
 def effort_of(
-    likelihood: BandedLikelihood, expansions: int, *, quick: bool = False, stepwise: bool = False
+    likelihood: Objective, expansions: int, *, stepwise: bool = False, caution: float = _CAUTION
 ) -> Effort:
-    """The limits of a search, as arrays, so that others compile nothing. A `quick` one hardly fits at all.
+    """The limits of a search, as arrays, so that others compile nothing.
 
     On thousands of buses, no fit can run until a rival's gain would stand out from what is left undone. There
     the factors also favour their topology least, as each customer is a small part of any switch's load.
     """
-    circuit, (_, blocks, _, width) = likelihood.circuit, likelihood.window.columns.shape
-    size = circuit.n_buses * circuit.phases**2 * max(1, blocks * width / _USUAL_COLUMNS)
-    rivals = min(int(_RIVAL_WORK / size), _MOST_RIVALS)
-    limits = (
-        (_FIT_STEPS, _POLISHES, rivals * (1 + stepwise)) if rivals >= _FEWEST_RIVALS else (_FIT_STEPS, 2, 0)
-    )
-    steps, polishes, most = (jnp.asarray(limit, dtype=int) for limit in ((2, 1, 0) if quick else limits))
-    return Effort(steps, polishes, most, jnp.asarray(expansions, dtype=int), jnp.asarray(stepwise))
+    rivals = 0
+    if isinstance(likelihood, FieldModel):
+        circuit, (_, blocks, _, width) = likelihood.circuit, likelihood.window.columns.shape
+        size = circuit.n_buses * circuit.phases**2 * max(1, blocks * width / _USUAL_COLUMNS)
+        rivals = min(int(_RIVAL_WORK / size), RIVALS)
+    limits = (FIT_STEPS, POLISHES, rivals) if rivals >= _FEWEST_RIVALS else (FIT_STEPS, 2, 0)
+    return Effort(*(to_jax(np.array(limit)) for limit in (*limits, expansions, stepwise, caution)))
 
 
-def space_of(likelihood: BandedLikelihood, prior: Objective | None, *, meshed: bool) -> Space:
+def space_of(likelihood: FieldModel, prior: Objective | None, *, meshed: bool) -> Space:
     """The topologies that a likelihood can judge, and that a prior allows."""
     circuit = likelihood.circuit
-    # An evaluation with angles is large enough to run alone.
-    batch = 1 if likelihood.max_loops or circuit.phases > 1 else 4
-    return Space(circuit.loops, circuit.on_loop, prior, max_loops=meshed * likelihood.max_loops, batch=batch)
+    return Space(circuit.loops, circuit.on_loop, prior, max_loops=meshed * likelihood.max_loops, batch=1)
 
 
 @eqx.filter_jit
 def search_and_weigh(
-    likelihood: BandedLikelihood,
+    likelihood: Objective,
     prior: Objective | None,
     space: Space,
     starts: Float[Array, "starts lines"],
     temperature: Float[Array, ""],
     effort: Effort,
+    buses: int,
     room: int = _EXPANSIONS,
 ) -> Posterior:
     """`posterior`, with all its arguments worked out. Less `effort` compiles nothing new."""
-    end = run_rounds(likelihood, prior, space, starts, temperature, effort, room)
-    best, parameters, cost = end.best
-    fitted = likelihood.with_parameters(parameters)
+
+    def opened(cost: Objective | None, name: str) -> Objective:
+        """The same, with what it closes over as leaves, so that derivatives can follow them."""
+
+        def scalar(b: Float[Array, " lines"]) -> Float[Array, ""]:
+            value = jnp.asarray(0 if cost is None else cost(b), dtype=float)
+            if value.shape != ():
+                raise InputError(f"the {name} must return a scalar, not an array of shape {value.shape}")
+            return value
+
+        return eqx.filter_closure_convert(scalar, starts[0])
+
+    subject = (
+        Adjustable(likelihood)
+        if isinstance(likelihood, FieldModel)
+        else Fixed(opened(likelihood, "likelihood"))
+    )
+    found = gather(Pricing(subject, opened(prior, "prior"), temperature), space, starts, effort, room)
+    best, point, cost = found.best
     if len(space.loops):
-        ranking = weigh(space, *end.pool.candidates(), _RANKS)
+        ranking = weigh(space, found.candidates, found.costs, _RANKS)
     else:
         ranking = Ranking(jnp.tile(best, (_RANKS, 1)), jnp.eye(_RANKS)[0], best, cost)
     b = ranking.topologies[0]
+    if isinstance(likelihood, FieldModel) and found.slopes:
+        likelihood = likelihood.at(point)
+        misfit = misfit_by_bus(likelihood, best, *found.slopes)
+    else:
+        misfit = checked("misfit", getattr(likelihood, "misfit", lambda _: jnp.zeros(buses))(b), (buses,))
     return Posterior(
         b=b,
         probability=ranking.probability,
         topologies=ranking.topologies,
         weights=ranking.weights,
-        misfit=misfit_by_bus(fitted, best, end.residuals),
-        likelihood=fitted,
+        misfit=misfit,
+        likelihood=likelihood if isinstance(likelihood, eqx.Module) else None,
         cost=ranking.cost,
-        ok=jnp.isfinite(ranking.cost) & space.holds(b),
-        refitted=refits(likelihood, effort, end),
+        ok=jnp.isfinite(ranking.cost) & space.holds(b) & found.finished,
+        refitted=found.refitted,
     )
 
 
-def temperature_for(likelihood: BandedLikelihood) -> Float[Array, ""]:
-    """How much the Gaussian model overstates its evidence.
+def temperature_for(likelihood: Objective) -> Float[Array, ""]:
+    """How much a likelihood overstates its evidence.
 
     Loads are heavy-tailed and their variances only roughly known. Such errors do not average out as noise
-    does, so the factor grows with the window.
+    does, so for real readings the factor grows with the window.
     """
-    return 1.5 * jnp.sqrt(1 + likelihood.window.counts.sum() / 50)
-
-
-@eqx.filter_jit
-def default_starts(
-    key: PRNGKeyArray, likelihood: BandedLikelihood, count: int = 10
-) -> Float[Array, "starts lines"]:
-    """Weights below one for the lines whose ends read most alike, the recorded state, and random weights."""
-    circuit, window = likelihood.circuit, likelihood.window
-    changes = window.columns[:, 1:, 0].reshape(len(window.metered), -1)
-    meters, total = (
-        jax.ops.segment_sum(part, likelihood.customers.bus, circuit.n_buses)
-        for part in (1.0 * window.metered, changes)
-    )
-    start, end = (total / jnp.maximum(meters, 1)[:, None])[circuit.ends]
-    apart = jnp.sum((start - end) ** 2, axis=1)
-    # Meters on different phases read unlike however near they are.
-    known = (meters[circuit.ends] > 0).all(axis=0) & (circuit.phases == 1)
-    typical = jnp.sum(known * apart) / jnp.maximum(known.sum(), 1) + 1e-30
-    alike = -jnp.where(known, apart, jnp.where(circuit.recorded, 0, typical))
-    random = jax.random.uniform(key, ((count - 2) * circuit.n_lines,)).reshape(-1, circuit.n_lines)
-    return jnp.vstack([alike, circuit.recorded, random])
+    if not isinstance(likelihood, FieldModel):
+        return to_jax(np.ones(()))
+    xp = namespace(likelihood.window.counts)
+    return to_jax(1.5 * xp.sqrt(1 + xp.asarray(likelihood.window.counts).sum() / 50))
 
 
 class PosteriorMethod(Function):

@@ -103,6 +103,8 @@ class Space(eqx.Module):
 
     def apply(self, moves: Moves, move: Int[Array, ""]) -> Float[Array, " lines"]:
         """The topology that a move leads to, by its flat index."""
+        if not len(self.loops):
+            return moves.b
         loop, entry = jnp.divmod(move, len(self.movable))
         lines = jnp.arange(len(moves.b))
         return jnp.where(

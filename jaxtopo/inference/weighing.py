@@ -1,10 +1,11 @@
 """From candidates and their costs to probabilities. Nothing here searches, and all of it differentiates."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.costs import Objective
 from jaxtopo.inference.enumeration import Candidates, Costs, neighbour
@@ -20,19 +21,24 @@ class Ranking(NamedTuple):
     cost: Float[Array, ""]
 
 
+def priced(space: Space, moves: Moves, objective: Objective, used: Bool[Array, ""] | bool = True) -> Costs:
+    """The cost of a topology and those of its neighbours, by loops that reverse mode can pass."""
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def evaluate(entry: tuple[Array, Array]) -> Float[Array, ""]:
+        wanted, move = entry
+        b = jnp.where(move < 0, moves.b, space.apply(moves, move))
+        return jax.lax.cond(wanted, lambda: objective(b), lambda: jnp.array(jnp.inf, dtype=float))
+
+    costs = jax.lax.map(evaluate, (jnp.append(used, moves.allowed), jnp.arange(-1, moves.allowed.size)))
+    return Costs(costs[0], costs[1:].reshape(moves.allowed.shape))
+
+
 def costs_of(space: Space, candidates: Candidates, objective: Objective) -> Costs:
     """The candidates under any cost, which need not be the one that found them."""
-
-    def evaluate(wanted: Array, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return jax.lax.cond(wanted, objective, lambda _: jnp.array(jnp.inf, dtype=float), b)
-
-    def row(entry: tuple[Moves, Array]) -> Costs:
-        moves, used = entry
-        each = (moves.allowed.ravel(), jnp.arange(moves.allowed.size))
-        costs = jax.lax.map(lambda move: evaluate(move[0], space.apply(moves, move[1])), each)
-        return Costs(evaluate(used, moves.b), costs.reshape(moves.allowed.shape))
-
-    return jax.lax.map(row, (candidates.moves, candidates.used))
+    return jax.lax.map(
+        lambda row: priced(space, row[0], objective, row[1]), (candidates.moves, candidates.used)
+    )
 
 
 def weigh(space: Space, candidates: Candidates, costs: Costs, ranks: int) -> Ranking:
@@ -69,4 +75,9 @@ def weigh(space: Space, candidates: Candidates, costs: Costs, ranks: int) -> Ran
         given_rest = jax.nn.softmax(-jnp.concatenate([own, costs.neighbours], axis=2))[..., 1:]
         stay = jax.nn.softmax(-costs.expanded)
         probability = tally(stay, stay[:, None, None] * given_rest)
-    return Ranking(topologies, top, jnp.clip(probability, 0, 1), once.min())
+    return Ranking(topologies, top, _within_unit(probability), once.min())
+
+
+def _within_unit(probability: Float[Array, " lines"]) -> Float[Array, " lines"]:
+    """Without rounding errors beyond 0 and 1. `clip` would halve the derivative at those."""
+    return jnp.where(probability < 0, 0, jnp.where(probability > 1, 1, probability))

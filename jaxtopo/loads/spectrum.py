@@ -59,13 +59,12 @@ class LoadSpectrum(eqx.Module):
             p = _DEFAULT_KW * ~grid.source
             q = _DEFAULT_KVAR_PER_KW * p
         size = np.abs(p) + 0.3 * np.abs(sun)
-        slope = np.clip(q / np.where(size > 0, size, 1), -1, 1)
+        slope = np.clip(q / np.where(size > 0, size, 1), -3, 3)
         # Between many small customers, whose variances add, and one large one, whose deviations scale.
         variance = size**1.5 * np.sqrt(size[size > 0].mean())
-        own = np.stack([variance, variance * (slope**2 + 0.05), variance * slope])
-        even = size.mean() * ~grid.source
+        own = np.stack([variance, variance * (slope**2 + 0.05 * np.maximum(slope**2, 1)), variance * slope])
         second = [sun, 0 * sun] if sun.any() else [0 * p, 0.3 * p]
-        shared = np.array([[p, q], second, [even, _DEFAULT_KVAR_PER_KW * even]])
+        shared = np.array([[p, q], second])
 
         slower = np.arange(MAX_OCTAVES)
         own_level = np.concatenate([[0.3**2], 0.1**2 * 2.0**slower])
@@ -93,9 +92,11 @@ def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSp
     parts /= np.where(band == 0, np.sqrt(times), 1)[:, None, None, None]
 
     # Two leading patterns, found with every band and every bus brought to the same size.
-    level = band_means(xp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0] + 1e-30
+    level = band_means(xp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0]
+    # The mean of a lone window is rounding error, which must not be brought to the size of the rest.
+    level = level + 1e-3 * level[1] + 1e-30
     even = parts / xp.sqrt(level[band])[:, None, None, None]
-    size = xp.sqrt(xp.mean(even**2, axis=(0, 1)).sum(axis=0))
+    size = _root(xp.mean(even**2, axis=(0, 1)).sum(axis=0))
     patterns = _leading_patterns(
         (even / xp.where(size > 0, size, 1)[None, None, None]).reshape(times * windows, -1)
     )
@@ -112,19 +113,22 @@ def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSp
     counts = windows * np.bincount(band)[:, None, None]
     pooled = xp.sum(counts * own / own_level, axis=0, keepdims=True) / counts.sum()
     own = (counts * own + _POOLING * own_level * pooled) / (counts + _POOLING)
-    magnitude = xp.sqrt(xp.mean(loads**2, axis=0).sum(axis=0))
+    magnitude = _root(xp.mean(loads**2, axis=0).sum(axis=0))
     is_mean = np.arange(len(own)) == 0
     own = own + is_mean[:, None, None] * xp.outer(xp.array([1, 0.1, 0]), (_DRIFT * magnitude) ** 2)[None]
 
-    shared = xp.sqrt(band_means(xp.mean(weights**2, axis=1)))[:, :, None, None] * patterns[None]
-    # A third pattern for what the history did not show: all loads moving by the same amount.
-    amount = 0.5 * xp.sqrt(xp.sum(shared**2, axis=(1, 2)).mean(axis=-1))
-    swell = amount[:, None, None, None] * xp.stack([magnitude > 0, 0 * magnitude])[None, None]
+    shared = _root(band_means(xp.mean(weights**2, axis=1)))[:, :, None, None] * patterns[None]
     # For the mean, the second pattern is the mean load itself, which a history gives far more exactly.
-    stretch = xp.linalg.norm(shared[0, 1]) / (xp.linalg.norm(mean) + 1e-30)
+    stretch = _root(xp.sum(shared[0, 1] ** 2)) / (xp.linalg.norm(mean) + 1e-30)
     replaced = np.outer(is_mean, [False, True])[..., None, None]
     shared = xp.where(replaced, xp.maximum(stretch, _DRIFT) * mean[None, None], shared)
-    return LoadSpectrum(*map(to_jax, (mean, own, xp.concatenate([shared, swell], axis=1))))
+    return LoadSpectrum(*map(to_jax, (mean, own, shared)))
+
+
+def _root(power: Float[Values, "..."]) -> Float[Values, "..."]:
+    """The square root, with a finite derivative where there is no load."""
+    xp = namespace(power)
+    return xp.where(power > 0, xp.sqrt(xp.where(power > 0, power, 1)), 0)
 
 
 def _leading_patterns(rows: Float[Values, "rows columns"]) -> Float[Values, "2 columns"]:

@@ -12,6 +12,7 @@ from jaxtyping import Bool
 
 from jaxtopo.arrays import padded_size
 from jaxtopo.inference.posterior import Posterior
+from jaxtopo.likelihoods.field.demand import demand_of
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.window import window_of
 from jaxtopo.loads import LoadSpectrum
@@ -49,4 +50,5 @@ def _part(whole: BandedLikelihood, loads: LoadSpectrum, readings: Readings, rows
     window = window_of(part, loads, np.zeros(()), whole.customers, padded_size(readings.samples) + 1)
     # The fitted scales are factors on these, which half as many readings would only give more roughly.
     kept = {name: getattr(whole.window, name) for name in ("white", "own_power", "common")}
-    return eqx.tree_at(lambda old: old.window, whole, window._replace(**kept))
+    demand = demand_of(whole.circuit, whole.customers, window, loads)
+    return eqx.tree_at(lambda old: (old.window, old.demand), whole, (window._replace(**kept), demand))

@@ -1,6 +1,4 @@
-"""Whether closing some open line of the best tree might explain the readings as well, or better."""
-
-from typing import NamedTuple
+"""From the best tree to a search for closed loops, if the records have any or the readings suggest one."""
 
 import equinox as eqx
 import jax
@@ -8,41 +6,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtopo.arrays import padded_size, to_jax
 from jaxtopo.costs import Cost
+from jaxtopo.grid.graph import on_closed_loop
 from jaxtopo.inference.posterior import Posterior, temperature_for
-from jaxtopo.likelihoods.field.fit import Plan, fit_parameters
+from jaxtopo.inference.subjects import Adjustable
+from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.parameters import Parameters
+from jaxtopo.verification.searcher import Searcher, closed_loops
 
 # In tempered nats: a closed loop that is nearer than this to the best tree takes a search of its own.
 _MARGIN = 3.0
 # So many of the nearest get a fit of their own first, of so many steps, where the trees needed theirs.
-_REFITS, _STEPS = 2, 20
+_REFITS, _STEPS = 2, 40
+# The most loops that a search allows beyond those that it expects. It is repeated if it uses them all.
+_SPARE_LOOPS = 2
 
 
-class Closing(NamedTuple):
-    """How many open lines are worth a search for closed loops, and where that search should start."""
+def with_loops(searcher: Searcher, tree: Posterior, *, always: bool) -> Posterior:
+    """The posterior with loops allowed; or `tree`, if none is likely and they are not `always` tried."""
+    grid, found, model, b = searcher.grid, tree, tree.likelihood, np.asarray(tree.b)
+    if expected := searcher.known_loops:
+        b = np.maximum(b, searcher.pinned_loops | on_closed_loop(grid.source, grid.ends, grid.recorded))
+    elif grid.n_loops:
+        likely, model, b = _likely_loops(tree, searcher.with_loops)
+        expected = min(max(likely, always), _SPARE_LOOPS)
+    stepwise = bool(tree.refitted) or searcher.known_loops > 0
+    while expected and (room := min(padded_size(expected + _SPARE_LOOPS), grid.n_loops)) > model.max_loops:
+        found = searcher.search(model.allowing(room), to_jax(b), stepwise=stepwise)
+        model, b = found.likelihood, np.asarray(found.b)
+        expected = room * (closed_loops(grid, b > 0) == room)
+    return found
 
-    lines: int
-    b: Float[Array, " lines"]
-    parameters: Parameters
 
-
-def likely_loops(tree: Posterior, prior: Cost) -> Closing:
-    """Close each open line of the best tree in turn."""
+def _likely_loops(tree: Posterior, prior: Cost) -> tuple[int, FieldModel, Float[np.ndarray, " lines"]]:
+    """How many open lines of the best tree might as well be closed, and where a search should start."""
     model, temperature = tree.likelihood.allowing(1), temperature_for(tree.likelihood)
     topologies, behind = map(np.array, _closed_in_turn(model, prior, tree.b, temperature))
-    parameters = [model.parameters] * len(behind)
+    models = [model] * len(behind)
     if tree.refitted and behind.min() >= _MARGIN:
         for index in np.argsort(behind)[:_REFITS]:
-            plan = Plan(jnp.asarray(_STEPS), needed=(behind[index] - _MARGIN) * temperature)
-            fit = _fit(model, jnp.asarray(topologies[index]), plan)
-            behind[index], parameters[index] = behind[index] - fit.gain / temperature, fit.parameters
-    best = int(behind.argmin())
-    return Closing(int((behind < _MARGIN).sum()), jnp.asarray(topologies[best]), parameters[best])
+            needed = (behind[index] - _MARGIN) * float(temperature)
+            models[index], gain = _refitted(model, topologies[index], to_jax(np.array(needed)))
+            behind[index] -= float(gain) / float(temperature)
+    if not (likely := int((behind < _MARGIN).sum())):
+        return 0, tree.likelihood, np.asarray(tree.b)
+    return likely, models[behind.argmin()].allowing(0), topologies[behind.argmin()]
 
 
-_fit = eqx.filter_jit(fit_parameters)
+@eqx.filter_jit
+def _refitted(
+    model: FieldModel, b: Float[Array, " lines"], needed: Float[Array, ""]
+) -> tuple[FieldModel, Float[Array, ""]]:
+    subject = Adjustable(model)
+    start = subject.start()
+    fit = subject.fit(b, start.point, Plan(_STEPS, needed=needed), start.memory, None)
+    return model.at(fit.point), fit.gain
 
 
 @eqx.filter_jit

@@ -36,7 +36,7 @@ def find_groups(
 ) -> tuple[Group, ...]:
     """For each open point in doubt, the `doubtful` lines of its loop, if one of them is surely open."""
     graph, groups = build_graph(grid.source, grid.ends, closed), []
-    places = (graph.loops != 0) & doubtful[:, None] & ~closed[graph.chords][None]
+    places = (graph.loops != 0) & doubtful[:, None] & (doubtful & ~closed)[graph.chords][None]
     for members in places.T:
         lines = np.flatnonzero(members)
         lines = lines[np.argsort(probability[lines], kind="stable")]

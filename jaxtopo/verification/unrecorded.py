@@ -118,10 +118,18 @@ def _tree_cost(
         lines[trial.opened] = replace(lines[trial.opened], from_bus=start, to_bus=end, r_ohm=r, x_ohm=x)
     # All trees on these buses have the same sizes, and so share one compiled program.
     tree = Grid(grid.buses, compress(lines, closed))
-    taps = np.asarray(likelihood.parameters.factors.tap)[closed]
+    factors = likelihood.parameters.factors
+    taps, lengths = np.asarray(factors.tap)[closed], np.array(factors.length)
+    if trial:
+        lengths[trial.opened] = 0
     on_tree = eqx.tree_at(
-        lambda old: (old.circuit, old.impedance_pu, old.parameters.factors.tap),
+        lambda old: (
+            old.circuit,
+            old.impedance_pu,
+            old.parameters.factors.tap,
+            old.parameters.factors.length,
+        ),
         likelihood,
-        (circuit_of(tree, 1), tree.impedance_pu, taps),
+        (circuit_of(tree, 1), tree.impedance_pu, taps, lengths[closed]),
     )
     return float(on_tree(np.ones(tree.n_lines)))

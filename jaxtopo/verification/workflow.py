@@ -4,27 +4,31 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import get_args
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxtopo.arrays import require_float64
+from jaxtopo.arrays import checked, require_float64, to_jax
+from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
+from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
 from jaxtopo.meter import Meter
 from jaxtopo.priors import default_probabilities
-from jaxtopo.readings import Readings
+from jaxtopo.readings import Readings, as_measured
 from jaxtopo.text import counted, printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.report import Alternative, Verification
 from jaxtopo.verification.scope import Scope, find_scope
+from jaxtopo.verification.searcher import PartOf
 from jaxtopo.verification.strategy import Topology, infer
 from jaxtopo.verification.ties import find_groups, nearest_to_records
 from jaxtopo.verification.window import latest_loads, latest_readings
@@ -35,12 +39,13 @@ _MOST_MISFITS = 20
 
 def verify(
     grid: GridSource,
-    readings: Source,
+    readings: Source | Readings,
     *,
     loads: Source | None = None,
     meter_table: Source | Sequence[Meter] | None = None,
     switches_only: bool = False,
     topology: Topology = "auto",
+    prior: Objective | None = None,
     options: TableOptions = INFER,
 ) -> Verification:
     """Tell which lines are closed, and which differ from the records.
@@ -49,12 +54,15 @@ def verify(
         grid: A `Grid`, a bundled name, a pandapower net, a pair of data frames (buses, lines), or the path
             of a folder of CSV tables or of any model that `read_grid` takes.
         readings: A file or data frame of voltages, wide or long, with kW and kvar if they were metered.
+            Or `Readings`, with a column for each meter of `meter_table`, or else for each bus.
         loads: A file or data frame of loads from an earlier period.
         meter_table: Where each meter hangs: a file or data frame with `meter`, `bus` and `phase`, or a list
             of `Meter`. Without it, readings are named by bus, by bus and phase, or by load.
         switches_only: Take every line without a switch to be closed, unless it is recorded as open.
         topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` searches
             for loops if the records have any, or if closing some line fits about as well as a tree.
+        prior: Any cost of `b`, in the order of the lines of `read_grid(grid)`. It takes the place of the
+            default odds of nine to one that a line without a switch is closed.
         options: What settles ambiguity in the tables.
 
     Raises:
@@ -64,21 +72,24 @@ def verify(
     if topology not in get_args(Topology):
         raise unknown_name("topology", topology, get_args(Topology))
     records = Records(grid, meter_table, options)
-    imported, whole, data = records.imported, records.imported.grid, records.readings(readings)
+    imported, whole, data = records.imported, records.imported.grid, _meter_data(records, readings)
     data = latest_readings(data) if options.start is None else data
     history = None if loads is None else latest_loads(records.loads(loads))
 
     lines = (*whole.lines, *imported.dead_lines)
-    prior = default_probabilities(lines, line=1.0 if switches_only else 0.9)
+    believed = _beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
     read = [meter.bus for meter in compress(data.meters, np.isfinite(data.voltage_pu).sum(axis=0) >= 2)]
-    scope = find_scope(whole, prior[: whole.n_lines], np.isin(whole.bus_names, read))
+    scope = find_scope(whole, believed[: whole.n_lines], np.isin(whole.bus_names, read))
+    if prior is not None:
+        elsewhere = 1.0 * (whole.recorded & (believed[: whole.n_lines] > 0))
+        prior = PartOf(prior, to_jax(elsewhere), to_jax(np.flatnonzero(scope.lines)))
     spectrum, load_notes = choose_loads(scope, whole, data, history)
     kept = scope.buses[[whole.bus_index(meter.bus) for meter in data.meters]]
     meters = tuple(compress(data.meters, kept))
     p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
     with one_blas_thread():
-        window = Readings(data.voltage_pu[:, kept], p_kw=p_kw, q_kvar=q_kvar)
-        found, search_notes = infer(scope.grid, spectrum, window, meters, topology)
+        window = as_measured(data.voltage_pu[:, kept], p_kw, q_kvar)
+        found, search_notes = infer(scope.grid, spectrum, window, meters, topology, prior)
     if not found.ok:
         raise InputError("no topology has a finite likelihood; check the units of the impedances and loads")
 
@@ -89,10 +100,10 @@ def verify(
     # A line that the readings cannot judge keeps its recorded state and its prior. One near a misfit keeps
     # its prior too, but not so much of it as would be a verdict.
     within = np.flatnonzero(scope.lines)
-    closed = np.where((prior == 0) | (prior == 1), prior == 1, [line.closed for line in lines])
-    probability = prior.copy()
+    closed = np.where((believed == 0) | (believed == 1), believed == 1, [line.closed for line in lines])
+    probability = believed.copy()
     closed[within[~blind]], probability[within[~blind]] = best[~blind], chance[~blind]
-    probability[within[withheld]] = prior[within[withheld]]
+    probability[within[withheld]] = believed[within[withheld]]
     undetermined = np.abs(closed - probability) > 1 - DECISIVE
     undetermined[within[withheld]] = True
     probability[undetermined] = probability[undetermined].clip(1 - DECISIVE, DECISIVE)
@@ -115,6 +126,31 @@ def verify(
         grid=whole,
         groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
     )
+
+
+def _meter_data(records: Records, readings: Source | Readings) -> MeterData:
+    if not isinstance(readings, Readings):
+        return records.readings(readings)
+    grid, table = records.imported.grid, records.meter_table
+    meters = tuple(Meter(name, name) for name in grid.bus_names) if table is None else table.meters
+    kind = "bus, sources too" if table is None else "meter"
+    checked(f"voltage_pu (a column for each {kind})", readings.voltage_pu, (None, len(meters)))
+    voltage, p_kw, q_kvar = jax.tree.map(np.asarray, (readings.with_gaps(), readings.p_kw, readings.q_kvar))
+    used = np.any([np.isfinite(part).any(axis=0) for part in (voltage, p_kw) if part is not None], axis=0)
+    voltage, p_kw, q_kvar = jax.tree.map(lambda part: part[:, used], (voltage, p_kw, q_kvar))
+    return MeterData(np.arange(len(voltage)), None, voltage, p_kw, q_kvar, (), tuple(compress(meters, used)))
+
+
+def _beliefs(
+    lines: Sequence[Line], live: int, prior: Objective | None, *, switches_only: bool
+) -> Float[np.ndarray, " lines"]:
+    """Each line's own prior probability of being closed, with the pins of `prior` on the first `live`."""
+    believed = default_probabilities(lines, line=1.0 if switches_only else 0.9 if prior is None else 0.5)
+    lower, upper = (
+        np.asarray(checked("a bound of the prior", bound, (), (live,))) for bound in pinned_by(prior)
+    )
+    believed[:live] = np.where(lower > 0, 1, np.where(upper < 1, 0, believed[:live]))
+    return believed
 
 
 def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:

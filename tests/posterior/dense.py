@@ -26,7 +26,6 @@ def random_variances(grid, likelihood, meters, seed=0):
         errors=draw(0, customers),
         own=draw(1e-4, 3, customers) * np.array([1, 1, 0.2])[:, None] * real,
         shared=draw(1e-2, 3, 2, customers) * real,
-        exposure=draw(0, customers),
         service=draw(0.05, customers),
         transformer=draw(0.05, outlets) * crowded,
         transformer_drop=draw(1e-6, outlets) * crowded,

@@ -202,7 +202,7 @@ def test_a_history_gives_back_its_shared_pattern_and_its_own_variances():
             "load spectrum",
         ),
         (lambda r: jt.FieldLikelihood(GRID, None, jt.Readings(np.full((4, 9), np.nan))), "no bus has two"),
-        (lambda r: jt.posterior(jt.CountPrior(3)), "search takes any cost"),
+        (lambda r: jt.posterior(jt.CountPrior(3)), "needs grid="),
         (
             lambda r: jt.posterior(jt.RadialFieldLikelihood(GRID, *inputs(9, power=True)), meshed=True),
             "only trees",

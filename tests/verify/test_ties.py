@@ -31,3 +31,16 @@ def test_lines_that_surely_hold_an_open_point_are_one_finding(probability, expec
     grid, probability = examples.grid_of("s-a a-b b-c c-d d-s", opened=[3]), np.array(probability)
     groups = find_groups(grid, np.arange(5) != 1, probability, np.abs(probability - 0.5) < 0.45)
     assert [(group.lines, group.probability, group.verdict) for group in groups] == expected
+
+
+def test_a_sure_open_point_on_a_loop_through_the_same_lines_leaves_their_finding_alone():
+    grid, probability = examples.grid_of("s-a a-b b-c c-s a-c", opened=[2, 4]), np.array([1, 0.6, 0.4, 1, 0])
+    closed = np.array([1, 0, 1, 1, 0]) > 0
+    assert [
+        group.lines for group in find_groups(grid, closed, probability, np.abs(probability - 0.5) < 0.45)
+    ] == [("l2", "l1")]
+    closed = np.array([1, 1, 0, 1, 0]) > 0
+    probability = np.array([0.6, 1, 0.4, 1, 0])
+    assert [
+        group.lines for group in find_groups(grid, closed, probability, np.abs(probability - 0.5) < 0.45)
+    ] == [("l2", "l0")]

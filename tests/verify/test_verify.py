@@ -96,6 +96,19 @@ def test_a_moved_open_point_differs_and_what_no_meter_sees_is_undetermined():
     assert any("No meter lies beyond" in note and "spur" in note for note in result.warnings)
 
 
+def test_readings_from_python_give_the_verdicts_of_the_table_and_a_prior_counts():
+    table = export(closed=[3], opened=[2])
+    readings = jt.Readings(table.reindex(columns=GRID.bus_names).to_numpy())
+    assert jt.verify(GRID, readings).to_dict()["lines"] == jt.verify(GRID, table).to_dict()["lines"]
+
+    # The readings alone barely tell the two parallel lines apart.
+    two = GRID.line_index("two")
+    result = jt.verify(GRID, readings, prior=lambda b: -200 * b[two], topology="radial")
+    assert verdicts(result)["two"] == ("differs", True) and verdicts(result)["one"] == ("differs", False)
+    with pytest.raises(jt.InputError, match="a column for each bus"):
+        jt.verify(GRID, jt.Readings(np.ones((9, 3))))
+
+
 def test_a_tie_that_was_left_closed_is_found():
     result = jt.verify(GRID, export(closed=[3]))
     assert result.fit == "good"

@@ -157,8 +157,10 @@ def _steps(
     weakness = jnp.ones((len(link), 1)) if strength is None else 1 / strength[link, None]
     lengths = (links.doubt[link] * flow_power(flows, links.one_load)).sum(axis=1)
     drop = links.drop[link, together] + (1 - together[:, None]) * weakness**2 * lengths
+    child, parent = route.ends[ways, order].T
     return Steps(
-        *route.ends[ways, order].T,
+        child,
+        parent,
         (route.directions[ways, order] * links.impedance[link, :, None, None]).sum(axis=1),
         jnp.broadcast_to(links.stretch[link, None] * weakness, drop.shape),
         drop,

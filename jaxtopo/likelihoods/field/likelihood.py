@@ -1,5 +1,6 @@
 """The likelihoods of real readings, as users build them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -9,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtopo.arrays import checked, namespace, padded_size, require
+from jaxtopo.errors import some
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.field import customers
 from jaxtopo.likelihoods.field.circuit import circuit_of
-from jaxtopo.likelihoods.field.fit import Plan, fit_parameters
+from jaxtopo.likelihoods.field.demand import demand_of
+from jaxtopo.likelihoods.field.fit import Memory, Plan, fit_parameters
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters, Scales
 from jaxtopo.likelihoods.field.window import window_of
@@ -42,6 +45,7 @@ class BandedLikelihood(FieldModel):
         else:
             checked("voltage_pu (a column for each meter)", readings.voltage_pu, (None, len(meters)))
         require(readings.observed, lambda seen: seen.sum(axis=0).max() >= 2, "no bus has two readings")
+        _warn_of_still_meters(grid, readings, meters)
         loads = LoadSpectrum.from_grid(grid) if load_spectrum is None else load_spectrum
         checked("the load spectrum's mean", loads.mean, (2, grid.n_buses))
         noise = checked("noise_pu", noise_pu, (), readings.voltage_pu.shape[1:])
@@ -55,6 +59,7 @@ class BandedLikelihood(FieldModel):
         # Inside a trace the length is fixed already, and padding would only cost time.
         samples = padded_size(readings.samples) if namespace(readings) is np else readings.samples
         self.window = window_of(readings, loads, noise, self.customers, samples + 1)
+        self.demand = demand_of(self.circuit, self.customers, self.window, loads)
         self.impedance_pu = line_impedances(grid, impedance_pu)
         self.parameters = Parameters.initial(
             len(self.window.counts),
@@ -127,6 +132,19 @@ def loaded_buses(loads: LoadSpectrum) -> Bool[np.ndarray, " buses"]:
     return np.asarray(np.asarray(loads.mean).any(axis=0) | np.asarray(loads.own).any(axis=(0, 1)))
 
 
+def _warn_of_still_meters(grid: Grid, readings: Readings, meters: Sequence[Meter] | None) -> None:
+    """Columns that hold one value, while others all but never repeat one, are no rounded readings."""
+    if meters is not None or namespace(readings) is not np or not np.asarray(readings.observed).all():
+        return
+    repeats = (np.diff(np.asarray(readings.voltage_pu), axis=0) == 0).mean(axis=0)
+    if (still := (repeats == 1) & ~grid.source).any() and repeats.min() < 0.25 and readings.samples >= 8:
+        warnings.warn(
+            f"the readings of bus {some(np.array(grid.bus_names)[still])} never change. If there is "
+            "no meter, give NaN; other readings keep their gaps through map() or with_gaps()",
+            stacklevel=4,
+        )
+
+
 def _powered(readings: Readings) -> np.ndarray:
     if readings.p_kw is None or namespace(readings.p_kw) is not np:
         return np.full(readings.voltage_pu.shape[1], readings.p_kw is not None)
@@ -145,4 +163,6 @@ def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Arr
 
 @eqx.filter_jit
 def _fitted(likelihood: BandedLikelihood, b: Float[Array, " lines"], steps: int) -> Parameters:
-    return fit_parameters(likelihood, b, Plan(steps)).parameters
+    start = likelihood.parameters.vector()
+    fit = fit_parameters(likelihood, b, start, Plan(steps), Memory.blank(len(start)), steps)
+    return likelihood.at(fit.point).parameters

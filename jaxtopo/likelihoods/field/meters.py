@@ -99,21 +99,26 @@ def _nearest_meters(
     return _in_chunks(nearest, len(metered), xp)
 
 
-def own_power(
+def distances(
     voltage: Float[Values, "times meters"], metered: Bool[Values, " meters"]
 ) -> Float[Values, "bands meters"]:
-    """A first guess at the power that each meter alone sees, from how far it is from the most alike other.
+    """The power of the difference between each meter and the most alike other."""
+    fast = voltage[-256:].T * (np.arange(len(voltage))[-256:] > 0)[None]
+    return band_means((voltage - voltage[:, _nearest_meters(fast, metered)]) ** 2)
+
+
+def own_power(
+    apart: Float[Values, "bands meters"], metered: Bool[Values, " meters"], times: int
+) -> Float[Values, " meters"]:
+    """A first guess at the power that each meter alone sees in the fastest band, from its `distances`.
 
     White noise sets all meters about equally far apart, so what the closest quarter show does not count.
     """
-    xp, count = namespace(voltage, metered), metered.sum()
-    fast = voltage[-256:].T * (np.arange(len(voltage))[-256:] > 0)[None]
-    apart = band_means((voltage - voltage[:, _nearest_meters(fast, metered)]) ** 2)
+    xp, count = namespace(apart, metered), metered.sum()
     spectrum = apart @ (1.0 * metered) / count + 1e-30
-    level = xp.asarray(1.0 * np.bincount(band_of(len(voltage)))[1:]) @ (apart / spectrum[:, None])[1:]
-    level = level / (len(voltage) - 1)
+    level = xp.asarray(1.0 * np.bincount(band_of(times))[1:]) @ (apart / spectrum[:, None])[1:] / (times - 1)
     close = xp.sort(xp.where(metered, level, np.inf))[count // 4]
-    return xp.outer(spectrum, metered * (xp.maximum(level - close, 0) + 0.2 * close + 1e-3))
+    return spectrum[1] * metered * (xp.maximum(level - close, 0) + 0.2 * close + 1e-3)
 
 
 def align_clocks(

@@ -1,34 +1,36 @@
 """Whether a topology explains the readings, and at which buses it does not.
 
-Fitted parameters swell to cover a fault, and so hide it. The residuals are therefore measured against
-parameters that are kept within what is ordinary, by the standard of the grid's other meters.
+A meter's residual is its reading less what all the others predict, and a line's the like for a voltage in
+series with it. Fitted parameters swell to cover a fault, and so hide it. A fault at a few meters shows once
+their parameters are cut back to what is ordinary. One at all of them shows in a bound that owes nothing to
+the fit: a model that is right predicts a meter at least as well as the most alike other meter does alone.
 """
 
-import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtopo.likelihoods.field.fit import Residuals
-from jaxtopo.likelihoods.field.gaussian import drop_per_flow, flow_power, line_flows
+from jaxtopo.likelihoods.field.curvature import by_line_drops
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
+from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.network.trees import open_lightest_lines
 
 # In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
 _LIMIT = 14.0
 # A band counts as at most this many samples, since a wrong variance shows in all alike.
 _MOST_SAMPLES = 4
-# On variances: a customer's load against its statistics, white noise against its ceiling, and fixed errors
-# against those of class 0.5 meters.
-_MOST_LOAD, _MOST_NOISE, _MOST_FIXED_ERROR = 8.0, 2.0, 16.0
-# If a quarter of the meters have own errors of less than x times their noise, none has more than 1 + this·x².
-# Service lines that stand clear of the noise may thus differ widely, but a lone one among none is no such.
-_OWN_SPREAD = 4.0
-# Over the noise: a ceiling, or own errors, this large show that there are service lines.
-_PROVING_LIFT, _PROVING_SIZE = 2.5, 15.0
-_SHORT_WINDOW = 64
+# How many times worse than the most alike meter the model may predict, and how many standard errors more.
+_WORSE, _CHANCE = 3.0, 2.0
+# The share of the meters that must have a known phase for the others to be excused that.
+_KNOWN_SHARE = 0.25
+# Service lines stand clear of the noise if three meters in four show this many times as much of them.
+_CLEAR = 8.0
+# In logarithms of variance: a customer's load against its statistics.
+_MOST_LOAD = 2.0
+# A customer takes part in a shared pattern or does not, but seldom goes against it.
+_LEAST_EXPOSURE = -1.3
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
@@ -37,83 +39,87 @@ _LOSSES = (0.25, 0.5)
 _WORST_LENGTH = 0.7
 
 
-def ordinary(model: FieldModel, fitted: Parameters) -> Parameters:
-    """The parameters to test against: as fitted, but with no customer or meter far out."""
-    window, variances = model.window, model.with_parameters(fitted).variances()
-    load = variances.own[:, 0] + (variances.shared[:, :, 0] ** 2).sum(axis=1)
-    own = window.pooled(variances.service**2 * load + variances.errors)[0]
-    noise = (
-        jnp.sum(window.pooled(variances.noise - variances.errors)[0] * window.metered) / window.metered.sum()
-    )
-    quiet = jnp.sort(jnp.where(window.metered, own, jnp.inf))[window.metered.sum() // 4] / noise
-    # Service lines that were fitted to meters in the wrong places stay small, and do not lift the ceiling of
-    # the noise, which needs no topology. Real ones do, unless they carry mostly the sun, and are then large.
-    lift = window.white / noise
-    # In a short window the fit's word is not taken for them at any size.
-    unproven = ((lift < _PROVING_LIFT) & (quiet < _PROVING_SIZE)) | (window.counts.sum() <= _SHORT_WINDOW)
-    quiet = jnp.where(unproven, jnp.minimum(quiet, jnp.maximum(lift - 1, 0.5) ** 2), quiet)
-    excess = jnp.log(jnp.maximum(1, own / noise / (1 + _OWN_SPREAD * quiet**2)))
-    # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
-    excess *= ~window.measured[0] & ~model.customers.unknown_phase
+class Slopes(NamedTuple):
+    """A gradient: by a variance at each meter and then in series with each line, and by the lines' drops."""
 
-    scales, factors = fitted
-    white = jnp.maximum(
-        jnp.minimum(scales.noise, math.log(_MOST_NOISE)), jnp.log(_MODEL_ERROR**2 / window.white)
+    places: Float[Array, "bands places"]
+    drops: Float[Array, "bands lines"]
+
+    @classmethod
+    def of(cls, model: FieldModel, slopes: Variances) -> "Slopes":
+        """The parts of a gradient by all the variances."""
+        places = jnp.hstack([slopes.noise, slopes.drop[:, : model.circuit.n_lines, 0]])
+        return cls(places, by_line_drops(model.parameters.scales, slopes))
+
+    @classmethod
+    def zero(cls, model: FieldModel) -> "Slopes":
+        """Before any gradient."""
+        (bands, customers), lines = model.window.power.shape, model.circuit.n_lines
+        return cls(jnp.zeros((bands, customers + lines)), jnp.zeros((bands, lines)))
+
+
+def ordinary(model: FieldModel) -> Float[Array, " parameters"]:
+    """The parameters to test against: as fitted, unless they give single meters what the rest do not have.
+
+    Where service lines stand clear of the noise, any meter may have a large one. Elsewhere none has more of
+    it than of noise, beyond what the quiet meters show, and no customer's load is far from its statistics.
+    """
+    window, variances, (scales, factors) = model.window, model.variances(), model.parameters
+    own = variances.service**2 * (variances.own[:, 0] + (variances.shared[:, :, 0] ** 2).sum(axis=1))
+    own = window.counts[1:] @ (own + variances.errors)[1:]
+    noise = window.counts[1:] @ (variances.noise - variances.errors)[1:]
+    size = own / noise
+    quiet = jnp.sort(jnp.where(window.metered, size, jnp.inf))[window.metered.sum() // 4]
+    # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
+    free = (quiet > _CLEAR) | window.measured[0] | model.customers.unknown_phase
+    excess = ~free * jnp.log(jnp.maximum(1, size / (1 + quiet**2)))
+    cut = factors._replace(
+        load=jnp.where(free, factors.load, jnp.minimum(factors.load, _MOST_LOAD)),
+        exposure=jnp.where(free, factors.exposure, jnp.maximum(factors.exposure, _LEAST_EXPOSURE)),
+        service=factors.service - excess,
+        errors=factors.errors - excess,
     )
-    return Parameters(
-        scales._replace(noise=white.at[0].set(jnp.minimum(scales.noise[0], math.log(_MOST_FIXED_ERROR)))),
-        factors._replace(
-            load=jnp.where(window.measured[0], factors.load, jnp.minimum(factors.load, math.log(_MOST_LOAD))),
-            service=factors.service - excess,
-            errors=factors.errors - excess,
-        ),
-    )
+    return Parameters(scales, cut).vector()
 
 
 def misfit_by_bus(
-    model: FieldModel, b: Float[Array, " lines"], residuals: Residuals
+    model: FieldModel, b: Float[Array, " lines"], freedom: Slopes, whole: Slopes
 ) -> Float[Array, " buses"]:
-    """The surprise at each bus's meters or on its lines, as a share of the most that a good fit shows."""
-    circuit, window = model.circuit, model.window
-    customers = len(window.metered)
-    at_meters, at_lines = (
-        Residuals(*parts)
-        for parts in zip(*(jnp.split(part, [customers], 1) for part in residuals), strict=True)
+    """How badly each bus's meters or lines are explained, as a share of the most that a good fit shows.
+
+    The residuals follow from two gradients at `b`: `freedom` of ½ log|Σ| alone, and `whole` of the cost.
+    """
+    circuit, window, customers = model.circuit, model.window, len(model.window.metered)
+    seen = freedom.places > 1e-12 * freedom.places.max(axis=1, keepdims=True)
+    slope = jnp.where(seen, freedom.places, 1)
+    variance = jnp.maximum(window.counts, 1)[:, None] / (2 * slope)
+    power = seen * variance * (1 - whole.places / slope)
+
+    at_bus, across_line = (window.second_order[:, None] * share**2 + _MODEL_ERROR**2 for share in _LOSSES)
+    across_line += _WORST_LENGTH**2 * freedom.drops / slope[:, customers:]
+    allowed = variance + jnp.hstack([jnp.repeat(at_bus, customers, axis=1), across_line])
+    ratio = jnp.maximum(power / allowed, 1)
+    surprise = 0.5 * jnp.minimum(window.counts, _MOST_SAMPLES) @ (ratio - 1 - jnp.log(ratio))
+    meters, lines = jnp.split(
+        surprise / (_LIMIT + jnp.log(window.metered.sum() + circuit.n_lines)), [customers]
     )
-    at_bus, across_line = (window.second_order[:, None] * share**2 for share in _LOSSES)
-    meters = _surprise(model, at_meters, at_bus)
-    lines = _surprise(model, at_lines, across_line + _WORST_LENGTH**2 * _own_drops(model, b))
+    outdone = _outdone(model, power[:, :customers], at_bus)
+
+    buses = jnp.zeros(circuit.n_buses).at[model.customers.bus].max(jnp.maximum(meters, outdone))
     lines *= open_lightest_lines(circuit.loops, b).closed()
-    buses = jnp.zeros(circuit.n_buses).at[model.customers.bus].max(meters)
     # A line counts for both its ends, and a little more for the one that is surprising itself.
-    local = 0.95 * buses.at[circuit.ends].max(lines[None]) + 0.05 * buses
-    return local / (_LIMIT + jnp.log(window.metered.sum() + circuit.n_lines))
+    return 0.95 * buses.at[circuit.ends].max(lines[None]) + 0.05 * buses
 
 
-def _surprise(
-    model: FieldModel, residuals: Residuals, doubt: Float[Array, "bands #places"]
-) -> Float[Array, " places"]:
-    """The nats that a free variance in each band would gain at each place, beyond the variance `doubt`."""
-    ratio = jnp.maximum(residuals.ratio / (1 + residuals.precision * doubt), 1)
-    return 0.5 * jnp.minimum(model.window.counts, _MOST_SAMPLES) @ (ratio - 1 - jnp.log(ratio))
-
-
-def _own_drops(model: FieldModel, b: Float[Array, " lines"]) -> Float[Array, "bands lines"]:
-    """The power of the drop across each line of the heaviest tree, at the fitted loads."""
-    circuit, window, variances = model.circuit, model.window, model.variances()
-    coherent = (variances.shared[:, :, 0] ** 2).sum(axis=1) + window.load_power
-    loading = jnp.stack([variances.own[:, 0], jnp.sqrt(coherent.at[0].add(window.mean**2) + 1e-60)])
-    at_buses = jax.ops.segment_sum(loading.transpose(2, 0, 1), model.customers.bus, circuit.n_buses)
-    flows, tree = (
-        line_flows(circuit, at_buses.at[:, 0].add(variances.spread[:, 0].T)),
-        open_lightest_lines(circuit.loops, b),
-    )
-    flows -= jnp.einsum("kl,kcb->lcb", tree.loops, flows[tree.open])
-    return (
-        (
-            drop_per_flow(circuit, model.impedance_pu)[..., None]
-            * flow_power(flows, jnp.full(flows.shape[-1], 1e-60))
-        )
-        .sum(axis=1)
-        .T
-    )
+def _outdone(
+    model: FieldModel, power: Float[Array, "bands customers"], losses: Float[Array, "bands 1"]
+) -> Float[Array, " customers"]:
+    """Each meter's residual over its distance from the most alike other, as a share of what is allowed."""
+    window = model.window
+    apart = window.apart + window.least_noise + window.gap_noise + losses
+    weights = window.counts[1:] / (apart[1:] @ (1.0 * window.metered))
+    ratio = (weights @ power[1:]) / (weights @ apart[1:])
+    # A meter of unknown phase is outdone by any neighbour on its own. That matters if no others can decide.
+    unknown = model.customers.unknown_phase
+    excused = unknown & (jnp.sum(window.metered & ~unknown) >= _KNOWN_SHARE * window.metered.sum())
+    return ratio * ~excused / _WORSE / jnp.exp(_CHANCE * jnp.sqrt(2 / window.counts[1:].sum()))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxtopo.costs import Cost, Objective
 from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.likelihoods.field.customers import Customers
+from jaxtopo.likelihoods.field.demand import Demand
 from jaxtopo.likelihoods.field.gaussian import Core, reduce_to_core, terms
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.variances import Variances, variances_of
@@ -30,6 +31,7 @@ class FieldModel(Cost):
     circuit: Circuit
     customers: Customers
     window: Window
+    demand: Demand
     parameters: Parameters
     impedance_pu: Float[Array, "2 lines"]
     max_loops: int = eqx.field(static=True)
@@ -39,6 +41,10 @@ class FieldModel(Cost):
         """The same model at other parameters."""
         return eqx.tree_at(lambda old: old.parameters, self, parameters)
 
+    def at(self, point: Float[Array, " parameters"]) -> Self:
+        """The same model at other parameters, given as `Parameters.vector` gives them."""
+        return self.with_parameters(self.parameters.like(*self.parameters.split(point)))
+
     def allowing(self, loops: int) -> Self:
         """The same model for topologies that close up to that many loops."""
         changed = copy.copy(self)
@@ -47,7 +53,7 @@ class FieldModel(Cost):
 
     def variances(self) -> Variances:
         """Everything random in the model, at its parameters."""
-        return variances_of(self.circuit, self.customers, self.window, self.parameters)
+        return variances_of(self.circuit, self.customers, self.window, self.demand, self.parameters)
 
     def core(self, variances: Variances) -> Core:
         """The work that all topologies share."""

@@ -1,4 +1,4 @@
-"""Everything random in the model, from the window's shapes and the parameters' sizes."""
+"""Everything random in the model, from first guesses at its parts and the parameters that scale them."""
 
 from typing import NamedTuple
 
@@ -9,20 +9,25 @@ from jaxtyping import Array, Float
 
 from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.likelihoods.field.customers import Customers
-from jaxtopo.likelihoods.field.parameters import Parameters
+from jaxtopo.likelihoods.field.demand import Demand
+from jaxtopo.likelihoods.field.parameters import Factors, Parameters, Scales
 from jaxtopo.likelihoods.field.window import Window
 
 # Standard deviations at which the fit starts. Squaring doubles those of voltage magnitudes.
 _FIXED_METER_ERROR = 2 * 0.005 / 3
 _SOURCE_LEVEL = 2 * 0.03
 _TAP_LEVEL = 2 * 0.04
+_TAP_STEP, _TAP_RATE = 2 * 0.00625, 0.01
 _PHASE_LEVEL = 2 * 0.01
-_UNEXPLAINED_SHARE = 0.1
 _CLOCK_SKEW = 0.03
 _LENGTH_ERROR = 0.05
 _CAPACITOR_DOUBT = 0.5
-# Shares of the variance that a meter alone sees.
-_SERVICE_SHARE, _TRANSFORMER_SHARE = 0.5, 0.1
+# Shares of the variance that a meter alone sees, and of its white noise.
+_SERVICE_SHARE, _TRANSFORMER_SHARE, _LOCAL_SHARE = 0.5, 0.1, 0.01
+# The share of what all meters have in common that one source or regulator may make, and of that one phase.
+_SOURCE_SHARE, _PHASE_SHARE = 0.3, 0.1
+# Mean loads are known too roughly to take a service's drop out of the mean. This share of it is an error.
+_MEAN_DROP = 0.5
 
 
 class Variances(NamedTuple):
@@ -33,7 +38,6 @@ class Variances(NamedTuple):
         errors: The part of that which is `local`, `timing` or `phase`.
         own: Of each customer's p and q, and their covariance.
         shared: Each customer's part in the shared patterns, which have unit variance.
-        exposure: What a unit of its factor `exposure` adds to the first of them.
         service: The resistance of each service line.
         transformer: That of each outlet's transformer.
         transformer_drop: The variance of the drop across it, beyond what that resistance gives.
@@ -41,14 +45,13 @@ class Variances(NamedTuple):
         drop: Of the voltage in series with each link: a line's taps, a source, and what all share.
         stretch: Each line's impedance over that of the records.
         loading: What each bus adds to a line's flow: a variance, and an amplitude that adds up coherently.
-        length: The variance of a line's relative error, as each of those two shows it.
+        length: The variance of each line's relative error beyond `stretch`, as each of those two shows it.
     """
 
     noise: Float[Array, "bands customers"]
     errors: Float[Array, "bands customers"]
     own: Float[Array, "bands 3 customers"]
     shared: Float[Array, "bands patterns 2 customers"]
-    exposure: Float[Array, "bands customers"]
     service: Float[Array, "bands customers"]
     transformer: Float[Array, "bands outlets"]
     transformer_drop: Float[Array, "bands outlets"]
@@ -59,116 +62,94 @@ class Variances(NamedTuple):
     length: Float[Array, "lines 2 bands"]
 
 
-def variances_of(circuit: Circuit, customers: Customers, window: Window, parameters: Parameters) -> Variances:
-    """The model at these parameters."""
-    size = jax.tree.map(lambda log: jnp.exp(log)[:, None], parameters.scales)
-    factor = jax.tree.map(lambda log: jnp.exp(log)[None], parameters.factors)
-    bands, times = len(window.counts), window.counts.sum()
-    mean = (np.arange(bands) == 0)[:, None]
-    source = circuit.source
+def variances_of(
+    circuit: Circuit, customers: Customers, window: Window, demand: Demand, parameters: Parameters
+) -> Variances:
+    """The model at these parameters. Their factors may have a row for each band."""
+    size = Scales(*jnp.exp(jnp.stack(parameters.scales))[..., None])
+    logs = Factors(*map(jnp.atleast_2d, parameters.factors))
+    factor = Factors(*map(jnp.exp, logs))
+    mean, times = _is_mean(window), window.counts.sum()
 
-    def at_buses(values: Float[Array, "customers ..."]) -> Float[Array, "buses ..."]:
-        return jax.ops.segment_sum(values, customers.bus, circuit.n_buses)
-
-    # A meter stands at a customer, whatever the statistics say of that bus.
-    served = window.metered & ~source[customers.bus]
-    present = (window.metered | (customers.share > 0)) & ~source[customers.bus]
-    typical = window.own.sum(axis=2, keepdims=True) / present.sum()
-    own = size.load[..., None] * window.own + 0.5 * size.even[..., None] * typical * served[None, None]
-    own = own.at[:, 1].add(0.02 * size.reactive * window.own[:, 0])
-    rest = _UNEXPLAINED_SHARE**2 * size.unexplained[..., None] * (window.own + 0.1 * typical)
-    p, q = window.measured
-    own = jnp.where(jnp.stack([~p, ~q, ~p & ~q])[None], own, 0)
-    own = factor.load[None] * (own + jnp.where(jnp.stack([p, q, p & q])[None], rest, 0))
-    patterns = jnp.sqrt(size.shared * jnp.hstack([1 + 0 * size.shared, size.pattern_2, size.pattern_3]))[
-        :, :, None, None
-    ]
-    # The strongest pattern is mostly the sun, and who has panels is seldom well recorded.
-    usual = jnp.sqrt(jnp.sum(window.shared[:, 0, 0] ** 2, axis=1, keepdims=True) / present.sum() + 1e-60)
-    stature = jnp.sqrt((window.own[1, 0] + 0.1 * typical[1, 0] * served) / typical[1, 0] + 1e-60)[None]
-    unmeasured = jnp.sqrt(factor.load) * jnp.stack([~p, ~p & ~q])
-    exposure = patterns[:, 0, 0] * usual * stature * unmeasured[:1]
-    shared = patterns * window.shared * unmeasured[None, None]
-    shared = shared.at[:, 0, 0].add(exposure * parameters.factors.exposure[None])
-
-    # Loads that the records lack. Were they put between two lines of a loop, which is otherwise an exact
-    # tie, the mere guess of them would say which of the two is open.
-    occupied = at_buses(1.0 * (window.metered | (window.own[1, 0] > 0))) > 0
-    anywhere = occupied | jnp.ones(circuit.n_buses, dtype=bool).at[circuit.ends[:, circuit.on_loop]].set(
-        False
-    )
-    spread = (
-        0.1
-        * size.unrecorded[..., None]
-        * typical[:, :2]
-        * (anywhere * present.sum() / len(source))[None, None]
-    )
-    spread = spread.at[0, 1].add(times * (_CAPACITOR_DOUBT * circuit.shunts_pu[0]) ** 2)
-
-    def at_outlets(values: Float[Array, "bands customers"]) -> Float[Array, "bands outlets"]:
-        return jax.ops.segment_sum((values * served[None]).T, customers.outlet, len(customers.outlet_bus)).T
+    parts = jnp.stack([size.load, size.even, size.reactive, size.unexplained])[..., None]
+    own = (parts * demand.own).sum(axis=0) * factor.load[:, None]
+    count = demand.shared.shape[1]
+    beyond = [jnp.ones_like(size.shared), *(count - 2) * [size.further_patterns], size.unrecorded_pattern]
+    patterns = jnp.sqrt(size.shared * jnp.hstack(beyond[-count:]))
+    part = 1 + np.eye(count)[None, -1, :, None] * logs.exposure[:, None]
+    shared = (patterns[..., None] * part * jnp.sqrt(factor.load)[:, None])[:, :, None] * demand.shared
 
     # A resistance is sized by the drop that it gives, which the meters show whatever the size of the loads.
-    load = own[:, 0] + window.load_power + 1e-30
-    seen = window.pooled(window.own_power)
-    drop = jnp.where(p[None], seen * load / window.pooled(load), window.own_power) + 1e-30
-    service = jnp.sqrt(_SERVICE_SHARE * size.service * factor.service * drop / load) * served[None]
-    transformer = jnp.zeros((bands, len(customers.outlet_bus)))
+    load = (parts[:, 1, 0] * demand.own[:, 1, 0]).sum(axis=0)[None] * factor.load + window.load_power[1:2]
+    drop, load = window.own_power[None] * demand.served[None] + 1e-40, load + 1e-30
+    service = jnp.sqrt(_SERVICE_SHARE * factor.services * factor.service * drop / load) * demand.served[None]
+    transformer = transformer_drop = jnp.zeros((len(mean), len(customers.outlet_bus)))
     if customers.shared is not None:
-        squared = _TRANSFORMER_SHARE * size.transformer * factor.transformer
-        transformer = (
-            jnp.sqrt(squared * (at_outlets(drop) + 1e-30) / (at_outlets(load) + 1e-30))
-            * customers.shared[None]
-        )
+        each = jnp.stack(jnp.broadcast_arrays(drop, load, window.mean[None])) * demand.served[None, None]
+        drops, loads, means = jax.ops.segment_sum(each.T, customers.outlet, len(customers.shared)).T + 1e-40
+        squared = _TRANSFORMER_SHARE * factor.transformers * factor.transformer * drops / loads
+        transformer = jnp.sqrt(squared) * customers.shared[None] * ~mean
+        transformer_drop = squared * (_MEAN_DROP * means) ** 2 * customers.shared[None] * mean
 
-    white = window.white * size.noise.at[0].set(size.noise[1]) * factor.noise
-    frequency = np.where(mean, 0, 0.75 * np.pi * 2.0 ** (1 - np.arange(bands)[:, None]))
-    errors = 0.01 * window.white * size.local + size.timing * (_CLOCK_SKEW * frequency) ** 2 * window.power
-    phase = size.phase * jnp.where(mean, times * _PHASE_LEVEL**2, 0.1 * window.power)
-    errors = factor.errors * (errors + phase * customers.unknown_phase[None])
-    noise = (
-        window.white * ((white / window.white) ** 4 + (window.least_noise / window.white) ** 4) ** 0.25
-        + window.gap_noise
-        # A meter's fixed error is a gain, so it scales the changes of the voltage as well as its mean.
-        + size.noise[0, 0] * _FIXED_METER_ERROR**2 * window.power
-        + errors
-        # Mean loads are known too roughly to take a service line's drop out of the mean.
-        + mean * (0.5 * service[1:2] * window.mean[None]) ** 2
-    )
-
-    moving, several = 0.3 * window.common[:, None], circuit.phases > 1
-    level = jnp.where(mean, times * _SOURCE_LEVEL**2, moving)
-    together = jnp.hstack([size.source * level * factor.source, size.upstream * level])
-    apart = several * size.imbalance * jnp.where(mean, times * _PHASE_LEVEL**2, 0.1 * moving)
-    regulator = circuit.regulator[None]
-    tap = size.tap * jnp.where(
-        mean, times * _TAP_LEVEL**2 * circuit.tapped[None], moving * regulator * factor.tap
-    )
-    per_phase = several * jnp.where(regulator, 0.5, 0.1)
-
-    coherent = (window.shared[:, :, 0] ** 2).sum(axis=1) + mean * window.mean[None] ** 2
-    loading = jnp.stack([window.own[:, 0] + 0.1 * typical[:, 0] * served[None], jnp.sqrt(coherent + 1e-60)])
+    noise, errors = _meter_noise(customers, window, size, factor)
+    capacitors = np.eye(2)[None, 1, :, None] * (_CAPACITOR_DOUBT * circuit.shunts_pu[None, :1]) ** 2
+    length = _LENGTH_ERROR**2 * jnp.hstack([size.length, size.length_shared * size.shared]).T
     return Variances(
-        noise=noise,
         errors=errors,
+        noise=noise + errors + mean * (_MEAN_DROP * service * window.mean[None]) ** 2,
         own=own,
         shared=shared,
-        exposure=exposure,
         service=~mean * service,
-        transformer=~mean * transformer,
-        transformer_drop=mean * (0.5 * transformer[1:2] * at_outlets(window.mean[None])) ** 2,
-        spread=spread,
-        drop=jnp.stack(
-            [
-                jnp.hstack([per_phase * tap, jnp.broadcast_to(apart, together.shape)]),
-                jnp.hstack([(1 - per_phase) * tap, together]),
-            ],
-            axis=-1,
-        ),
-        stretch=jnp.ones(circuit.n_lines),
-        loading=at_buses(loading.transpose(2, 0, 1)),
-        length=jnp.broadcast_to(
-            _LENGTH_ERROR**2 * jnp.hstack([size.length, size.length_shared * size.shared]).T[None],
-            (circuit.n_lines, 2, bands),
-        ),
+        transformer=transformer,
+        transformer_drop=transformer_drop,
+        spread=size.unrecorded[..., None] * demand.unrecorded + times * mean[..., None] * capacitors,
+        drop=_series_voltages(circuit, window, size, factor),
+        stretch=factor.length[0],
+        loading=demand.loading,
+        length=jnp.broadcast_to(length[None], (circuit.n_lines, *length.shape)),
     )
+
+
+def _is_mean(window: Window) -> np.ndarray:
+    return (np.arange(len(window.counts)) == 0)[:, None]
+
+
+def _frequency(window: Window) -> Float[np.ndarray, "bands 1"]:
+    """The middle of each band, in radians per reading."""
+    return np.where(_is_mean(window), 0, 0.75 * np.pi * 2.0 ** (1 - np.arange(len(window.counts))[:, None]))
+
+
+def _meter_noise(
+    customers: Customers, window: Window, size: Scales, factor: Factors
+) -> tuple[Float[Array, "bands customers"], Float[Array, "bands customers"]]:
+    """The noise that any meter has, and the errors that depend on how it is installed."""
+    mean, common = _is_mean(window), window.common[:, None]
+    white = jnp.where(mean, size.noise[1:2], size.noise) * factor.noise
+    # The larger of the two, but smooth.
+    white = window.white * jnp.sqrt(jnp.sqrt(white**4 + (window.least_noise / window.white) ** 4))
+    # A meter's fixed error is a gain, so it scales the changes of the voltage as well as its mean.
+    gain = size.noise[:1] * _FIXED_METER_ERROR**2 * window.power
+
+    errors = (
+        _LOCAL_SHARE * window.white * size.local
+        + size.timing * (_CLOCK_SKEW * _frequency(window)) ** 2 * common
+    )
+    phase = size.phase * jnp.where(mean, window.counts.sum() * _PHASE_LEVEL**2, _PHASE_SHARE * common)
+    return white + window.gap_noise + gain, factor.errors * (errors + phase * customers.unknown_phase[None])
+
+
+def _series_voltages(
+    circuit: Circuit, window: Window, size: Scales, factor: Factors
+) -> Float[Array, "bands links 2"]:
+    """Those of the taps, of the sources, and of what the sources share."""
+    mean, times, regulator = _is_mean(window), window.counts.sum(), circuit.regulator[None]
+    moving, several = _SOURCE_SHARE * window.common[:, None], circuit.phases > 1
+    level = jnp.where(mean, times * _SOURCE_LEVEL**2, moving)
+    together = jnp.hstack([size.source * level * factor.source, size.upstream * level])
+    apart = several * size.imbalance * jnp.where(mean, times * _PHASE_LEVEL**2, _PHASE_SHARE * moving)
+    # A regulator undoes what moves upstream, and takes a whole step now and then, even if all is calm.
+    stepping = moving + _TAP_RATE * _TAP_STEP**2 / np.where(mean, 1, _frequency(window)) ** 2
+    tap = jnp.where(mean, times * _TAP_LEVEL**2 * circuit.tapped[None], stepping * regulator * factor.tap)
+    per_phase = several * jnp.where(regulator, 0.5, _PHASE_SHARE)
+    taps = (size.tap * tap)[..., None] * jnp.stack([per_phase, 1 - per_phase], axis=-1)
+    return jnp.hstack([taps, jnp.stack([jnp.broadcast_to(apart, together.shape), together], axis=-1)])

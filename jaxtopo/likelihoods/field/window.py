@@ -3,15 +3,18 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.arrays import namespace, padded, to_jax
 from jaxtopo.bands import Values, band_means, band_of, cosine_transform
+from jaxtopo.derivatives import held_fixed
 from jaxtopo.grid import BASE_KW
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.meters import (
     align_clocks,
+    distances,
     fill_gaps,
     interpolate,
     noise_ceiling,
@@ -39,12 +42,11 @@ class Window(NamedTuple):
         least_noise: What rounding or a data sheet adds at the least.
         gap_noise: The variance that filled gaps add.
         power: The power of each meter's voltage.
-        own_power: A first guess at the part of it that no other meter sees.
+        own_power: A first guess at the part of it that no other meter sees, in the fastest band.
+        apart: The power of its difference from the most alike other meter.
         common: The power of the mean of all meters.
         second_order: The power of what the linear model leaves out: the square of the largest voltage drop.
-        own: Each customer's variance of p and of q, and their covariance.
-        shared: Its part in the patterns that all loads share.
-        mean: The size of its mean load, as a coefficient of band 0.
+        mean: The size of each customer's mean load, as a coefficient of band 0.
         load_power: The power of its metered p.
     """
 
@@ -57,17 +59,12 @@ class Window(NamedTuple):
     least_noise: Float[Array, "bands customers"]
     gap_noise: Float[Array, "bands customers"]
     power: Float[Array, "bands customers"]
-    own_power: Float[Array, "bands customers"]
+    own_power: Float[Array, " customers"]
+    apart: Float[Array, "bands customers"]
     common: Float[Array, " bands"]
     second_order: Float[Array, " bands"]
-    own: Float[Array, "bands 3 customers"]
-    shared: Float[Array, "bands patterns 2 customers"]
     mean: Float[Array, " customers"]
     load_power: Float[Array, "bands customers"]
-
-    def pooled(self, values: Float[Array, "bands customers"]) -> Float[Array, "1 customers"]:
-        """The mean of a variance over all coefficients but the first."""
-        return (self.counts[1:] @ values[1:] / self.counts[1:].sum())[None]
 
     @property
     def block_counts(self) -> Float[Array, " blocks"]:
@@ -95,17 +92,13 @@ def window_of(
     squared, gap_noise = fill_gaps(magnitude**2 - 1, observed)
     parts = xp.abs(customers.weights[customers.outlet, 0, : customers.weights.shape[-1] // 2])
     voltage = cosine_transform(align_clocks(squared, parts * metered[:, None]) * metered[None])
-    white = noise_ceiling(voltage[1:], metered)
+    white, apart = noise_ceiling(voltage[1:], metered), distances(voltage, metered)
     floor = padded(xp.broadcast_to(noise_pu, readings.observed.shape[1:]), count)[None] ** 2
     average = voltage.sum(axis=1, keepdims=True) / xp.maximum(metered.sum(), 1)
 
     bus, share = customers.bus, customers.share[None]
-    mean, own = loads.mean[:, bus] * share, by_band(loads.own)[..., bus] * share[None]
-    consumed, measured = _expected_loads(readings, mean, own[1])
+    consumed, measured = _expected_loads(readings, loads.mean[:, bus] * share, loads.own[1][:, bus])
     power = cosine_transform(-consumed.reshape(times, -1) / BASE_KW).reshape(consumed.shape)
-    # The first coefficient is the window's mean times the root of its length.
-    gain = np.where(first, np.sqrt(times), 1)[..., None] / BASE_KW
-    shared = by_band(loads.shared)[..., bus] * (gain * share[None])[:, None]
     load_power = by_band(band_means(power[:, 0] ** 2)) * measured[:1]
     level = power[0, 0] ** 2 + 0.25 * power[0, 1] ** 2
 
@@ -123,11 +116,10 @@ def window_of(
         least_noise=4 * (floor + rounding_variance(magnitude, observed, len(room))),
         gap_noise=by_band(gap_noise),
         power=xp.where(first, times, by_band(band_means(voltage**2))),
-        own_power=by_band(own_power(voltage, metered)),
+        own_power=own_power(apart, metered, times),
+        apart=by_band(apart),
         common=by_band(band_means(average**2))[:, 0] + white / xp.maximum(metered.sum(), 1),
         second_order=by_band(band_means(cosine_transform(_largest_drop(squared, metered) ** 2) ** 2))[:, 0],
-        own=own * gain**2,
-        shared=shared,
         mean=xp.sqrt(level + 1e-30),
         load_power=load_power,
     )
@@ -171,7 +163,10 @@ def _compressed(
         return columns
     xp, spanned = namespace(columns), columns[:, :kinds].reshape(count, -1)
     # The cost is quadratic and the basis spans the data, so holding it fixed keeps first derivatives exact.
-    basis = xp.linalg.qr(spanned if xp is np else jax.lax.stop_gradient(spanned))[0]
+    refusal = "a window with more readings in a band than meters has no second derivative by those readings"
+    basis = (
+        np.linalg.qr(spanned)[0] if xp is np else held_fixed(lambda x: jnp.linalg.qr(x)[0], spanned, refusal)
+    )
     return (basis.T @ columns.reshape(count, -1)).reshape(-1, 3, customers)
 
 

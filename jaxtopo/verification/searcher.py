@@ -1,0 +1,139 @@
+"""The searches of one `verify`, which share their priors and their compiled programs."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtopo.arrays import to_jax
+from jaxtopo.costs import Cost, Objective
+from jaxtopo.grid import Grid
+from jaxtopo.grid.graph import build_graph, on_closed_loop
+from jaxtopo.inference.posterior import Posterior, effort_of, search_and_weigh, space_of, temperature_for
+from jaxtopo.inference.rounds import Effort
+from jaxtopo.inference.starts import default_starts
+from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.priors import BernoulliPrior, LastStatePrior
+
+LARGE_GRID = 400
+"""In buses."""
+
+_LONG_WINDOW, _QUICK_STEPS = 500, 2
+# The prior cost of each loop more, or fewer, than the records have: odds of about 400 to 1.
+_LOOP_COST = 6.0
+# Among exact ties the search should meet the recorded state first. This is too weak to matter otherwise.
+_TIE_BREAK = 0.4995
+# In expected line errors.
+
+_RUGGED = 1.5
+
+
+class PartOf(Cost):
+    """A cost of all lines, as one of some of them. The others stay at `rest`."""
+
+    whole: Objective
+    rest: Float[Array, " all_lines"]
+    lines: Int[Array, " lines"]
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.whole(jnp.asarray(self.rest).at[self.lines].set(b))
+
+
+class _OwnOdds(Cost):
+    """A `BernoulliPrior` whose pins are leaves, so that other pins compile nothing."""
+
+    log_odds_open: Float[Array, " lines"]
+    pins: tuple[Float[Array, " lines"], Float[Array, " lines"]]
+
+    @classmethod
+    def of(cls, probability: Float[np.ndarray, " lines"]) -> "_OwnOdds":
+        prior = BernoulliPrior(probability)
+        return cls(prior.log_odds_open, prior.bounds())
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.log_odds_open @ b
+
+    def bounds(self) -> tuple[Float[Array, " lines"], Float[Array, " lines"]]:
+        return self.pins
+
+
+class _LoopPrior(Cost):
+    recorded_count: Float[Array, ""]
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return _LOOP_COST * jnp.abs(b.sum() - self.recorded_count)
+
+
+class Searcher:
+    """Searches a grid under its lines' own priors, and any other.
+
+    Attributes:
+        pinned_loops: The lines that cannot open, and form a loop.
+        known_loops: How many loops those close, or the records.
+        starts: Those of a first search.
+        with_loops: The prior of a search that may close loops.
+    """
+
+    def __init__(self, grid: Grid, likelihood: FieldModel, prior: Objective | None) -> None:
+        self.grid, probability = grid, grid.line_values("prior")
+        self.pinned_loops = on_closed_loop(grid.source, grid.ends, probability == 1)
+        self.known_loops = max(closed_loops(grid, lines) for lines in (grid.recorded, probability == 1))
+        others: Cost = LastStatePrior(grid.recorded, _TIE_BREAK)
+        others = others if prior is None else others + prior
+        count = to_jax(np.array(1.0 * grid.n_radial + closed_loops(grid, grid.recorded)))
+        self._on_trees = _OwnOdds.of(np.where(self.pinned_loops, 0.5, probability)) + others
+        self.with_loops = _OwnOdds.of(probability) + others + _LoopPrior(count)
+
+        # On a large grid a random tree is many costly moves from any good one, so it is no use as a start.
+        # A long window makes each move costly too, and leaves few false optima.
+        long = np.sum(likelihood.window.counts) > _LONG_WINDOW
+        starts = 2 if grid.n_buses > LARGE_GRID else 4 if long else 10
+        # The records go first: they are mostly right, and the first fit colours all later descents.
+        self.starts = np.asarray(default_starts(jax.random.key(0), grid.recorded, likelihood, starts))
+        self.starts = self.starts[[1, 0, *range(2, starts)]]
+
+    def best_tree(self, likelihood: FieldModel) -> Posterior:
+        """The posterior over trees.
+
+        Where it leaves much in doubt and the parameters favour their topology, there are often other optima.
+        A second search then goes move by move from the records, and only what both say counts as sure.
+        """
+        first = self.search(likelihood)
+        errors = np.abs(np.asarray(first.b) - np.asarray(first.probability)).sum()
+        if not first.refitted or errors < _RUGGED or self.grid.n_buses > LARGE_GRID:
+            return first
+        second = self.search(likelihood, stepwise=True)
+        better = second if float(second.cost) < float(first.cost) else first
+        return replace(better, probability=to_jax(np.mean([first.probability, second.probability], axis=0)))
+
+    def search(
+        self,
+        likelihood: FieldModel,
+        start: Float[Array, " lines"] | None = None,
+        *,
+        rough: bool = False,
+        quick: bool = False,
+        stepwise: bool = False,
+    ) -> Posterior:
+        """From one start, or else from all. Loops may close as far as the likelihood allows.
+
+        A `rough` search only shows where another should start. A `quick` one hardly fits either.
+        """
+        meshed, count = likelihood.max_loops > 0, len(self.starts)
+        prior = self.with_loops if meshed else self._on_trees
+        starts = self.starts if start is None else np.tile(start, (1 if meshed else count, 1))
+        effort = effort_of(likelihood, min(4 * count, 24), stepwise=stepwise)
+        if rough or quick:
+            steps = _QUICK_STEPS if quick else effort.fit_steps
+            effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, 1.0)))
+        space, temperature = space_of(likelihood, prior, meshed=meshed), temperature_for(likelihood)
+        return search_and_weigh(
+            likelihood, prior, space, to_jax(starts), temperature, effort, self.grid.n_buses
+        )
+
+
+def closed_loops(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> int:
+    """How many independent loops these lines close."""
+    return int(closed[build_graph(grid.source, grid.ends, closed).chords].sum())
