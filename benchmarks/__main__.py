@@ -25,7 +25,7 @@ NAMES = (
     "open_points",
     "real_grids",
 )
-WITH_ROWS = ("accuracy", "scale", "long_tables", "open_points", "real_grids")
+WITH_ROWS = ("accuracy", "faults", "scale", "long_tables", "open_points", "real_grids")
 
 
 def main() -> None:
@@ -41,7 +41,10 @@ def main() -> None:
         help=f"only these rows of one of {', '.join(WITH_ROWS)}",
     )
     parser.add_argument(
-        "--runs", type=int, metavar="N", help="runs in each row of accuracy, open_points and real_grids"
+        "--runs",
+        type=int,
+        metavar="N",
+        help="runs in each row of accuracy, faults, open_points and real_grids",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxtyping import Float
 
 import jaxtopo as jt
-from benchmarks.harness import SEED, Rows, homes
-from experiments._inputs import Settings
+from benchmarks.harness import SEED, Rows, Selection, homes
 from jaxtopo.grid.graph import on_closed_loop
 
 _UNRECORDED = 8
+_ROWS = {f"{meters}-{samples}": (meters, samples) for samples in (12, 50) for meters in ("field", "noisy")}
 
 Topology = Float[np.ndarray, " lines"]
 Voltages = Float[np.ndarray, "times buses"]
@@ -71,12 +71,12 @@ def switching(trial: Trial) -> tuple[Voltages, list[Topology]]:
 FAULTS = (no_fault, shuffled_labels, two_labels_swapped, unrecorded_line, switching)
 
 
-def measure(settings: Settings) -> Rows:
+def measure(settings: Selection) -> Rows:
     jt.start_up()
     records = jt.feeder("ieee37")
-    runs = settings.size(40, quick=1)
-    plans = itertools.product(settings.size((12, 50), quick=(12,)), ("field", "noisy"), FAULTS)
-    for samples, meters, fault in plans:
+    runs = settings.runs or settings.size(40, quick=1)
+    rows = settings.chosen(_ROWS, settings.size(list(_ROWS), quick=["field-12", "noisy-12"]))
+    for (meters, samples), fault in itertools.product((_ROWS[row] for row in rows), FAULTS):
         scenario = jt.Scenario(_real_grid(records), meters=meters, households=homes())
         poor = misled = 0
         for run in range(runs):

@@ -22,11 +22,12 @@ _LIMIT = 14.0
 # A band counts as at most this many samples, since a wrong variance shows in all alike.
 _MOST_SAMPLES = 4
 # How many times worse than the most alike meter the model may predict, and how many standard errors more.
-_WORSE, _CHANCE = 3.0, 2.0
+_WORSE, _CHANCE = 5.0, 2.0
 # The share of the meters that must have a known phase for the others to be excused that.
 _KNOWN_SHARE = 0.25
-# Service lines stand clear of the noise if three meters in four show this many times as much of them.
-_CLEAR = 8.0
+# Variances over that of the noise. Where three meters in four show this much of a service line, any meter may
+# have any. Elsewhere it may have the second, plus the third times what those show.
+_CLEAR, _OWN_ERRORS, _SERVICE_SPREAD = 1.5, 4.0, 70.0
 # In logarithms of variance: a customer's load against its statistics.
 _MOST_LOAD = 2.0
 # A customer takes part in a shared pattern or does not, but seldom goes against it.
@@ -59,20 +60,17 @@ class Slopes(NamedTuple):
 
 
 def ordinary(model: FieldModel) -> Float[Array, " parameters"]:
-    """The parameters to test against: as fitted, unless they give single meters what the rest do not have.
-
-    Where service lines stand clear of the noise, any meter may have a large one. Elsewhere none has more of
-    it than of noise, beyond what the quiet meters show, and no customer's load is far from its statistics.
-    """
+    """The parameters to test against: as fitted, unless they give single meters what the rest do not have."""
     window, variances, (scales, factors) = model.window, model.variances(), model.parameters
-    own = variances.service**2 * (variances.own[:, 0] + (variances.shared[:, :, 0] ** 2).sum(axis=1))
-    own = window.counts[1:] @ (own + variances.errors)[1:]
     noise = window.counts[1:] @ (variances.noise - variances.errors)[1:]
-    size = own / noise
-    quiet = jnp.sort(jnp.where(window.metered, size, jnp.inf))[window.metered.sum() // 4]
+    own, shared = (
+        variances.service**2 * part for part in (variances.own[:, 0], (variances.shared[:, :, 0] ** 2).sum(1))
+    )
+    own, whole = (window.counts[1:] @ part[1:] / noise for part in (own + variances.errors, own + shared))
+    quiet = jnp.sort(jnp.where(window.metered, whole, jnp.inf))[window.metered.sum() // 4]
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
     free = (quiet > _CLEAR) | window.measured[0] | model.customers.unknown_phase
-    excess = ~free * jnp.log(jnp.maximum(1, size / (1 + quiet**2)))
+    excess = ~free * jnp.log(jnp.maximum(1, own / (_OWN_ERRORS + _SERVICE_SPREAD * quiet)))
     cut = factors._replace(
         load=jnp.where(free, factors.load, jnp.minimum(factors.load, _MOST_LOAD)),
         exposure=jnp.where(free, factors.exposure, jnp.maximum(factors.exposure, _LEAST_EXPOSURE)),
@@ -116,7 +114,8 @@ def _outdone(
 ) -> Float[Array, " customers"]:
     """Each meter's residual over its distance from the most alike other, as a share of what is allowed."""
     window = model.window
-    apart = window.apart + window.least_noise + window.gap_noise + losses
+    # Rounded readings can agree exactly by chance, so no two meters count as nearer than their noise.
+    apart = window.apart + 2 * window.white + window.least_noise + window.gap_noise + losses
     weights = window.counts[1:] / (apart[1:] @ (1.0 * window.metered))
     ratio = (weights @ power[1:]) / (weights @ apart[1:])
     # A meter of unknown phase is outdone by any neighbour on its own. That matters if no others can decide.
