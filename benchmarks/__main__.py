@@ -24,8 +24,9 @@ NAMES = (
     "faults",
     "open_points",
     "real_grids",
+    "calibration",
 )
-WITH_ROWS = ("accuracy", "faults", "scale", "long_tables", "open_points", "real_grids")
+WITH_ROWS = ("accuracy", "faults", "scale", "long_tables", "open_points", "real_grids", "calibration")
 
 
 def main() -> None:
@@ -44,7 +45,7 @@ def main() -> None:
         "--runs",
         type=int,
         metavar="N",
-        help="runs in each row of accuracy, faults, open_points and real_grids",
+        help="runs in each row of accuracy, faults, open_points, real_grids and calibration",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

@@ -31,6 +31,8 @@ class Export:
         installed: Whether service lines and skewed clocks come on top of `field` errors.
         share: The share of meters that are kept.
         kw: Whether it is a long table that also has each meter's kW.
+        kvar: Whether that has its kvar too.
+        errors: The meters' gain, noise and resolution.
         blank_phases: Whether the meter table leaves the phases blank.
         interval_means: Whether a reading is the mean since the last one, and not a snapshot.
     """
@@ -38,6 +40,8 @@ class Export:
     installed: bool = True
     share: float = 1.0
     kw: bool = False
+    kvar: bool = False
+    errors: jt.Meters = FIELD
     blank_phases: bool = False
     interval_means: bool = False
 
@@ -53,6 +57,8 @@ class Solved(NamedTuple):
         mean_kw: Their mean consumption over the day.
         first_step: The step of the day at which the first row was solved.
         truth: Whether each line that could have moved is closed.
+        q_kvar: The reactive part of `p_kw`.
+        factors: Each line's true length over its recorded one.
     """
 
     grid: Path
@@ -62,6 +68,8 @@ class Solved(NamedTuple):
     mean_kw: Float[np.ndarray, " meters"]
     first_step: int
     truth: dict[str, bool]
+    q_kvar: Float[np.ndarray, "times meters"] | None = None
+    factors: dict[str, float] | None = None
 
 
 class Trial(NamedTuple):
@@ -90,9 +98,10 @@ def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
     skew = export.installed * rng.uniform(-CLOCK_SKEW, CLOCK_SKEW, count)
     at_meter = solved.voltage_pu * (1 - drop * solved.p_kw / solved.mean_kw)
     voltage, p_kw = (_sampled(values, skew, export.interval_means) for values in (at_meter, solved.p_kw))
-    voltage *= 1 + FIELD.gain_error * rng.standard_normal(count)
-    voltage *= 1 + FIELD.noise * rng.standard_normal(voltage.shape)
-    voltage = (voltage / FIELD.resolution_pu).round() * FIELD.resolution_pu
+    voltage *= 1 + export.errors.gain_error * rng.standard_normal(count)
+    voltage *= 1 + export.errors.noise * rng.standard_normal(voltage.shape)
+    if step := export.errors.resolution_pu:
+        voltage = (voltage / step).round() * step
 
     kept = np.sort(rng.permutation(count)[: max(1, round(export.share * count))])
     table = solved.meters.iloc[kept].reset_index(drop=True)
@@ -104,6 +113,9 @@ def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
     if export.kw:
         readings = readings.melt("time", var_name="meter", value_name="voltage_pu")
         readings["p_kw"] = p_kw[:, kept].ravel(order="F").round(3)
+    if export.kvar and solved.q_kvar is not None:
+        q_kvar = _sampled(solved.q_kvar, skew, export.interval_means)
+        readings["q_kvar"] = q_kvar[:, kept].ravel(order="F").round(3)
     return Trial(solved.grid, readings, table, solved.truth)
 
 

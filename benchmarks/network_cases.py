@@ -112,7 +112,8 @@ class Case33Cases:
         kw, kvar = 1000 * net.load[["p_mw", "q_mvar"]].to_numpy().T
         for _ in range(ATTEMPTS):
             true = move_open_points(net, self.moved, rng)
-            true.line["length_km"] *= rng.lognormal(0, self.length_sigma, len(net.line))
+            lengths = rng.lognormal(0, self.length_sigma, len(net.line))
+            true.line["length_km"] *= lengths
             demand = draw_demand(kw, kvar, times, rng)
             profiles = {
                 ("load", "p_mw"): demand.p_kw / 1000,
@@ -127,7 +128,8 @@ class Case33Cases:
                 opened = open_lines(true)
                 truth = {f"line:{index}": index not in opened for index in net.line.index}
                 meters = pd.DataFrame({"meter": buses, "bus": buses})
-                return Solved(path, meters, voltage, demand.p_kw, demand.mean_kw, demand.first_step, truth)
+                seen = meters, voltage, demand.p_kw, demand.mean_kw, demand.first_step
+                return Solved(path, *seen, truth, demand.q_kvar, dict(zip(truth, lengths, strict=True)))
         raise jt.InputError(f"case33bw: none of {ATTEMPTS} draws converged with its voltages in range")
 
 

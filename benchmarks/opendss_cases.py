@@ -28,23 +28,25 @@ class OpenDSSCases:
         readings: How many each meter takes, five minutes apart.
         length_sigma: The spread of the logarithm of true over recorded length.
         primary_only: Whether the records lack the service transformers, and file meters on the primary.
+        switched: Whether switches may differ from the records.
     """
 
     feeder: str
     readings: int
     length_sigma: float = 0.2
     primary_only: bool = False
+    switched: bool = True
 
     def solve(self, seed: int, run: int, folder: Path) -> Solved:
         """One run, which depends on `seed` and `run` alone. Scripts for the records go in `folder`."""
         feeder, rng = FEEDERS[self.feeder], np.random.default_rng([seed, run, 0])
         script, times = feeder.records(folder / f"{self.feeder}.dss"), self.readings + MARGIN
-        exchanges = int(rng.choice(len(EXCHANGE_ODDS), p=EXCHANGE_ODDS))
+        exchanges = self.switched * int(rng.choice(len(EXCHANGE_ODDS), p=EXCHANGE_ODDS))
         for _ in range(ATTEMPTS):
             with compiled(script) as circuit:
                 closed = exchanged(circuit, exchanges, rng)
                 circuit.set_switches(closed)
-                circuit.stretch_lines(self.length_sigma, rng)
+                lengths = circuit.stretch_lines(self.length_sigma, rng)
                 kw, kvar = np.transpose([(load.kw, load.kvar) for load in circuit.loads])
                 demand = draw_demand(kw, kvar, times, rng, feeder.homes_per_load)
                 flow = circuit.solve(demand, source_walk(times, rng))
@@ -55,9 +57,11 @@ class OpenDSSCases:
                     script, loads = _on_primary(feeder, circuit, folder / f"{self.feeder}_primary.dss")
             # The meters of a three-phase load each see a third of it.
             parts = np.array([len(load.across) for load in loads])
-            p_kw, mean_kw = (np.repeat(power / parts, parts, axis=-1) for power in (flow[1], demand.mean_kw))
+            kva, mean_kw = (np.repeat(power / parts, parts, axis=-1) for power in (flow[1], demand.mean_kw))
             truth = {name.replace(".", ":", 1): state for name, state in closed.items()}
-            return Solved(script, _meter_table(loads), flow[0], p_kw, mean_kw, demand.first_step, truth)
+            factors = {f"line:{name}": factor for name, factor in lengths.items()}
+            seen = _meter_table(loads), flow[0], kva.real, mean_kw, demand.first_step
+            return Solved(script, *seen, truth, kva.imag, factors)
         raise InputError(f"{self.feeder}: none of {ATTEMPTS} draws converged with its voltages in range")
 
 

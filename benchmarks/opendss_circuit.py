@@ -118,8 +118,8 @@ class Circuit:
 
     def solve(
         self, demand: Demand, source_walk_pu: Float[np.ndarray, " times"]
-    ) -> tuple[Float[np.ndarray, "times meters"], Float[np.ndarray, "times loads"]] | None:
-        """Each meter's voltage per unit and each load's kW once the controls settle; None if they do not."""
+    ) -> tuple[Float[np.ndarray, "times meters"], Complex[np.ndarray, "times loads"]] | None:
+        """Each meter's voltage per unit and each load's kVA once the controls settle; None if they do not."""
         dss = self._dss
         for load, p, q in zip(self.loads, demand.p_kw.T, demand.q_kvar.T, strict=True):
             dss.Text.Command(f"New LoadShape.of_{load.name} npts={len(p)} interval=1 useactual=yes")
@@ -143,7 +143,7 @@ class Circuit:
                 return None
             volts.append(np.append(np.asarray(dss.Circuit.AllBusVolts()).view(complex), 0))
             # What a load "loses" is all that it takes, which depends on its voltage.
-            powers.append(np.asarray(dss.Circuit.AllElementLosses()).view(complex).real)
+            powers.append(np.asarray(dss.Circuit.AllElementLosses()).view(complex))
         elements = {name.lower(): index for index, name in enumerate(dss.Circuit.AllElementNames())}
         loads = [elements[f"load.{load.name}"] for load in self.loads]
         return self._at_meters(np.array(volts)), np.array(powers)[:, loads]

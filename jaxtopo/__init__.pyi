@@ -1,3 +1,5 @@
+from .calibration import Calibration as Calibration
+from .calibration import calibrate as calibrate
 from .case import Case as Case
 from .case import Estimate as Estimate
 from .costs import Cost as Cost

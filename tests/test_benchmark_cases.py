@@ -109,7 +109,7 @@ def test_opendss_follows_the_loads_the_source_and_the_stretched_lines(tmp_path):
         voltage[:, 0], (source + np.sqrt(source**2 - 4 * ohms * p[:, 0] * 3 / 16e3)) / 2, atol=1e-5
     )
     assert_allclose(voltage[:, 1], source, atol=1e-5)
-    assert_allclose(drawn, p, rtol=1e-4)
+    assert_allclose(drawn.real, p, rtol=1e-4)
 
 
 def test_a_line_with_a_geometry_is_stretched_too(tmp_path):

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     "README.md",
     "docs/extending.md",
+    "docs/calibrate.md",
     "docs/grids.md",
     "docs/posterior.md",
     "docs/power-flow.md",

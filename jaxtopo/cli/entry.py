@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import tyro
 
+from jaxtopo.cli.calibrate import Calibrate
 from jaxtopo.cli.demo import Demo
 from jaxtopo.cli.inspect import Inspect
 from jaxtopo.cli.simulate import Simulate
@@ -31,6 +32,7 @@ COMMANDS: dict[str, type[Command]] = {
     "simulate": Simulate,
     "inspect": Inspect,
     "verify": Verify,
+    "calibrate": Calibrate,
 }
 
 _DESCRIPTION = (
