@@ -11,12 +11,12 @@ def measure(settings: Selection) -> Rows:
     plans: list[tuple] = [({"meters": meters}, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
     plans.append(({"meters": "noisy", "pv_share": 0}, ["posterior"], (12, 50)))
     plans.append(({"meters": "paper", "extra_lines": 2}, ["random", "simplified", "detailed", "map"], (50,)))
-    names = ["paper", "field", "noisy", "noisy-no-pv", "meshed"]
+    rows = ["paper", "field", "noisy", "noisy-no-pv", "meshed"]
     if settings.rows:
-        chosen = settings.chosen(names[:4], ())
+        chosen = settings.chosen(rows[:4], ())
         plans = [
             (plan[0], ["posterior"], plan[2])
-            for name, plan in zip(names, plans, strict=True)
+            for name, plan in zip(rows, plans, strict=True)
             if name in chosen
         ]
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):

@@ -9,7 +9,7 @@ import numpy as np
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, homes, isolated
 from experiments._inputs import Settings
-from jaxtopo import arrays
+from jaxtopo.support import arrays
 
 _METHODS = ("simplified", "detailed")
 

@@ -40,9 +40,10 @@ from .likelihoods import FieldLikelihood as FieldLikelihood
 from .likelihoods import MeshedLikelihood as MeshedLikelihood
 from .likelihoods import RadialFieldLikelihood as RadialFieldLikelihood
 from .likelihoods import SimplifiedLikelihood as SimplifiedLikelihood
-from .loads import LoadSpectrum as LoadSpectrum
-from .loads import LoadStatistics as LoadStatistics
-from .meter import Meter as Meter
+from .measurements.loads import LoadSpectrum as LoadSpectrum
+from .measurements.loads import LoadStatistics as LoadStatistics
+from .measurements.meter import Meter as Meter
+from .measurements.readings import Readings as Readings
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
 from .physics.three_phase import three_phase_flow as three_phase_flow
@@ -53,7 +54,6 @@ from .priors import CountPrior as CountPrior
 from .priors import InterlockPrior as InterlockPrior
 from .priors import LastStatePrior as LastStatePrior
 from .priors import TogetherPrior as TogetherPrior
-from .readings import Readings as Readings
 from .simulation import Households as Households
 from .simulation import Meters as Meters
 from .simulation import Scenario as Scenario

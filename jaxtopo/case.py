@@ -7,9 +7,9 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxtopo.grid import Grid
-from jaxtopo.loads import LoadSpectrum, LoadStatistics
-from jaxtopo.meter import Meter
-from jaxtopo.readings import Readings
+from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
 
 
 class Case(eqx.Module):

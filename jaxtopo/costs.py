@@ -7,7 +7,7 @@ from typing import TypeAlias
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, namespace, require
+from jaxtopo.support.arrays import checked, namespace, require
 
 Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
 """Any JAX function from `b` to a scalar: a plain function, a closure or an equinox module."""

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxtopo.arrays import checked, require_float64
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
+from jaxtopo.support.arrays import checked, require_float64
 
 _Vector: TypeAlias = Float[np.ndarray, " lines"]
 _Evaluate: TypeAlias = Callable[[_Vector], tuple[np.ndarray, _Vector]]

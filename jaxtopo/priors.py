@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.costs import Cost
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid, Line
+from jaxtopo.support.arrays import checked, namespace, require, to_jax
 
 
 def default_probabilities(

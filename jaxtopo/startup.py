@@ -9,8 +9,8 @@ from pathlib import Path
 
 import jax
 
-from jaxtopo.compilation_cache import cache_folder, replace_damaged_entries
 from jaxtopo.errors import InputError
+from jaxtopo.support.compilation_cache import cache_folder, replace_damaged_entries
 from jaxtopo.threads import one_blas_thread
 
 _QUICK_COMPILE = (

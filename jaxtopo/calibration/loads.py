@@ -11,7 +11,7 @@ from jaxtopo.grid import Grid, Load
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.meters import MeterData
 from jaxtopo.likelihoods.field.meters import interpolate
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 from jaxtopo.physics.network import floating_feeder, live_phases
 
 _USUAL_TANGENT = 0.3

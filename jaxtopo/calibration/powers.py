@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtopo.bands import band_of, cosine_transform
 from jaxtopo.calibration.evidence import MOST_UNKNOWNS, RATED_SPREAD, SPREAD, SPREAD_WEIGHT, Evidence
 from jaxtopo.calibration.flow import flow_of, sensitivities, solve
 from jaxtopo.calibration.loads import Loads, place_of
@@ -13,7 +12,8 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters import MeterData
 from jaxtopo.likelihoods.field.meters import interpolate
-from jaxtopo.text import counted
+from jaxtopo.measurements.bands import band_of, cosine_transform
+from jaxtopo.support.text import counted
 
 FEWEST_READINGS = 0.25
 """A meter's voltages are used if it has this share of them."""

@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxtopo.bands import band_of, cosine_transform
+from jaxtopo.measurements.bands import band_of, cosine_transform
 
 _VARIANCE_STEPS, _GAP_STEPS = 6, 12
 # The slow bands have too few coefficients to tell a drift from a load that happens to look like it. So each

@@ -16,8 +16,8 @@ from jaxtopo.likelihoods.field.fit import Fit, Memory, Plan, fit_parameters
 from jaxtopo.likelihoods.field.hyperprior import prior_cost
 from jaxtopo.likelihoods.field.misfit import misfit_by_bus
 from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.loads import LoadSpectrum
-from jaxtopo.text import counted
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.support.text import counted
 
 _PLAN = Plan(steps=200, tolerance=0.02)
 _DIFFERENCE, _LEAST_SPREAD = 1e-5, 0.3

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxtopo.arrays import require_float64
 from jaxtopo.calibration.evidence import Estimate, estimate
 from jaxtopo.calibration.loads import loads_of
 from jaxtopo.calibration.powers import FEWEST_READINGS, from_powers
@@ -23,14 +22,14 @@ from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
 from jaxtopo.likelihoods.field.customers import phases_for
-from jaxtopo.meter import Meter
-from jaxtopo.readings import Readings
-from jaxtopo.text import printable
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import require_float64
+from jaxtopo.support.text import printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.scope import find_scope
 from jaxtopo.verification.window import latest_loads
-from jaxtopo.verification.workflow import _meter_data
 
 _FEWEST_TIMES = 8
 # In times by lines, of which each takes about 300 bytes in three phases.
@@ -74,7 +73,7 @@ def calibrate(
     require_float64()
     records = Records(grid, meter_table, options)
     imported, whole = records.imported, records.imported.grid
-    data, stranded = _usable(whole, _meter_data(records, readings))
+    data, stranded = _usable(whole, records.readings(readings))
     history = None if loads is None else latest_loads(records.loads(loads))
     read = compress(data.meters, np.isfinite(data.voltage_pu).mean(axis=0) >= FEWEST_READINGS)
     scope = find_scope(whole, 1.0 * whole.recorded, np.isin(whole.bus_names, [meter.bus for meter in read]))

@@ -15,7 +15,7 @@ from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.terminal import Report, activity, tell
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
     from jaxtopo.calibration import Calibration

@@ -16,7 +16,7 @@ from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, tell
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from rich.console import RenderableType
 from rich.table import Table
 
 from jaxtopo.cli.terminal import Report
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 if TYPE_CHECKING:
     from jaxtopo.sweeps import SweepResult

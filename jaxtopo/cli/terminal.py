@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -15,7 +15,7 @@ from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, tell
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 if TYPE_CHECKING:
     from jaxtopo.verification import Verification

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
@@ -22,6 +21,7 @@ from jaxtopo.inference.weighing import Ranking, weigh
 from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
 from jaxtopo.likelihoods.field.misfit import misfit_by_bus
 from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.support.arrays import checked, namespace, require, to_jax
 
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import namespace
 from jaxtopo.case import Case, Estimate
 from jaxtopo.costs import Cost, Function, Objective, pinned_by
 from jaxtopo.errors import unknown_name
@@ -16,6 +15,7 @@ from jaxtopo.inference.rounding import round_by_sampling, round_by_threshold, ro
 from jaxtopo.likelihoods import DetailedLikelihood, MeshedLikelihood, SimplifiedLikelihood
 from jaxtopo.priors import BernoulliPrior
 from jaxtopo.solvers import Box, FixedSum, ProjectedGradient, Solution, Status, minimize
+from jaxtopo.support.arrays import namespace
 
 Rounding: TypeAlias = Literal["auto", "tree", "largest", "sampling"]
 

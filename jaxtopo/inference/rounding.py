@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.network.trees import heaviest_tree, is_connected
+from jaxtopo.support.arrays import checked, require
 
 
 def round_to_largest(b: ArrayLike, count: ArrayLike) -> Float[Array, " lines"]:

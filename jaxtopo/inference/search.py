@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtopo.arrays import checked, namespace, padded_size
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.grid import Grid
 from jaxtopo.network.trees import open_lightest_lines
+from jaxtopo.support.arrays import checked, namespace, padded_size
 
 # A gain below this is rounding error, and following it could go round in circles.
 MIN_GAIN = 1e-6

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtopo.arrays import namespace, summed_by, to_jax
 from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.support.arrays import namespace, summed_by, to_jax
 
 STARTS = 10
 

@@ -14,8 +14,8 @@ from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
-from jaxtopo.meter import Meter
-from jaxtopo.text import printable
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.support.text import printable
 
 
 def inspect(

@@ -2,7 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, cast
 
+import numpy as np
+
+from jaxtopo.errors import InputError
 from jaxtopo.io.grids import GridSource, ImportedGrid, import_grid
 from jaxtopo.io.meters import (
     LoadData,
@@ -14,7 +19,10 @@ from jaxtopo.io.meters import (
 )
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
+
+if TYPE_CHECKING:
+    from jaxtopo.measurements.readings import Readings
 
 
 class Records:
@@ -36,8 +44,11 @@ class Records:
         """What was assumed or dropped in reading the two."""
         return self.imported.notes + (self.meter_table.notes if self.meter_table else ())
 
-    def readings(self, source: Source) -> MeterData:
+    def readings(self, source: "Source | Readings") -> MeterData:
         """The readings of these meters."""
+        # Readings are told by what they have, since importing their class would import JAX.
+        if hasattr(source, "with_gaps") and hasattr(source, "observed"):
+            return self._as_given(cast("Readings", source))
         return import_readings(
             source,
             self.imported.grid,
@@ -45,6 +56,24 @@ class Records:
             ignore_buses=self._dead,
             base_volts=self.imported.volts,
             meter_table=self.meter_table,
+        )
+
+    def _as_given(self, readings: "Readings") -> MeterData:
+        table, voltage = self.meter_table, np.asarray(readings.with_gaps())
+        meters = table.meters if table else tuple(Meter(name, name) for name in self.imported.grid.bus_names)
+        if voltage.shape[1:] != (len(meters),):
+            kind = "meter" if table else "bus, sources too"
+            raise InputError(
+                f"the readings need a column for each {kind}: {len(meters)}, not shape {voltage.shape}"
+            )
+        used = np.isfinite(voltage).any(axis=0)
+        if readings.p_kw is not None:
+            used |= np.isfinite(readings.p_kw).any(axis=0)
+        p_kw, q_kvar = (
+            None if one is None else np.asarray(one)[:, used] for one in (readings.p_kw, readings.q_kvar)
+        )
+        return MeterData(
+            np.arange(len(voltage)), None, voltage[:, used], p_kw, q_kvar, (), tuple(compress(meters, used))
         )
 
     def loads(self, source: Source) -> LoadData:

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Cost
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.gaussian import LOG_2PI, gaussian_terms
-from jaxtopo.loads import LoadStatistics
+from jaxtopo.measurements.loads import LoadStatistics
+from jaxtopo.measurements.readings import Readings
 from jaxtopo.network.paths import line_drops, subtree_sums
 from jaxtopo.network.response import Response, line_impedances, responses
-from jaxtopo.readings import Readings
+from jaxtopo.support.arrays import checked, require
 
 # With neither load nor noise at a bus, Σ(b) is singular. Such a bus gets this share of the mean variance.
 _UNLOADED_SHARE = 1e-4

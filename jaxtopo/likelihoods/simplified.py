@@ -8,15 +8,15 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.costs import Cost
 from jaxtopo.errors import unknown_name
 from jaxtopo.grid import Grid
 from jaxtopo.grid.model import MIN_IMPEDANCE_PU
 from jaxtopo.likelihoods.gaussian import LOG_2PI
-from jaxtopo.loads import LoadStatistics
+from jaxtopo.measurements.loads import LoadStatistics
+from jaxtopo.measurements.readings import Readings
 from jaxtopo.network.response import line_impedances, log_determinant
-from jaxtopo.readings import Readings
+from jaxtopo.support.arrays import checked, require
 
 # Σ_α is singular at an unloaded bus. Such a bus gets this share of the mean variance, which also has to
 # cover the error of the common ratio.

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.grid import Grid
 from jaxtopo.network.paths import path_sums, subtree_sums
 from jaxtopo.network.trees import Cotree, heaviest_tree
+from jaxtopo.support.arrays import checked, require
 
 ISLAND_LINK = 1e-6
 """Where `b` cuts buses off, they stay attached by this much, which keeps costs and gradients finite."""

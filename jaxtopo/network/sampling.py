@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
+from jaxtopo.support.arrays import require_float64
 
 
 def random_topology(

@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from jaxtopo.arrays import checked
 from jaxtopo.grid import Grid
 from jaxtopo.network.trees import is_connected
 from jaxtopo.physics.network import network_of
 from jaxtopo.physics.ports import at_buses
 from jaxtopo.physics.solve import Demand, Flows, Limits, lines_at, solve
+from jaxtopo.support.arrays import checked
 
 
 class PowerFlow(eqx.Module):

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.grid import Grid, Load, Supply
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.physics import taps as tap_control
@@ -18,6 +17,7 @@ from jaxtopo.physics.network import network_of
 from jaxtopo.physics.ports import at_phases, earthed_by
 from jaxtopo.physics.single_phase import PowerFlow, at_sources, impedances
 from jaxtopo.physics.solve import Demand, Flows, Limits, lines_at, solve
+from jaxtopo.support.arrays import checked, require
 
 _supplied = jax.jit(Conductors.supplied)
 

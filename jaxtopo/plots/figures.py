@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.output import whole_file
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxtopo.plots.figures import INK, PLAIN
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 _FONT_SIZE = 8.0
 _NAME_SIZE = 6.5

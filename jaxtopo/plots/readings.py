@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxtopo.plots.figures import BLUE, GREY, INK, PLAIN, SKY, VERMILION, add_legend, save_figure
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 # More than the figure has pixels for.
 _MOST_TIMES, _MOST_METERS = 1500, 600

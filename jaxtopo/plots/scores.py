@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from jaxtopo.errors import InputError
 from jaxtopo.plots import figures
+from jaxtopo.support.text import printable
 from jaxtopo.sweeps import SweepResult
-from jaxtopo.text import printable
 
 _COLOURS = (
     figures.INK,

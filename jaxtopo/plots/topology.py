@@ -16,7 +16,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.plots import figures
 from jaxtopo.plots.labels import Label, draw_labels, draw_names, shortened
 from jaxtopo.plots.layout import lay_out
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 _MOST_LABELS = 24
 _MOST_NAMED_BUSES = 50

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxtopo.arrays import checked
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
-from jaxtopo.loads import LoadSpectrum, LoadStatistics
-from jaxtopo.readings import Readings
+from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
+from jaxtopo.measurements.readings import Readings
 from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
 from jaxtopo.simulation.sites import Buses, sites_of
 from jaxtopo.simulation.topologies import OneOf, Sampler, uniform_topology
+from jaxtopo.support.arrays import checked
 
 _DRAWS = 6
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked
 from jaxtopo.errors import InputError
+from jaxtopo.support.arrays import checked
 
 DAY_MINUTES = 1440
 

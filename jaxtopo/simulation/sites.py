@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.grid import Grid, Load, Supply
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 from jaxtopo.network.phases import no_load_voltages
 from jaxtopo.physics.network import live_phases, network_of
 from jaxtopo.physics.ports import winding

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxtopo.arrays import checked, require, to_jax
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import energized
 from jaxtopo.network.sampling import movable_lines, random_topology_among
 from jaxtopo.simulation.sites import Buses, Customers
+from jaxtopo.support.arrays import checked, require, to_jax
 
 Sampler: TypeAlias = Callable[[PRNGKeyArray], ArrayLike]
 """Any JAX function from a key to a topology."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.errors import InputError
+from jaxtopo.support.arrays import checked, namespace, require, to_jax
 
 Bound: TypeAlias = Float[Array, ""] | Float[Array, " lines"]
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.solvers.constraints import Box
 from jaxtopo.solvers.loop import Point, Problem, Proposal, backtrack, descends, select
+from jaxtopo.support.arrays import checked, require
 
 _ON_BOUND = 1e-12
 

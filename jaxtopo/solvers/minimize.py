@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked
 from jaxtopo.costs import Objective
-from jaxtopo.derivatives import underived
 from jaxtopo.errors import InputError
 from jaxtopo.solvers.constraints import Box
 from jaxtopo.solvers.loop import Problem, Solver, iterate
 from jaxtopo.solvers.projected_gradient import ProjectedGradient
 from jaxtopo.solvers.solution import Solution
+from jaxtopo.support.arrays import checked
+from jaxtopo.support.derivatives import underived
 
 # A line counts as held by its bound if a gradient step this long would put it there.
 _PROBE = 1e-6

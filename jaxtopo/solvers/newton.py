@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.solvers.loop import Point, Problem, Proposal, iterate
 from jaxtopo.solvers.projected_gradient import ProjectedGradient
+from jaxtopo.support.arrays import checked, require
 
 _MODEL_EVALUATIONS = 300
 

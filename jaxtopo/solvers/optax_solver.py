@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.errors import InputError
 from jaxtopo.solvers.loop import Point, Problem, Proposal, select
+from jaxtopo.support.arrays import checked, require
 
 _PROBE = 1e-6
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, require
 from jaxtopo.solvers.loop import Point, Problem, Proposal, backtrack, descends, select
+from jaxtopo.support.arrays import checked, require
 
 _MEMORY = 10
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from jaxtopo.arrays import require_float64
 from jaxtopo.errors import InputError
 from jaxtopo.simulation import Scenario
+from jaxtopo.support.arrays import require_float64
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import Methods, by_name, resolve
 from jaxtopo.sweeps.folder import Folder

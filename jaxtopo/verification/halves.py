@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxtopo.arrays import padded_size
 from jaxtopo.inference.posterior import Posterior
 from jaxtopo.likelihoods.field.demand import demand_of
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.window import window_of
-from jaxtopo.loads import LoadSpectrum
-from jaxtopo.readings import Readings
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import padded_size
 
 _SURE = 0.98
 

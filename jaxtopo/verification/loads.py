@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxtopo.arrays import to_jax
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters import LoadData, MeterData
-from jaxtopo.loads import LoadSpectrum
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.support.arrays import to_jax
 from jaxtopo.verification.scope import Scope
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtopo.arrays import padded_size, to_jax
 from jaxtopo.costs import Cost
 from jaxtopo.grid.graph import on_closed_loop
 from jaxtopo.inference.posterior import Posterior, temperature_for
 from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.support.arrays import padded_size, to_jax
 from jaxtopo.verification.searcher import Searcher, closed_loops
 
 # In tempered nats: a closed loop that is nearer than this to the best tree takes a search of its own.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.arrays import to_jax
 from jaxtopo.costs import Cost, Objective
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import build_graph, on_closed_loop
@@ -16,6 +15,7 @@ from jaxtopo.inference.rounds import Effort
 from jaxtopo.inference.starts import default_starts
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
+from jaxtopo.support.arrays import to_jax
 
 LARGE_GRID = 400
 """In buses."""

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxtopo.arrays import to_jax
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
@@ -15,9 +14,10 @@ from jaxtopo.grid.reduction import reduced
 from jaxtopo.inference.posterior import Posterior
 from jaxtopo.likelihoods import RadialFieldLikelihood
 from jaxtopo.likelihoods.field.likelihood import loaded_buses
-from jaxtopo.loads import LoadSpectrum
-from jaxtopo.meter import Meter
-from jaxtopo.readings import Readings
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import to_jax
 from jaxtopo.verification.halves import switched_lines
 from jaxtopo.verification.loops import with_loops
 from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher, closed_loops

@@ -4,25 +4,23 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import get_args
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxtopo.arrays import checked, require_float64, to_jax
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
-from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.priors import default_probabilities
-from jaxtopo.readings import Readings, as_measured
-from jaxtopo.text import counted, printable
+from jaxtopo.support.arrays import checked, require_float64, to_jax
+from jaxtopo.support.text import counted, printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.reach import lines_near
@@ -72,7 +70,7 @@ def verify(
     if topology not in get_args(Topology):
         raise unknown_name("topology", topology, get_args(Topology))
     records = Records(grid, meter_table, options)
-    imported, whole, data = records.imported, records.imported.grid, _meter_data(records, readings)
+    imported, whole, data = records.imported, records.imported.grid, records.readings(readings)
     data = latest_readings(data) if options.start is None else data
     history = None if loads is None else latest_loads(records.loads(loads))
 
@@ -126,19 +124,6 @@ def verify(
         grid=whole,
         groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
     )
-
-
-def _meter_data(records: Records, readings: Source | Readings) -> MeterData:
-    if not isinstance(readings, Readings):
-        return records.readings(readings)
-    grid, table = records.imported.grid, records.meter_table
-    meters = tuple(Meter(name, name) for name in grid.bus_names) if table is None else table.meters
-    kind = "bus, sources too" if table is None else "meter"
-    checked(f"voltage_pu (a column for each {kind})", readings.voltage_pu, (None, len(meters)))
-    voltage, p_kw, q_kvar = jax.tree.map(np.asarray, (readings.with_gaps(), readings.p_kw, readings.q_kvar))
-    used = np.any([np.isfinite(part).any(axis=0) for part in (voltage, p_kw) if part is not None], axis=0)
-    voltage, p_kw, q_kvar = jax.tree.map(lambda part: part[:, used], (voltage, p_kw, q_kvar))
-    return MeterData(np.arange(len(voltage)), None, voltage, p_kw, q_kvar, (), tuple(compress(meters, used)))
 
 
 def _beliefs(

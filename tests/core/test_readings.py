@@ -39,4 +39,5 @@ def test_a_tap_step_and_a_spike_are_no_gaps(recwarn):
     voltage, _ = gappy(np.s_[:0])
     voltage[20, 3] -= 0.02
     jt.Readings(voltage)
+    jt.Readings(np.random.default_rng(0).normal(1, 0.001, (20, 8)))
     assert not recwarn

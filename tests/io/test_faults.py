@@ -11,7 +11,7 @@ import jaxtopo as jt
 from jaxtopo.grid.wiring import Load
 from jaxtopo.io.grids import import_grid
 from jaxtopo.io.meters import import_meter_table, import_readings
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 
 @pytest.fixture

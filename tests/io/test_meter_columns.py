@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.meters import import_loads, import_meter_table, import_readings
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 TIMES = pd.date_range("2025-06-16", periods=12, freq="15min", name="time")
 WAVE = 1 + 0.001 * np.sin(np.arange(12))

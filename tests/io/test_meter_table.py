@@ -4,7 +4,7 @@ import pytest
 from jaxtopo.errors import InputError
 from jaxtopo.io.meters import import_meter_table
 from jaxtopo.io.phases import read_phases
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 
 @pytest.mark.parametrize(

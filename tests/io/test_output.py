@@ -7,7 +7,7 @@ import pytest
 from jaxtopo.errors import InputError
 from jaxtopo.io.output import whole_file, write_csv
 from jaxtopo.io.tables import read_table
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 NAMES = ["=1+1", "+a", "-b", "@c", "'=d", "'plain", "007", "NA", 'a,"b"', "x;=1", "y\r=1", "Straße"]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.meters import import_loads, import_meter_table, import_readings
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 TIMES = pd.date_range("2025-06-16", periods=400, freq="15min", name="time")
 KW = pd.DataFrame(np.random.default_rng(0).gamma(4, 5, (400, 6)).round(2), TIMES, list("123456"))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxtopo.errors import InputError
 from jaxtopo.io.meters import import_readings
 from jaxtopo.io.options import TableOptions
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 BUSES = list("12345678")
 

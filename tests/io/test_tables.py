@@ -185,5 +185,5 @@ def test_options_check_themselves(setting):
 
 
 def test_options_and_text_import_nothing_heavy():
-    code = "import sys, jaxtopo.io.options, jaxtopo.text; sys.exit('pandas' in sys.modules)"
+    code = "import sys, jaxtopo.io.options, jaxtopo.support.text; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 
 class Notes:

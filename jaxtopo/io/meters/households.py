@@ -12,7 +12,7 @@ from jaxtopo.io.meters.panel import read_panel
 from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source, source_name
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 _DAY_MINUTES = 1440
 _LONGEST_GAP_MINUTES = 60

@@ -21,7 +21,7 @@ from jaxtopo.io.meters.series import Series
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.io.tables import Source, source_name
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.meters.times.placing import Placement, place_rows
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 # Meters on one bus differ by a few percent. Values this far apart are of different things.
 _WIDEST_SPREAD = 0.2

@@ -27,11 +27,11 @@ from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source, source_name
-from jaxtopo.meter import Meter
-from jaxtopo.text import counted, printable
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
-    from jaxtopo.readings import Readings
+    from jaxtopo.measurements.readings import Readings
 
 MIN_READINGS = 6
 
@@ -72,13 +72,13 @@ class MeterData:
     @property
     def readings(self) -> "Readings":
         """A column for each of `meters`, as `FieldLikelihood` takes them with its argument `meters`."""
-        from jaxtopo.readings import as_measured
+        from jaxtopo.measurements.readings import as_measured
 
         return as_measured(self.voltage_pu, self.p_kw, self.q_kvar)
 
     def by_bus(self, grid: Grid) -> "Readings":
         """A column for each bus, with the mean of its meters' voltages and the sum of their powers."""
-        from jaxtopo.readings import as_measured
+        from jaxtopo.measurements.readings import as_measured
 
         voltage = np.full((len(self.times), grid.n_buses), np.nan)
         for bus, series in self._on_buses(grid, self.voltage_pu).items():

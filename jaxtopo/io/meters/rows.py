@@ -28,7 +28,7 @@ from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, Table, scan_table
 from jaxtopo.io.tables.distinct import Distinct
 from jaxtopo.io.tables.headers import key
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 _BLOCK = 2**18
 

@@ -17,7 +17,7 @@ from jaxtopo.io.tables.cells import Cells, chunk_rows
 from jaxtopo.io.tables.decoding import refuse_if_large, text_pieces
 from jaxtopo.io.tables.headers import HEAD_ROWS, commonest, header_row
 from jaxtopo.io.tables.nem12 import is_nem, read_nem12
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 _HEAD_CHARACTERS, _LONGEST_LINE, _LARGEST_CHUNK = 2**22, 2**24, 2**26
 _CELL_CHARACTERS = 8

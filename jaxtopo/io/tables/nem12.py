@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.tables.cells import Cells, chunk_rows
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 _HEADERS = ["NMI", "NEM12 channel", "unit", "time", "value"]
 _DAY_MINUTES = 1440

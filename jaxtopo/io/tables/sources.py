@@ -14,7 +14,7 @@ from jaxtopo.io.tables.delimited import read_delimited
 from jaxtopo.io.tables.frames import read_frame, read_parquet
 from jaxtopo.io.tables.table import Table
 from jaxtopo.io.tables.tidying import tidied
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 Source: TypeAlias = str | Path | pd.DataFrame
 

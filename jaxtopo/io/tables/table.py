@@ -16,7 +16,7 @@ from jaxtopo.io.output import FORMULA
 from jaxtopo.io.tables.cells import Cells, is_text
 from jaxtopo.io.tables.headers import spellings
 from jaxtopo.io.tables.numerals import has_only_words, marks_shown, parse_numbers, plain_numbers, split_words
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 # Well short of infinity, so that sums and squares stay finite too.
 _HUGE = 1e100

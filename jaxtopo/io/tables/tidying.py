@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxtopo.io.tables.cells import Cells, is_text, joined
 from jaxtopo.io.tables.numerals import BLANKS
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 _UNIT = re.compile(r"[(\[]?([km]?(v|vah?|a|wh?|varh?)|volts?|p\.?u\.?|ohms?|hz|%|°c?)[)\]]?", re.IGNORECASE)
 _REMARK = r"^\s*(#|\(?\d+ (rows|records)|\pL[^ ]* |[^\pL\pN]+$)"

@@ -18,7 +18,7 @@ from jaxtopo.io import limits
 from jaxtopo.io.tables.cells import Cells
 from jaxtopo.io.tables.frames import column_of
 from jaxtopo.io.tables.headers import HEAD_ROWS, header_row, key, spellings
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 # What openpyxl lets through from zipfile and the XML parser when a workbook is damaged.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, TypeError, ValueError, OSError)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.arrays import to_jax
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.network.phases import as_real, line_model
+from jaxtopo.support.arrays import to_jax
 
 
 class Route(NamedTuple):

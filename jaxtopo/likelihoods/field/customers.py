@@ -12,12 +12,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.arrays import padded, padded_size, to_jax
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.field.circuit import Circuit
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 from jaxtopo.network.phases import connection
+from jaxtopo.support.arrays import padded, padded_size, to_jax
 
 _ALL = "abc"
 

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxtopo.arrays import namespace, summed_by, to_jax
 from jaxtopo.grid import BASE_KW
 from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.window import Window
-from jaxtopo.loads import LoadSpectrum
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.support.arrays import namespace, summed_by, to_jax
 
 # Shares of a typical customer's variance: that any metered customer may have, whatever the statistics say,
 # and that the records may lack at a bus.

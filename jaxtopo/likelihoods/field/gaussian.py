@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxtopo.arrays import padded
 from jaxtopo.likelihoods.field.chords import Chords, with_loop_columns, without_loops
 from jaxtopo.likelihoods.field.circuit import Circuit, Route
 from jaxtopo.likelihoods.field.customers import Customers
@@ -20,6 +19,7 @@ from jaxtopo.likelihoods.field.window import Window
 from jaxtopo.network.elimination import Steps, Totals, eliminate
 from jaxtopo.network.response import linked
 from jaxtopo.network.trees import Cotree, open_lightest_lines
+from jaxtopo.support.arrays import padded
 
 # Reactive over active load, where only the size of a drop matters.
 _KVAR_PER_KW = 0.4

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, namespace, padded_size, require
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.field import customers
@@ -19,10 +18,11 @@ from jaxtopo.likelihoods.field.fit import Memory, Plan, fit_parameters
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters, Scales
 from jaxtopo.likelihoods.field.window import window_of
-from jaxtopo.loads import LoadSpectrum
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
 from jaxtopo.network.response import line_impedances, linked
-from jaxtopo.readings import Readings
+from jaxtopo.support.arrays import checked, namespace, padded_size, require
 
 
 class BandedLikelihood(FieldModel):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtopo.arrays import namespace, padded
-from jaxtopo.bands import Values, band_means, band_of, cosine_transform
+from jaxtopo.measurements.bands import Values, band_means, band_of, cosine_transform
+from jaxtopo.support.arrays import namespace, padded
 
 # Standard deviations of a clock's error, in intervals.
 _USUAL_SKEW, _MOST_SKEW = 0.1, 0.3

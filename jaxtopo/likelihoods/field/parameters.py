@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtopo.arrays import to_jax
+from jaxtopo.support.arrays import to_jax
 
 
 class Scales(NamedTuple):

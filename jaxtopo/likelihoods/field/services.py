@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtopo.arrays import padded
 from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.likelihoods.field.window import Window
 from jaxtopo.network.elimination import Steps, Totals
+from jaxtopo.support.arrays import padded
 
 # Reactance over resistance: of a service line, and of a service transformer.
 _SERVICE_LINE, _SERVICE_TRANSFORMER = 0.3, 1.0

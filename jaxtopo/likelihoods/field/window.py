@@ -7,9 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.arrays import namespace, padded, to_jax
-from jaxtopo.bands import Values, band_means, band_of, cosine_transform
-from jaxtopo.derivatives import held_fixed
 from jaxtopo.grid import BASE_KW
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.meters import (
@@ -21,8 +18,11 @@ from jaxtopo.likelihoods.field.meters import (
     own_power,
     rounding_variance,
 )
-from jaxtopo.loads import LoadSpectrum
-from jaxtopo.readings import Readings
+from jaxtopo.measurements.bands import Values, band_means, band_of, cosine_transform
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import namespace, padded, to_jax
+from jaxtopo.support.derivatives import held_fixed
 
 # What a block costs the elimination besides its columns, in columns.
 _BLOCK_OVERHEAD = 8

@@ -14,7 +14,7 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, read_table
-from jaxtopo.text import printable
+from jaxtopo.support.text import printable
 
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", "t"), True),

@@ -11,7 +11,7 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters.names.channels import Channel, on_centre_tap
 from jaxtopo.io.options import TableOptions
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 # Misfits are |log(level / base)|. This one admits levels from 0.78 to 1.28 per unit.
 _WORST_MISFIT = 0.25

@@ -11,7 +11,7 @@ from jaxtopo.errors import some
 from jaxtopo.grid import Grid
 from jaxtopo.grid.model import BASE_KW
 from jaxtopo.io.meters.cleaning.distances import from_sources
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 # Against the nominal loads. A wrong prefix is a factor of 1,000; the way down is longer, as a grid may be
 # lightly loaded, and only some customers of a bus metered.

@@ -11,7 +11,7 @@ from jaxtopo.io.meters.cleaning.successions import total_power
 from jaxtopo.io.meters.columns.vocabulary import UNITS, Unit
 from jaxtopo.io.meters.series import Series
 from jaxtopo.io.meters.times.axis import Axis
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 
 def in_kilo(

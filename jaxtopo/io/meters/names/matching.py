@@ -10,7 +10,7 @@ from unicodedata import normalize
 
 from jaxtopo.grid import Grid
 from jaxtopo.io.phases import connection, read_phases
-from jaxtopo.meter import Meter
+from jaxtopo.measurements.meter import Meter
 
 DEAD = -1
 """In place of a bus's position: no source can reach it."""

@@ -13,8 +13,8 @@ from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.io.tables import Source, read_table
-from jaxtopo.meter import Meter
-from jaxtopo.text import counted, printable
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.support.text import counted, printable
 
 
 @dataclass(frozen=True)

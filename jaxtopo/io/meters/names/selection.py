@@ -7,7 +7,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.meters.names.meter_table import MeterTable
 from jaxtopo.io.meters.rows import Tag
-from jaxtopo.text import counted, printable
+from jaxtopo.support.text import counted, printable
 
 
 class Selection:

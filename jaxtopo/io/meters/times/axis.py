@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from jaxtopo.io.meters.times import clocks
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 LONGEST_PADDED_GAP = 4
 """The most steps in a row without any value that stay on the axis."""

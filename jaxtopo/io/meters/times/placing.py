@@ -14,7 +14,7 @@ from jaxtopo.io.meters.times.dates import DAY
 from jaxtopo.io.meters.times.stamps import Stamps
 from jaxtopo.io.meters.times.window import within_window
 from jaxtopo.io.options import TableOptions
-from jaxtopo.text import counted
+from jaxtopo.support.text import counted
 
 _USUAL_SECONDS = np.array(
     [1, 2, 5, 10, 15, 20, 30, *(60 * np.array([1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 1440]))]

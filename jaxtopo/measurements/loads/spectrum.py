@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, namespace, to_jax
-from jaxtopo.bands import MAX_OCTAVES, Values, band_means, band_of, cosine_transform
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
+from jaxtopo.measurements.bands import MAX_OCTAVES, Values, band_means, band_of, cosine_transform
+from jaxtopo.support.arrays import checked, namespace, to_jax
 
 _MAX_WINDOWS = 256
 _ITERATIONS = 8

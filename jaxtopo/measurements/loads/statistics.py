@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.arrays import checked, namespace, require
 from jaxtopo.errors import InputError
 from jaxtopo.grid import BASE_KW, Grid
+from jaxtopo.support.arrays import checked, namespace, require
 
 
 class LoadStatistics(eqx.Module):

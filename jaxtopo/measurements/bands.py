@@ -11,7 +11,7 @@ import scipy.fft
 from jax.scipy.fft import dct
 from jaxtyping import Float, Int
 
-from jaxtopo.arrays import namespace
+from jaxtopo.support.arrays import namespace
 
 MAX_OCTAVES = 8
 

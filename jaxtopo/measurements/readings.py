@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.arrays import checked, namespace, require, to_jax
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
+from jaxtopo.support.arrays import checked, namespace, require, to_jax
 
 # A step of this many times a column's usual one is a jump.
-_JUMP = 4.0
+_JUMP = 6.0
 
 
 class Readings(eqx.Module):
@@ -112,7 +112,7 @@ def _warn_of_filled_gaps(voltage: Float[np.ndarray, "times buses"]) -> None:
         return
     steps = np.abs(np.diff(voltage, axis=0))
     jumps = steps > np.maximum(_JUMP * np.median(steps, axis=0), 1e-3)
-    # Loads pull a voltage down, away from one. Only the end of a jump that is nearer to one can be a gap.
+    # Of the two ends of a jump, the gap would be the one that is nearer to one.
     after, before = voltage[1:][jumps], voltage[:-1][jumps]
     values, counts = np.unique(
         np.where(np.abs(after - 1) < np.abs(before - 1), after, before), return_counts=True

@@ -1,0 +1,1 @@
+"""Meters, their readings, frequency bands, and what is known of the loads."""
