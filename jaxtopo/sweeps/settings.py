@@ -77,7 +77,8 @@ def _plain(value: Any, parents: tuple[int, ...]) -> Any:
         return value.__name__
     if dataclasses.is_dataclass(value):
         # Defaults are left out, so that a field which a later release adds changes no digest.
-        fields = {field.name: inner(getattr(value, field.name, None)) for field in dataclasses.fields(value)}
+        names = getattr(value, "_described_by", [field.name for field in dataclasses.fields(value)])
+        fields = {name: inner(getattr(value, name, None)) for name in names}
         for field in dataclasses.fields(value):
             if field.default is not dataclasses.MISSING and fields[field.name] == inner(field.default):
                 del fields[field.name]

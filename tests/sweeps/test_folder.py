@@ -154,3 +154,9 @@ class Plain:
 def test_an_estimators_digest_follows_its_parameters_not_its_address(make):
     first, again, other = make(0.3), make(0.3), make(0.4)
     assert digest(first) == digest(again) != digest(other)
+
+
+def test_an_estimator_with_built_in_priors_has_the_digest_that_format_1_gave_it():
+    grid = jt.feeder("ieee37")
+    prior = jt.BernoulliPrior([0, 0.3, 1]) + jt.InterlockPrior(grid, [grid.line_names[:2]])
+    assert digest(jt.MapMethod(prior=prior)) == "ac3e85fab9103e50d6927acee9f9f5fc"

@@ -92,9 +92,7 @@ def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSp
     parts /= np.where(band == 0, np.sqrt(times), 1)[:, None, None, None]
 
     # Two leading patterns, found with every band and every bus brought to the same size.
-    level = band_means(xp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0]
-    # The mean of a lone window is rounding error, which must not be brought to the size of the rest.
-    level = level + 1e-3 * level[1] + 1e-30
+    level = _above_rounding(band_means(xp.mean(parts**2, axis=(1, 2, 3))[:, None])[:, 0])
     even = parts / xp.sqrt(level[band])[:, None, None, None]
     size = _root(xp.mean(even**2, axis=(0, 1)).sum(axis=0))
     patterns = _leading_patterns(
@@ -109,7 +107,7 @@ def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSp
     own = band_means(xp.stack([p * p, q * q, p * q], axis=2).mean(axis=1).reshape(times, -1)).reshape(
         -1, 3, buses
     )
-    own_level = own[:, :2].mean(axis=(1, 2))[:, None, None] + 1e-30
+    own_level = _above_rounding(own[:, :2].mean(axis=(1, 2)))[:, None, None]
     counts = windows * np.bincount(band)[:, None, None]
     pooled = xp.sum(counts * own / own_level, axis=0, keepdims=True) / counts.sum()
     own = (counts * own + _POOLING * own_level * pooled) / (counts + _POOLING)
@@ -123,6 +121,11 @@ def _from_history(loads: Float[Values, "history 2 buses"], times: int) -> LoadSp
     replaced = np.outer(is_mean, [False, True])[..., None, None]
     shared = xp.where(replaced, xp.maximum(stretch, _DRIFT) * mean[None, None], shared)
     return LoadSpectrum(*map(to_jax, (mean, own, shared)))
+
+
+def _above_rounding(level: Float[Values, " bands"]) -> Float[Values, " bands"]:
+    """The mean of a lone window is rounding error, which must not be brought to the size of the rest."""
+    return level + 1e-3 * level[1] * (np.arange(len(level)) == 0) + 1e-30
 
 
 def _root(power: Float[Values, "..."]) -> Float[Values, "..."]:
