@@ -14,11 +14,13 @@ from jaxtyping import Complex, Float
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.model import MIN_IMPEDANCE_PU
-from jaxtopo.grid.wiring import PHASES
+from jaxtopo.grid.wiring import PHASES, Wiring
 
 _BALANCED = np.exp(-2j * np.pi * np.arange(3) / 3)
 # Below this share of its base, a conductor is as good as earthed.
 _LIVE = 0.05
+# A ratio that differs from the identity by no more than this is that of a plain winding, with its taps.
+_TAP_RANGE = 0.2
 # A phase that a line lacks is joined by this many times the impedance of the longest loop. A topology that
 # leaves a load on it unsupplied then costs much, but stays finite; around a loop it carries next to nothing.
 _MISSING_PHASE = 300.0
@@ -106,7 +108,16 @@ def _matrices(grid: Grid) -> tuple[Float[np.ndarray, "lines 3 3"], Complex[np.nd
             continue
         start, end = ([PHASES.index(one) for one in side] for side in (wiring.from_phases, wiring.to_phases))
         rows = np.array(end)[:, None]
-        ratio[index, rows, start] = np.eye(len(end)) if wiring.ratio is None else wiring.ratio
+        ratio[index, rows, start] = _without_taps(wiring)
         ohms[index, rows, end] = wiring.impedance_ohm
     base_ohm = grid.bus_values("kv")[grid.ends[:, 0]] ** 2 * 1000 / BASE_KW
     return ratio, ohms / base_ohm[:, None, None]
+
+
+def _without_taps(wiring: Wiring) -> Float[np.ndarray, "to from"]:
+    """Changes of the squared voltage hardly depend on the taps, and the readings show where those stand."""
+    identity = np.eye(len(wiring.to_phases))
+    ratio = identity if wiring.ratio is None else np.array(wiring.ratio)
+    return (
+        identity if ratio.shape == identity.shape and np.abs(ratio - identity).max() <= _TAP_RANGE else ratio
+    )

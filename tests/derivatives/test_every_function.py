@@ -39,6 +39,8 @@ def radial(swing, impedance):
 
 def meshed(b, swing, p, q, history, impedance, noise):
     loads, readings = jt.LoadSpectrum.from_history(history, 0.3 * history, samples=12), jt.Readings(1 + swing)
+    # Some buses have no metered power, so that their history counts.
+    p, q = (jnp.where(np.arange(GRID.n_buses)[None] < 2, power, jnp.nan) for power in (p, q))
     readings = jt.Readings(readings.map(lambda v: 1.01 * v).with_gaps(), p_kw=p, q_kvar=q)
     return jt.FieldLikelihood(GRID, loads, readings, noise_pu=noise, impedance_pu=impedance)(b)
 
