@@ -21,12 +21,16 @@ from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import Posterior, temperature_for
 from jaxtopo.likelihoods.field.circuit import circuit_of
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
+from jaxtopo.likelihoods.field.parameters import Parameters
+from jaxtopo.support.arrays import to_jax
 
 _NEIGHBOURS, _MOST_TRIALS = 3, 64
 # On the true tree, two meters are at least about as far apart as any two between them.
 _SHORTCUT = 1.2
 # In tempered nats, beyond the logarithm of the number of pairs of meters.
 _LIMIT = 4.0
+# The common factor of the service lines falls below this where the readings show none.
+_NO_SERVICES = -7.0
 
 
 class _Trial(NamedTuple):
@@ -38,7 +42,7 @@ class _Trial(NamedTuple):
 
 def unrecorded_line(grid: Grid, found: Posterior) -> tuple[int, int] | None:
     """Two buses that read as if a line joined them, though no candidate does. `found` must be a tree."""
-    likelihood, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
+    likelihood, closed = _impartial(found.likelihood.allowing(0)), np.asarray(found.b) > 0
     if likelihood.circuit.phases > 1:
         return None
     metered, apart = _distances(likelihood)
@@ -49,6 +53,15 @@ def unrecorded_line(grid: Grid, found: Posterior) -> tuple[int, int] | None:
     gains = np.nan_to_num(costs[0] - costs[1:]) / float(temperature_for(likelihood))
     pairs = math.comb(int(metered.sum()), 2)
     return trials[gains.argmax()].ends if gains.max() > _LIMIT + math.log(pairs) else None
+
+
+def _impartial(likelihood: BandedLikelihood) -> BandedLikelihood:
+    """Without the factors that can mimic a missing line, unless service lines need them."""
+    scales, factors = likelihood.parameters
+    if np.asarray(factors.services)[0] > _NO_SERVICES:
+        return likelihood
+    exposure, length = (to_jax(np.zeros(each.shape)) for each in (factors.exposure, factors.length))
+    return likelihood.with_parameters(Parameters(scales, factors._replace(exposure=exposure, length=length)))
 
 
 def _trials(

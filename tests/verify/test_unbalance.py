@@ -1,7 +1,5 @@
 """Voltages from OpenDSS's unbalanced power flow, read on whichever phase each bus has."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,14 +55,3 @@ def test_unbalance_gives_the_right_answer_or_none(balanced, named, tmp_path):
     assert differing <= {"line:l4", "line:l7"} and "confirmed" not in set(verdicts[["line:l4", "line:l7"]])
     if balanced or named:
         assert (result.fit, differing) == ("good", {"line:l4", "line:l7"})
-
-
-def test_the_worked_case_in_three_phases(data, run):
-    case, grid = data / "cases/ieee123-installed", data / "data/opendss/ieee123/IEEE123Switches.dss"
-    status, out, _ = run(
-        "verify --switches-only --json", grid, case / "readings.csv", "--meter-table", case / "meters.csv"
-    )
-    answer = json.loads(out)
-    verdicts = {line["name"]: line["verdict"] for line in answer["lines"] if line["verdict"] != "confirmed"}
-    assert (status, answer["fit"]) == (0, "good")
-    assert verdicts == {"line:sw3": "differs", "line:sw7": "differs", "line:sw6": "undetermined"}

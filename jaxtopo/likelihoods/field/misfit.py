@@ -23,6 +23,8 @@ _LIMIT = 14.0
 _MOST_SAMPLES = 4
 # How many times worse than the most alike meter the model may predict, and how many standard errors more.
 _WORSE, _CHANCE = 5.0, 2.0
+# If a quarter of the meters, and at least so many, are predicted worse at all, none can be trusted.
+_FEWEST_OUTDONE = 4
 # The share of the meters that must have a known phase for the others to be excused that.
 _KNOWN_SHARE = 0.25
 # Variances over that of the noise. Where three meters in four show this much of a service line, any meter may
@@ -113,12 +115,18 @@ def _outdone(
     model: FieldModel, power: Float[Array, "bands customers"], losses: Float[Array, "bands 1"]
 ) -> Float[Array, " customers"]:
     """Each meter's residual over its distance from the most alike other, as a share of what is allowed."""
-    window = model.window
-    # Rounded readings can agree exactly by chance, so no two meters count as nearer than their noise.
-    apart = window.apart + 2 * window.white + window.least_noise + window.gap_noise + losses
-    weights = window.counts[1:] / (apart[1:] @ (1.0 * window.metered))
-    ratio = (weights @ power[1:]) / (weights @ apart[1:])
+    window, unknown = model.window, model.customers.unknown_phase
     # A meter of unknown phase is outdone by any neighbour on its own. That matters if no others can decide.
-    unknown = model.customers.unknown_phase
     excused = unknown & (jnp.sum(window.metered & ~unknown) >= _KNOWN_SHARE * window.metered.sum())
-    return ratio * ~excused / _WORSE / jnp.exp(_CHANCE * jnp.sqrt(2 / window.counts[1:].sum()))
+    judged, chance = window.metered & ~excused, jnp.exp(_CHANCE * jnp.sqrt(2 / window.counts[1:].sum()))
+
+    def ratios(apart: Float[Array, "bands customers"]) -> Float[Array, " customers"]:
+        weights = window.counts[1:] / (apart[1:] @ (1.0 * window.metered))
+        return judged * (weights @ power[1:]) / (weights @ apart[1:]) / chance
+
+    apart = window.apart + window.least_noise + window.gap_noise + losses
+    # One pair can agree by chance, so it counts as no nearer than its noise. A quarter of all meters cannot.
+    alone = ratios(apart + 2 * window.white) / _WORSE
+    many = jnp.sort(ratios(apart))[::-1]
+    many = many.at[jnp.maximum(judged.sum() // 4, _FEWEST_OUTDONE - 1)].get(mode="fill", fill_value=0)
+    return jnp.maximum(alone, judged * (many > 1) * (many + alone))
