@@ -12,19 +12,22 @@ from itertools import compress, pairwise
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy.spatial.distance import cdist
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import Posterior, temperature_for
+from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.circuit import circuit_of
+from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.support.arrays import to_jax
 
-_NEIGHBOURS, _MOST_TRIALS = 3, 64
+_NEIGHBOURS, _MOST_TRIALS, _FIT_STEPS = 3, 64, 100
 # On the true tree, two meters are at least about as far apart as any two between them.
 _SHORTCUT = 1.2
 # In tempered nats, beyond the logarithm of the number of pairs of meters.
@@ -52,7 +55,24 @@ def unrecorded_line(grid: Grid, found: Posterior) -> tuple[int, int] | None:
     costs = np.array([_tree_cost(likelihood, grid, closed, trial) for trial in (None, *trials)])
     gains = np.nan_to_num(costs[0] - costs[1:]) / float(temperature_for(likelihood))
     pairs = math.comb(int(metered.sum()), 2)
-    return trials[gains.argmax()].ends if gains.max() > _LIMIT + math.log(pairs) else None
+    if gains.max() <= _LIMIT + math.log(pairs):
+        return None
+    # Without its factors even the true tree may fit badly, so the line must also win with both refitted.
+    best, fitted = trials[gains.argmax()], found.likelihood.allowing(0)
+    without, with_it = (
+        float(_own_cost(_on_tree(*start)))
+        for start in ((fitted, grid, closed, None), (likelihood, grid, closed, best))
+    )
+    return best.ends if (without - with_it) / float(temperature_for(likelihood)) > _LIMIT else None
+
+
+@eqx.filter_jit
+def _own_cost(tree: BandedLikelihood) -> Float[Array, ""]:
+    """The cost of a grid that has no loops, at parameters of its own."""
+    subject, b = Adjustable(tree), jnp.ones(tree.circuit.n_lines)
+    start = subject.start()
+    fit = subject.fit(b, start.point, Plan(_FIT_STEPS, tolerance=0.1, needed=-math.inf), start.memory, None)
+    return subject.cost(fit.point)(b)
 
 
 def _impartial(likelihood: BandedLikelihood) -> BandedLikelihood:
@@ -124,7 +144,13 @@ def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple
 def _tree_cost(
     likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
 ) -> float:
-    """The cost of the tree `closed`, in which a trial's line takes the place of the one that it opens."""
+    return float(_on_tree(likelihood, grid, closed, trial)(np.ones(closed.sum())))
+
+
+def _on_tree(
+    likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
+) -> BandedLikelihood:
+    """That of the tree `closed`, in which a trial's line takes the place of the one that it opens."""
     lines = list(grid.lines)
     if trial:
         (start, end), (r, x) = (grid.bus_names[bus] for bus in trial.ends), trial.ohms
@@ -135,7 +161,7 @@ def _tree_cost(
     taps, lengths = np.asarray(factors.tap)[closed], np.array(factors.length)
     if trial:
         lengths[trial.opened] = 0
-    on_tree = eqx.tree_at(
+    return eqx.tree_at(
         lambda old: (
             old.circuit,
             old.impedance_pu,
@@ -145,4 +171,3 @@ def _tree_cost(
         likelihood,
         (circuit_of(tree, 1), tree.impedance_pu, taps, lengths[closed]),
     )
-    return float(on_tree(np.ones(tree.n_lines)))
