@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import TYPE_CHECKING, cast
 
@@ -29,15 +30,21 @@ class Records:
     """What the utility has on file: the grid, and where its meters hang."""
 
     def __init__(
-        self, grid: GridSource, meter_table: Source | Sequence[Meter] | None, options: TableOptions
+        self,
+        grid: GridSource,
+        meter_table: Source | Sequence[Meter] | None,
+        options: TableOptions,
+        *,
+        any_phase: bool = False,
     ) -> None:
         self.imported: ImportedGrid = import_grid(grid, options=options)
         self._options, self._dead = options, [bus.name for bus in self.imported.dead_buses]
         self.meter_table: MeterTable | None = None
         if meter_table is not None:
             self.meter_table = import_meter_table(
-                meter_table, self.imported.grid, options, ignore_buses=self._dead
+                meter_table, self.imported.grid, options, ignore_buses=self._dead, any_phase=any_phase
             )
+            self.imported = replace(self.imported, grid=self.meter_table.grid or self.imported.grid)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -8,8 +8,9 @@ from jaxtopo.grid.graph import build_graph
 
 # So many metered buses that fit, beyond a line, vouch for all that lies nearer the source.
 _WITNESSES = 3
-# If this share of the metered buses does not fit, the fault is not local.
-_WIDESPREAD = 0.25
+
+WIDESPREAD = 0.25
+"""If this share of the metered buses does not fit, the fault is not local."""
 
 
 def lines_near(
@@ -19,7 +20,7 @@ def lines_near(
     misfit: Bool[np.ndarray, " buses"],
 ) -> Bool[np.ndarray, " lines"]:
     """The lines from each misfit towards its source until others vouch, and every loop through those."""
-    if (misfit & metered).sum() > _WIDESPREAD * metered.sum():
+    if (misfit & metered).sum() > WIDESPREAD * metered.sum():
         return np.ones(grid.n_lines, dtype=bool)
     graph = build_graph(grid.source, grid.ends, closed)
 

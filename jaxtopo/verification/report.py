@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,14 @@ class Group:
     verdict: str
 
 
+class MissingLine(NamedTuple):
+    """A line that the records may lack, with the probability that it, or one much like it, is there."""
+
+    from_bus: str
+    to_bus: str
+    probability: float
+
+
 @dataclass(frozen=True, eq=False)
 class Verification:
     """A verdict on every candidate line.
@@ -52,6 +60,12 @@ class Verification:
         alternatives: The next most probable topologies.
         grid: The grid as it was read. Its lines are the first rows of `lines`; any others have no supply.
         groups: Sets of undetermined lines, each of which holds an open one.
+        missing_lines: Lines that the records may lack, the likeliest first.
+        meters: None without `check`. Else a row for each meter: `name`, `recorded_bus`, `bus` (None if it is
+            on none of this grid), `recorded_phase`, `phase`, `probability` (of that answer) and `verdict`.
+            If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
+            all that this feeds is on `branch_phase`, and not on the phase that the grid has.
+        meter_table: None without `check`. Else the meter table with all that `differs` corrected.
     """
 
     fit: Literal["good", "poor"]
@@ -61,6 +75,9 @@ class Verification:
     alternatives: tuple[Alternative, ...]
     grid: Grid
     groups: tuple[Group, ...] = ()
+    missing_lines: tuple[MissingLine, ...] = ()
+    meters: pd.DataFrame | None = field(default=None, repr=False)
+    meter_table: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -81,7 +98,8 @@ class Verification:
                 for other in self.alternatives
             ],
             "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
-        }
+            "missing_lines": [line._asdict() for line in self.missing_lines],
+        } | ({} if self.meters is None else {"meters": self.meters.to_dict("records")})
 
     def to_csv(self, path: str | Path) -> None:
         """Write `lines`, whole or not at all, such that a spreadsheet reads every name as text."""

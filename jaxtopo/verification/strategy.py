@@ -1,103 +1,141 @@
-"""Which searches a grid gets: trees first, then closed loops if they might fit, then the direct tests."""
+"""Search the lines and review the meters in turn, until each agrees with the other; then the direct tests."""
 
-from dataclasses import replace
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool
+import pandas as pd
+from jaxtyping import Bool
 
-from jaxtopo.costs import Objective
-from jaxtopo.errors import InputError, some
-from jaxtopo.grid import Grid
-from jaxtopo.grid.reduction import reduced
-from jaxtopo.inference.posterior import Posterior
-from jaxtopo.likelihoods import RadialFieldLikelihood
+from jaxtopo.inference.posterior import DECISIVE, Posterior
 from jaxtopo.likelihoods.field.likelihood import loaded_buses
-from jaxtopo.measurements.loads import LoadSpectrum
-from jaxtopo.measurements.meter import Meter
-from jaxtopo.measurements.readings import Readings
-from jaxtopo.support.arrays import to_jax
+from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.verification.halves import switched_lines
-from jaxtopo.verification.loops import with_loops
-from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher, closed_loops
-from jaxtopo.verification.unrecorded import unrecorded_line
+from jaxtopo.verification.meters.evidence import Witness
+from jaxtopo.verification.meters.filing import Filing, MeterRecords
+from jaxtopo.verification.meters.moves import Check, refiled, suspects
+from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.review import Review, review
+from jaxtopo.verification.meters.verdicts import aside_note, meter_verdicts
+from jaxtopo.verification.reach import WIDESPREAD
+from jaxtopo.verification.report import MissingLine
+from jaxtopo.verification.searcher import LARGE_GRID, closed_loops
+from jaxtopo.verification.solved import Question, Solved
+from jaxtopo.verification.unrecorded import unrecorded_lines
 
-Topology: TypeAlias = Literal["auto", "radial", "meshed"]
+# The prior share of wrong records: of a kind that is checked, and of one that is not.
+_CHECKED, _UNCHECKED = 0.08, 0.01
+# With fewer folds, more neighbours are held out with each meter, and fewer errors show.
+_FOLDS, _UNCHECKED_FOLDS = 8, 4
+_MOST_ROUNDS = 8
+# With fewer meters than this, too few are left to say where one of them belongs.
+_FEWEST_METERS = 8
 
 
 class Outcome(NamedTuple):
-    """The posterior, with what the direct tests found added to its misfit, and notes."""
+    """All that was found.
+
+    Attributes:
+        found: The posterior, with what the direct tests found added to its misfit.
+        metered: The buses whose meters it rests on.
+        doubted: The lines that a missing one may replace.
+        missing: The lines that the records may lack.
+        meters: The verdicts on the meters, if any check was asked for.
+        notes: For the user.
+    """
 
     found: Posterior
+    metered: Bool[np.ndarray, " buses"]
+    doubted: Bool[np.ndarray, " buses"]
+    missing: tuple[MissingLine, ...]
+    meters: pd.DataFrame | None
     notes: list[str]
 
 
-def infer(
-    grid: Grid,
-    loads: LoadSpectrum,
-    readings: Readings,
-    meters: tuple[Meter, ...],
-    topology: Topology,
-    prior: Objective | None = None,
-) -> Outcome:
-    """The posterior over the topologies that `topology` allows, under the lines' own priors and `prior`.
-
-    Half the buses of a large feeder model only mark poles and joints, so it is searched without them.
-    """
-    if grid.n_buses <= LARGE_GRID:
-        return _infer(grid, loads, readings, meters, topology, prior)
-    needed = loaded_buses(loads) | np.isin(grid.bus_names, [meter.bus for meter in meters])
-    smaller, buses, lines = reduced(grid, needed, ~grid.on_loop | (grid.line_values("prior") == 1))
-    loads = jax.tree.map(lambda part: np.asarray(part)[..., buses], loads)
-    if prior is not None:
-        prior = PartOf(prior, to_jax(np.ones(grid.n_lines)), to_jax(np.flatnonzero(lines)))
-    found, notes = _infer(smaller, loads, readings, meters, topology, prior)
-
-    def whole(part: Array, kept: Bool[np.ndarray, " all"], elsewhere: float) -> Array:
-        values = np.full((*part.shape[:-1], len(kept)), elsewhere)
-        values[..., kept] = part
-        return to_jax(values)
-
-    b, probability, topologies = (
-        whole(part, lines, 1.0) for part in (found.b, found.probability, found.topologies)
+def infer(question: Question, check: Collection[Check], stated: Mapping[str, str]) -> Outcome:
+    """Meters are moved as far as `check` allows, and else set aside. `stated` are phases that a bus lacks."""
+    grid = question.grid
+    records = MeterRecords(grid, question.meters, loaded_buses(question.loads), stated)
+    solved, filing, seen, lost = _settled(question, records, check)
+    searched, found = solved.question, solved.found
+    loops, recorded = (
+        closed_loops(searched.grid, b > 0) for b in (np.asarray(found.b), searched.grid.recorded)
     )
-    misfit = whole(found.misfit, buses, 0.0)
-    return Outcome(replace(found, b=b, probability=probability, topologies=topologies, misfit=misfit), notes)
-
-
-def _infer(
-    grid: Grid,
-    loads: LoadSpectrum,
-    readings: Readings,
-    meters: tuple[Meter, ...],
-    topology: Topology,
-    prior: Objective | None,
-) -> Outcome:
-    likelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
-    searcher = Searcher(grid, likelihood, prior)
-    if topology == "radial" and searcher.pinned_loops.any():
-        names = some(np.array(grid.line_names)[searcher.pinned_loops])
-        raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
-    # Where loops are known to be closed, the best tree only shows where to start.
-    rough = topology != "radial" and searcher.known_loops > 0
-    found = searcher.search(likelihood, rough=True) if rough else searcher.best_tree(likelihood)
-    if topology != "radial":
-        found = with_loops(searcher, found, always=topology == "meshed")
-    loops, recorded = closed_loops(grid, np.asarray(found.b) > 0), closed_loops(grid, grid.recorded)
     noted = found.likelihood.max_loops and (loops or recorded)
     notes = [f"Closed loops: {loops} found, {recorded} in the records."] if noted else []
 
     switched = switched_lines(
-        lambda half, thorough: searcher.search(half, found.b, quick=not thorough),
+        lambda half, thorough: solved.searcher.search(half, found.b, quick=not thorough),
         found.likelihood,
-        loads,
-        readings,
+        searched.loads,
+        searched.readings,
     )
-    suspects = grid.ends[switched]
-    if not (loops or suspects.size or grid.n_buses > LARGE_GRID) and (pair := unrecorded_line(grid, found)):
-        suspects = np.array(pair)
-        names = " and ".join(f'"{grid.bus_names[bus]}"' for bus in pair)
-        notes = [f"Buses {names} read as if a line joined them, but the grid has none.", *notes]
-    misfit, marked = np.asarray(found.misfit), np.isin(np.arange(grid.n_buses), suspects)
-    return Outcome(replace(found, misfit=to_jax(misfit + marked * (1.01 + misfit.max()))), notes)
+    tried = not (loops or switched.any() or searched.grid.n_buses > LARGE_GRID)
+    proposals = unrecorded_lines(searched.grid, found) if tried else []
+    marked, doubted = np.zeros((2, searched.grid.n_buses), dtype=bool)
+    marked[searched.grid.ends[switched]] = marked[solved.rows[filing.bus[lost]]] = True
+    missing = []
+    for ends, probability, between in proposals:
+        marked[list(ends)] |= probability > DECISIVE
+        doubted |= between
+        missing.append(MissingLine(*(searched.grid.bus_names[bus] for bus in ends), round(probability, 6)))
+    misfit = np.asarray(found.misfit)
+
+    read = np.asarray(question.readings.observed).sum(axis=0) >= 2
+    return Outcome(
+        solved.whole(misfit + marked * (1.01 + misfit.max())),
+        np.isin(np.arange(grid.n_buses), filing.bus[read & ~filing.aside]),
+        doubted[solved.rows],
+        tuple(missing),
+        meter_verdicts(records, filing, seen, check) if check and seen else None,
+        [*aside_note(records, filing.aside, check), *notes],
+    )
+
+
+def _settled(
+    question: Question, records: MeterRecords, check: Collection[Check]
+) -> tuple[Solved, Filing, Review | None, Bool[np.ndarray, " meters"]]:
+    """The last search, its filing and review, and the suspects if they are too many to set aside."""
+    errors = Errors(*(_CHECKED if kind in check else _UNCHECKED for kind in ("phases", "connections")))
+    keep = np.isin(
+        np.arange(question.grid.n_buses), records.places.bus if "connections" in check else records.bus
+    )
+    filing, none = records.as_filed(), np.zeros(len(records.bus), dtype=bool)
+    read = int((np.asarray(question.readings.observed).sum(axis=0) >= 2).sum())
+    solved, seen, rough = None, None, bool(check)
+    for left in reversed(range(_MOST_ROUNDS)):
+        grid, meters = records.applied(filing)
+        asked = question._replace(
+            grid=grid, meters=meters, readings=_without(question.readings, filing.aside)
+        )
+        solved = Solved(asked, keep, rough=rough and left > 0, after=solved)
+        if not check and read < _FEWEST_METERS:
+            break
+        witness = Witness(grid, solved.found.likelihood, solved.found.b, solved.rows)
+        latest = review(records, filing, witness, errors, _FOLDS if check else _UNCHECKED_FOLDS)
+        seen = latest.keeping(seen, filing.aside) if seen else latest
+        # While some meters are surely misplaced, others' cases are not clear yet.
+        doubted = suspects(records, filing, latest)
+        if not left or not (solved.rough or doubted.any()):
+            break
+        rough = bool(doubted.any())
+        if better := refiled(records, filing, latest, check):
+            filing = better
+        elif (filing.aside | doubted).sum() <= WIDESPREAD * read:
+            filing = filing._replace(aside=filing.aside | doubted)
+        else:
+            full = Solved(asked, keep, rough=False) if solved.rough else solved
+            return full, filing, seen, filing.aside | doubted
+    assert solved is not None
+    return solved, filing, seen, none
+
+
+def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:
+    if not aside.any():
+        return readings
+    voltage, p_kw, q_kvar = (
+        None if part is None else np.where(aside, np.nan, part)
+        for part in (readings.with_gaps(), readings.p_kw, readings.q_kvar)
+    )
+    assert voltage is not None
+    return as_measured(voltage, p_kw, q_kvar)

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.graph import build_graph
-from jaxtopo.inference.posterior import Posterior, temperature_for
+from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
 from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.circuit import circuit_of
 from jaxtopo.likelihoods.field.fit import Plan
@@ -27,11 +28,11 @@ from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.support.arrays import to_jax
 
-_NEIGHBOURS, _MOST_TRIALS, _FIT_STEPS = 3, 64, 100
+_NEIGHBOURS, _MOST_TRIALS, _MOST_FITS, _FIT_STEPS = 3, 64, 5, 100
 # On the true tree, two meters are at least about as far apart as any two between them.
 _SHORTCUT = 1.2
-# In tempered nats, beyond the logarithm of the number of pairs of meters.
-_LIMIT = 4.0
+# The log-odds at the present parameters that earn a trial a fit of its own.
+_WORTH_A_FIT = -2.0
 # The common factor of the service lines falls below this where the readings show none.
 _NO_SERVICES = -7.0
 
@@ -41,29 +42,51 @@ class _Trial(NamedTuple):
     ends: tuple[int, int]
     opened: int
     ohms: Float[np.ndarray, " 2"]
+    path: list[int]
 
 
-def unrecorded_line(grid: Grid, found: Posterior) -> tuple[int, int] | None:
-    """Two buses that read as if a line joined them, though no candidate does. `found` must be a tree."""
-    likelihood, closed = _impartial(found.likelihood.allowing(0)), np.asarray(found.b) > 0
+class Proposal(NamedTuple):
+    """Two buses that a line may join, the probability of it or one much like it, and the buses between."""
+
+    ends: tuple[int, int]
+    probability: float
+    between: Bool[np.ndarray, " buses"]
+
+
+def unrecorded_lines(grid: Grid, found: Posterior) -> list[Proposal]:
+    """The lines that may be there, though they are no candidates. `found` must be a tree."""
+    fitted, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
+    likelihood = _impartial(fitted)
     if likelihood.circuit.phases > 1:
-        return None
+        return []
     metered, apart = _distances(likelihood)
     trials = sorted(_trials(grid, closed, metered, apart), key=lambda trial: -trial.promise)[:_MOST_TRIALS]
     if not trials:
-        return None
+        return []
     costs = np.array([_tree_cost(likelihood, grid, closed, trial) for trial in (None, *trials)])
-    gains = np.nan_to_num(costs[0] - costs[1:]) / float(temperature_for(likelihood))
-    pairs = math.comb(int(metered.sum()), 2)
-    if gains.max() <= _LIMIT + math.log(pairs):
-        return None
-    # Without its factors even the true tree may fit badly, so the line must also win with both refitted.
-    best, fitted = trials[gains.argmax()], found.likelihood.allowing(0)
-    without, with_it = (
-        float(_own_cost(_on_tree(*start)))
-        for start in ((fitted, grid, closed, None), (likelihood, grid, closed, best))
-    )
-    return best.ends if (without - with_it) / float(temperature_for(likelihood)) > _LIMIT else None
+    temperature, pairs = float(temperature_for(likelihood)), math.comb(int(metered.sum()), 2)
+    odds = np.nan_to_num(costs[0] - costs[1:]) / temperature - math.log(pairs)
+    best = [trials[index] for index in np.argsort(-odds)[:_MOST_FITS] if odds[index] > _WORTH_A_FIT]
+    if not best:
+        return []
+
+    # Without its factors even the true tree may fit badly, so what counts is the gain with both fitted anew.
+    def cost(trial: _Trial | None) -> float:
+        return min(float(_own_cost(_on_tree(start, grid, closed, trial))) for start in (fitted, likelihood))
+
+    gains = (cost(None) - np.array([cost(trial) for trial in best])) / temperature
+    DEBUG.append([odds.max(), gains])
+    chances = expit(np.nan_to_num(gains) - math.log(pairs))
+    proposals, taken = [], np.zeros(grid.n_buses, dtype=bool)
+    for index in np.argsort(-gains):
+        between = np.isin(np.arange(grid.n_buses), best[index].path)
+        if chances[index] > 1 - DECISIVE and not (taken & between).any():
+            taken |= between
+            proposals.append(Proposal(best[index].ends, float(chances[index]), between))
+    return proposals
+
+
+DEBUG = []
 
 
 @eqx.filter_jit
@@ -108,7 +131,8 @@ def _trials(
             between = [line for _, line in stops[first:last] if line is not None]
             if promise > _SHORTCUT:
                 typical = np.median(grid.impedance_pu[:, lines], axis=1) * kv[a] ** 2 * 1000 / BASE_KW
-                yield from (_Trial(promise, (a, b), line, typical) for line in {*between[:1], *between[-1:]})
+                for line in {*between[:1], *between[-1:]}:
+                    yield _Trial(promise, (a, b), line, typical, [bus for bus, _ in stops])
 
 
 def _distances(

@@ -1,6 +1,7 @@
 """`verify`: read, infer, and give each line its verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import get_args
 
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxtopo.costs import Objective, pinned_by
-from jaxtopo.errors import InputError, some, unknown_name
+from jaxtopo.errors import some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior
 from jaxtopo.io.grids import GridSource
@@ -23,11 +24,14 @@ from jaxtopo.support.arrays import checked, require_float64, to_jax
 from jaxtopo.support.text import counted, printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
+from jaxtopo.verification.meters.corrections import corrected_table
+from jaxtopo.verification.meters.moves import Check
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.report import Alternative, Verification
 from jaxtopo.verification.scope import Scope, find_scope
 from jaxtopo.verification.searcher import PartOf
-from jaxtopo.verification.strategy import Topology, infer
+from jaxtopo.verification.solved import Question, Topology
+from jaxtopo.verification.strategy import infer
 from jaxtopo.verification.ties import find_groups, nearest_to_records
 from jaxtopo.verification.window import latest_loads, latest_readings
 
@@ -44,6 +48,7 @@ def verify(
     switches_only: bool = False,
     topology: Topology = "auto",
     prior: Objective | None = None,
+    check: Check | Collection[Check] = (),
     options: TableOptions = INFER,
 ) -> Verification:
     """Tell which lines are closed, and which differ from the records.
@@ -61,6 +66,8 @@ def verify(
             for loops if the records have any, or if closing some line fits about as well as a tree.
         prior: Any cost of `b`, in the order of the lines of `read_grid(grid)`. It takes the place of the
             default odds of nine to one that a line without a switch is closed.
+        check: `"phases"`, `"connections"` or both: find each meter's true phase or bus too. Without that,
+            a meter that does not belong where it is filed is set aside.
         options: What settles ambiguity in the tables.
 
     Raises:
@@ -69,7 +76,10 @@ def verify(
     require_float64()
     if topology not in get_args(Topology):
         raise unknown_name("topology", topology, get_args(Topology))
-    records = Records(grid, meter_table, options)
+    check = (check,) if isinstance(check, str) else tuple(check)
+    if unknown := [kind for kind in check if kind not in get_args(Check)]:
+        raise unknown_name("check", str(unknown[0]), get_args(Check))
+    records = Records(grid, meter_table, options, any_phase="phases" in check)
     imported, whole, data = records.imported, records.imported.grid, records.readings(readings)
     data = latest_readings(data) if options.start is None else data
     history = None if loads is None else latest_loads(records.loads(loads))
@@ -87,14 +97,18 @@ def verify(
     p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
     with one_blas_thread():
         window = as_measured(data.voltage_pu[:, kept], p_kw, q_kvar)
-        found, search_notes = infer(scope.grid, spectrum, window, meters, topology, prior)
-    if not found.ok:
-        raise InputError("no topology has a finite likelihood; check the units of the impedances and loads")
+        stated = records.meter_table.lacking if records.meter_table else {}
+        outcome = infer(Question(scope.grid, spectrum, window, meters, topology, prior), check, stated)
 
+    found, emptied = outcome.found, scope.metered & ~outcome.metered
+    scope = replace(scope, metered=outcome.metered)
     chance, misfit = np.asarray(found.probability), np.asarray(found.misfit)
     best = nearest_to_records(scope.grid, np.asarray(found.b) > 0, chance)
     blind, unpinned = scope.unseen(best), scope.grid.line_values("prior") < 1
-    withheld = lines_near(scope.grid, best, scope.metered, misfit > 1) & unpinned
+    # A bus whose only meter belongs elsewhere may as well be fed from there.
+    doubted = emptied[scope.grid.ends].any(axis=1)
+    near = lines_near(scope.grid, best, scope.metered, (misfit > 1) | outcome.doubted)
+    withheld = (near | doubted) & unpinned
     # A line that the readings cannot judge keeps its recorded state and its prior. One near a misfit keeps
     # its prior too, but not so much of it as would be a verdict.
     within = np.flatnonzero(scope.lines)
@@ -108,8 +122,10 @@ def verify(
 
     notes = [*records.notes, *data.notes, *(history.notes if history else ())]
     if found.likelihood.circuit.phases > 1:
-        notes += [*imported.phase_notes, *_unknown_phases(meters, scope)]
-    notes += [*load_notes, *search_notes]
+        notes += [*imported.phase_notes, *([] if "phases" in check else _unknown_phases(meters, scope))]
+    elif "phases" in check:
+        notes.append("No phase was checked, as neither the grid nor the meters tell the phases apart.")
+    notes += [*load_notes, *outcome.notes]
     if hidden := list(compress(scope.grid.line_names, blind & unpinned)):
         notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
     worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]
@@ -123,6 +139,11 @@ def verify(
         alternatives=_alternatives(scope.grid.line_names, best, found),
         grid=whole,
         groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
+        missing_lines=outcome.missing,
+        meters=outcome.meters,
+        meter_table=None
+        if outcome.meters is None
+        else corrected_table(outcome.meters, data, records.meter_table),
     )
 
 

@@ -54,6 +54,7 @@ class MeterData:
         bases: For each column, the reading that was one per unit.
         utc_offset_minutes: Of `times`, if the table or `timezone` says.
         columns: What each column of the table was used as.
+        channels: For each column that is one of several of a meter, that meter's name and the channel's label.
         set_aside: The mean kW, as read, of each bus whose powers were left out as implausible.
     """
 
@@ -68,6 +69,7 @@ class MeterData:
     utc_offset_minutes: float | None = None
     columns: tuple[Column, ...] = ()
     set_aside: Mapping[str, float] = field(default_factory=dict)
+    channels: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     @property
     def readings(self) -> "Readings":
@@ -136,7 +138,8 @@ def import_readings(
         )
         for kind in POWERS:
             panel.series[kind] = in_kilo(name, panel.series[kind], options.power_unit, panel.axis, notes)
-        found = as_channels(panel.series, names.matches, grid, notes)
+        relabelled = meter_table.channels if meter_table else {}
+        found = as_channels(panel.series, names.matches, relabelled, grid, notes)
         if not found["voltage"]:
             raise InputError(f"{name}: every voltage is blank or zero; check --voltage-column")
         _note_silent(panel.series["voltage"], found, meter_table, notes)
@@ -278,11 +281,14 @@ def _assembled(
             for column, channel in zip(arrays[kind].T, channels, strict=True):
                 column[:] = np.nan
                 column[rows] = channel.values.pop(kind)[reported] if kind in channel.values else np.nan
-    meters, uses = [], Counter[str]()
+    meters, uses, owned = [], Counter[str](), Counter(channel.owner for channel in channels)
+    labels = {}
     for channel in channels:
         uses[channel.name] += 1
         title = channel.name if uses[channel.name] == 1 else f"{channel.name} ({uses[channel.name]})"
         meters.append(Meter(title, grid.bus_names[channel.owner.bus], channel.phase))
+        if owned[channel.owner] > 1 and (channel.owner.is_meter or title.endswith(f" {channel.stated}")):
+            labels[title] = channel.owner.name, channel.stated
     return MeterData(
         axis.times(slots),
         axis.step_minutes,
@@ -295,4 +301,5 @@ def _assembled(
         None if axis.offset is None else axis.offset / 60,
         panel.columns,
         set_aside,
+        labels,
     )

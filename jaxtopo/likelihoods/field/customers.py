@@ -92,10 +92,13 @@ def from_meters(
         here = {index: places[index][1] for index in at_bus[bus]}
         loads = _loads(grid, bus, set(here.values())) if phases == 3 else {_ALL: 1.0}
         for phase, part in loads.items():
+            # If the meter table and the grid differ on a customer's phase, it is still one customer.
+            unloaded = [index for index, own in here.items() if len(own) == len(phase) and own not in loads]
             owners = (
                 [index for index, own in here.items() if own == phase]
                 or [index for index, own in here.items() if phase in own and set(own) <= set(loads)]
                 or [index for index, own in here.items() if not own and powered[index]]
+                or unloaded
             )
             for index in owners:
                 share[index] += part / len(owners)

@@ -4,6 +4,7 @@ Patterns that all loads share are extra columns, which are integrated out at the
 each line that closes a loop, and a multiplier for the equation of that line.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -81,8 +82,12 @@ def reduce_to_core(
     variances: Variances,
     impedance: Float[Array, "2 lines"],
     angles: bool,
+    probed: Callable[[Array, Totals], tuple[Array, Totals]] = lambda rows, totals: (rows, totals),
 ) -> Core:
-    """Eliminate all that lies on no loop. A bus's voltage has its `angles`, or only magnitudes."""
+    """Eliminate all that lies on no loop. A bus's voltage has its `angles`, or only magnitudes.
+
+    `probed` may add to the rows and totals from which that starts, for the sake of a derivative by them.
+    """
     count, loading = variances.drop.shape[1], variances.loading[..., window.band]
     links = Links(
         jnp.column_stack([padded(impedance.T, count), jnp.ones(count)]),
@@ -97,9 +102,8 @@ def reduce_to_core(
     if customers.shared is not None:
         first = transformer_steps(circuit, customers, window, variances, voltages)
         steps = jax.tree.map(lambda *parts: jnp.concatenate(parts), first, steps)
-    rows, totals = eliminate(
-        *customer_rows(circuit, customers, window, variances, voltages), steps, route.turns
-    )
+    start = probed(*customer_rows(circuit, customers, window, variances, voltages))
+    rows, totals = eliminate(*start, steps, route.turns)
     return Core(padded(rows[circuit.core_buses], len(circuit.core_buses) + 1), totals, links)
 
 

@@ -70,9 +70,16 @@ class Channel:
 
 
 def as_channels(
-    panel: Mapping[Kind, list[Series]], matches: Mapping[Tag, Match], grid: Grid, notes: list[str]
+    panel: Mapping[Kind, list[Series]],
+    matches: Mapping[Tag, Match],
+    relabelled: Mapping[tuple[str, str], str],
+    grid: Grid,
+    notes: list[str],
 ) -> dict[Kind, list[Channel]]:
-    """A channel for each series that is not blank throughout, with its name and its phase."""
+    """A channel for each series that is not blank throughout, with its name and its phase.
+
+    `relabelled` gives the true phase of some channels, by their meter and their label.
+    """
     phases = read_phases(one.phase for series in panel.values() for one in series)
     if unreadable := [text for text, phase in phases.items() if phase is None]:
         notes.append(f"Took phase {some(unreadable)} as unknown; write a, b, c, a pair such as ab, or abc.")
@@ -92,7 +99,7 @@ def as_channels(
                 owner = owner._replace(is_meter=True, copy=copy)
             as_written = match.kind != "meter" and not one.phase and one.tag.meter in ("", one.tag.bus)
             name = one.tag.bus if as_written else ""
-            taken = phase or match.phase
+            taken = relabelled.get((owner.name, stated), phase or match.phase)
             found[kind].append(
                 Channel(owner, stated, name, one.label, one.unit, {kind: one.values}, taken, one.tag)
             )

@@ -1,13 +1,16 @@
 """The meter table: the bus that each meter hangs on, and its phase."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
+from jaxtopo.grid.branches import rephased, single_phase_branches
+from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.meters.columns.labels import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
 from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
@@ -25,11 +28,19 @@ class MeterTable:
         meters: In the table's order, with the grid's own names for the buses.
         notes: Everything that was inferred or dropped.
         dead: The names of the meters on buses that no source can reach.
+        grid: The grid with the branches on the phases that the table gives them, if it gives any.
+        channels: The phase of a meter's channel, by the name of both, where the readings label it wrongly.
+        rows: The cells of each row, for a corrected table to keep those that it does not correct.
+        lacking: The phase that a meter is given although its bus lacks it, where that was allowed.
     """
 
     meters: tuple[Meter, ...]
     notes: tuple[str, ...] = ()
     dead: tuple[str, ...] = ()
+    grid: Grid | None = None
+    channels: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    rows: tuple[dict[str, str], ...] = ()
+    lacking: Mapping[str, str] = field(default_factory=dict)
 
 
 class _Row(NamedTuple):
@@ -37,6 +48,8 @@ class _Row(NamedTuple):
     meter: str
     bus: str
     phase: str
+    branch_phase: str = ""
+    channel_phases: str = ""
 
 
 def import_meter_table(
@@ -45,6 +58,7 @@ def import_meter_table(
     options: TableOptions = INFER,
     *,
     ignore_buses: Collection[str] = (),
+    any_phase: bool = False,
 ) -> MeterTable:
     """Read a table with the columns `meter`, `bus` and optionally `phase`, and check it against the grid.
 
@@ -53,6 +67,7 @@ def import_meter_table(
         grid: The buses to match.
         options: Of these, `encoding` and `sheet` apply.
         ignore_buses: Buses that exist but are not energised. Their meters are dropped with a note.
+        any_phase: Take a phase that the bus lacks for a record that may be wrong, and not for an error.
 
     Raises:
         InputError: for a repeated meter, an unknown bus, or a phase that is unreadable or that the bus lacks.
@@ -64,27 +79,62 @@ def import_meter_table(
         name, rows = "the list of meters", _listed(source)
     if not rows:
         raise InputError(f"{name}: there are no meters; add a row for each")
-    names, phases = Names.of_grid(grid, ignore_buses), read_phases(row.phase for row in rows)
-    places: dict[str, str] = {}
-    meters, dead = [], []
+    names, places = Names.of_grid(grid, ignore_buses), dict[str, str]()
+    phases = read_phases(text for row in rows for text in (row.phase, row.branch_phase))
+    live, dead = [], []
     for row in rows:
-        try:
+        with _naming(name, row):
             _require_own_name(row, places)
-            match = _bus(row, names)
-            if match.bus == DEAD:
+            if (match := _bus(row, names)).bus == DEAD:
                 dead.append(row.meter)
             else:
-                phase = _phase(row, phases[row.phase], match, grid)
-                meters.append(Meter(row.meter, grid.bus_names[match.bus], phase))
-        except InputError as error:
-            raise InputError(printable(f"{name}, {row.place}: {error}")) from None
+                live.append((row, match))
+    if branches := _branch_phases(name, live, phases, grid):
+        starts = some(grid.line_names[line] for line in branches)
+        notes.append(f"Took the phase of the branch behind {starts} from the meter table, and not the grid.")
+        grid = rephased(grid, branches)
+    meters, channels, lacking = [], {}, {}
+    for row, match in live:
+        with _naming(name, row):
+            phase = _phase(row, phases[row.phase], match)
+            if grid.has_phases and not set(phase) <= set(present := grid.bus_phases[match.bus]):
+                if not any_phase:
+                    raise InputError(
+                        f'meter "{row.meter}" is on phase {phase}, but bus "{grid.bus_names[match.bus]}" has '
+                        f"only {' and '.join(present)}; correct the bus or the phase, leave the phase blank, "
+                        "or let verify --check phases decide"
+                    )
+                lacking[row.meter], phase = phase, ""
+            if grid.has_phases and len(grid.bus_phases[match.bus]) == 1:
+                phase = grid.bus_phases[match.bus]
+            meters.append(Meter(row.meter, grid.bus_names[match.bus], phase))
+            channels |= _channels(row, grid.bus_phases[match.bus])
     if not meters:
         raise InputError(
             f"{name}: every meter is on a bus that no source can reach; check the grid's sources"
         )
     if dead:
         notes.append(f"Dropped {counted(len(dead), 'meter')} that no source can reach: {some(dead)}.")
-    return MeterTable(tuple(meters), tuple(map(printable, notes)), tuple(dead))
+    told = tuple(map(printable, notes))
+    # Written in one spelling, since what B means depends on the rest of its column.
+    plain = {
+        meter.name: {"bus": meter.bus, "phase": lacking.get(meter.name, meter.phase)} for meter in meters
+    }
+    cells = tuple(
+        row._asdict()
+        | {"phase": phases[row.phase] or "", "branch_phase": phases[row.branch_phase] or ""}
+        | plain.get(row.meter, {})
+        for row in rows
+    )
+    return MeterTable(tuple(meters), told, tuple(dead), grid if branches else None, channels, cells, lacking)
+
+
+@contextmanager
+def _naming(table: str, row: _Row) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(printable(f"{table}, {row.place}: {error}")) from None
 
 
 def _listed(source: Sequence[object]) -> list[_Row]:
@@ -99,7 +149,8 @@ def _listed(source: Sequence[object]) -> list[_Row]:
 def _read(source: Source, options: TableOptions, notes: list[str]) -> tuple[str, list[_Row]]:
     table = read_table(source, header_words=("meter", "meterid", *BUS_HEADERS[:4], "phase"), options=options)
     name = "the meter table" if isinstance(source, pd.DataFrame) else table.name
-    columns = [table.find(*words) for words in (METER_HEADERS, (*BUS_HEADERS, "load"), PHASE_HEADERS)]
+    headers = (METER_HEADERS, (*BUS_HEADERS, "load"), PHASE_HEADERS, ("branch_phase",), ("channel_phases",))
+    columns = [table.find(*words) for words in headers]
     for header, column in zip(("meter", "bus"), columns, strict=False):
         if column is None:
             found = printable(some(table.columns, 12))
@@ -137,7 +188,7 @@ def _bus(row: _Row, names: Names) -> Match:
     return match
 
 
-def _phase(row: _Row, stated: str | None, match: Match, grid: Grid) -> str:
+def _phase(row: _Row, stated: str | None, match: Match) -> str:
     if stated is None:
         raise InputError(
             f'meter "{row.meter}" has phase "{row.phase}", which cannot be read; write a, b or c, '
@@ -148,13 +199,44 @@ def _phase(row: _Row, stated: str | None, match: Match, grid: Grid) -> str:
             f'meter "{row.meter}" has phase "{row.phase}", but "{row.bus}" means phase {match.phase}; '
             "correct one of the two"
         )
-    phase = stated or match.phase or match.recorded_phase
-    if not grid.has_phases:
-        return phase
-    present = grid.bus_phases[match.bus]
-    if not set(phase) <= set(present):
+    return stated or match.phase or match.recorded_phase
+
+
+def _branch_phases(
+    table: str, rows: list[tuple[_Row, Match]], phases: Mapping[str, str | None], grid: Grid
+) -> dict[int, str]:
+    """By first line, for the branches that the table puts on another phase than the grid does."""
+    rows = [(row, match) for row, match in rows if phases[row.branch_phase] != ""]
+    branch_at = {bus: one for one in (single_phase_branches(grid) if rows else ()) for bus in one.buses}
+    given: dict[int, str] = {}
+    for row, match in rows:
+        with _naming(table, row):
+            if (branch := branch_at.get(match.bus)) is None:
+                raise InputError(
+                    f'meter "{row.meter}" has a branch_phase, but bus "{row.bus}" is on no single-phase '
+                    "lateral or transformer that could change its phase; leave that cell blank"
+                )
+            phase, present = phases[row.branch_phase] or "", grid.bus_phases[branch.root]
+            if len(phase) != 1 or phase not in present:
+                raise InputError(
+                    f'branch_phase is "{row.branch_phase}", but the branch starts at bus '
+                    f'"{grid.bus_names[branch.root]}"; write {" or ".join(present)}'
+                )
+            if given.setdefault(branch.line, phase) != phase:
+                raise InputError(
+                    f"branch_phase is {phase}, but an earlier meter of the same branch has "
+                    f"{given[branch.line]}; make them agree"
+                )
+    return {
+        one.line: given[one.line] for one in branch_at.values() if given.get(one.line, one.phase) != one.phase
+    }
+
+
+def _channels(row: _Row, present: str) -> dict[tuple[str, str], str]:
+    given = row.channel_phases.casefold()
+    if given and (len(given) != len(PHASES) or not set(given) <= {*present, "x"}):
         raise InputError(
-            f'meter "{row.meter}" is on phase {phase}, but bus "{grid.bus_names[match.bus]}" has only '
-            f"{' and '.join(present)}; correct the bus or the phase, or leave the phase blank"
+            f'channel_phases is "{row.channel_phases}"; write the true phase of channels a, b and c in turn, such '
+            f"as bac, using only {' and '.join(present)}, and x for a channel that has none"
         )
-    return present if len(present) == 1 else phase
+    return {(row.meter, label): phase for label, phase in zip(PHASES, given, strict=False) if phase != "x"}

@@ -1,0 +1,1 @@
+"""Whether each meter hangs where the records say: on that bus, and on that phase."""

@@ -1,0 +1,76 @@
+"""From a review to a better filing."""
+
+from collections.abc import Collection
+from typing import Literal, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxtopo.inference.posterior import DECISIVE
+from jaxtopo.verification.meters.filing import Filing, MeterRecords
+from jaxtopo.verification.meters.review import Review
+
+Check: TypeAlias = Literal["phases", "connections"]
+
+# A move is tried at this probability. The next review may take it back.
+_LIKELY = 0.6
+# A misfiled meter casts doubt on those within so many lines. They wait unless their own case is at least
+# this share of its case, in nats.
+_REACH, _SHARE = 3, 0.5
+
+
+def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]) -> Filing | None:
+    """`filing` with the moves that `check` allows; None if there is none to make."""
+    places, bus, phase = records.places, filing.bus.copy(), list(filing.phase)
+    branches, settled = dict(filing.branches), np.zeros(len(bus), dtype=bool)
+    for group in found.groups if "phases" in check else ():
+        best = max(group.probability, key=group.probability.__getitem__)
+        if best != group.phase and group.probability[best] > _LIKELY:
+            settled[group.members] = True
+            if group.line is not None:
+                branches[group.line] = best
+            for meter in group.members if group.line is None else ():
+                phase[meter] = best
+
+    site = places.site_of[places.bus[found.place]]
+    travels = site != places.site_of[filing.bus]
+    allowed = np.where(travels, "connections" in check, "phases" in check) & ~places.foreign[found.place]
+    wanted = allowed & (travels | (places.phase[found.place] != np.array(filing.phase)))
+    wanted &= (found.answer > _LIKELY) & ~settled
+    for meter in np.flatnonzero(_clearest(records, filing, wanted, found.present, settled)):
+        home = site[meter] == places.site_of[records.bus[meter]]
+        bus[meter] = records.bus[meter] if home else places.bus[found.place[meter]]
+        phase[meter], settled[meter] = str(places.phase[found.place[meter]]), True
+
+    # Of a branch that has no meter left, only the records speak.
+    occupied = {records.branch_at[one].line for one in bus.tolist() if one in records.branch_at}
+    changed = {
+        one.line: branches[one.line] for one in records.branches if one.line in branches.keys() & occupied
+    }
+    return Filing(bus, tuple(phase), filing.aside, changed) if settled.any() else None
+
+
+def suspects(records: MeterRecords, filing: Filing, found: Review) -> Bool[np.ndarray, " meters"]:
+    """The meters that are surely not where `filing` has them."""
+    present = found.present.copy()
+    for group in found.groups:
+        present[group.members] *= group.probability[group.phase]
+    return _clearest(records, filing, present < 1 - DECISIVE, present, np.zeros(len(present), dtype=bool))
+
+
+def _clearest(
+    records: MeterRecords,
+    filing: Filing,
+    doubted: Bool[np.ndarray, " meters"],
+    present: Float[np.ndarray, " meters"],
+    moved: Bool[np.ndarray, " meters"],
+) -> Bool[np.ndarray, " meters"]:
+    """Those of the `doubted` that no clearer case nearby accounts for, nor one that has just `moved`."""
+    meters, phase = np.flatnonzero(doubted | moved), np.array(filing.phase)
+    case = np.where(moved, np.inf, -np.log(present + 1e-300) * (phase != ""))[meters]
+    chosen = np.zeros(len(doubted), dtype=bool)
+    for meter, own in zip(meters, case, strict=True):
+        if doubted[meter]:
+            near = records.places.hops(filing.bus[[meter]])[0, filing.bus[meters]] <= _REACH
+            chosen[meter] = own >= _SHARE * case[near & (phase[meters] == phase[meter])].max()
+    return chosen

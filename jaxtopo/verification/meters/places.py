@@ -1,0 +1,141 @@
+"""Where a meter might hang, and how likely each place is before any reading."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxtopo.grid import Grid
+from jaxtopo.grid.wiring import CONNECTIONS, PHASES
+
+# A transformer with more customers than this feeds a network, whose buses can be told apart.
+_SERVICE_CUSTOMERS = 24
+# Of the misfiled meters, the shares that belong to another grid, and to a load that has no meter.
+_FOREIGN, _VACANT = 0.1, 0.45
+# The odds that a misfiled meter has another phase too, and that one of unknown phase is of another kind.
+_OTHER_PHASE, _OTHER_KIND = 0.15, 0.2
+
+
+class Errors(NamedTuple):
+    """The prior probabilities that a record has the wrong phase, and the wrong place."""
+
+    phase: float
+    place: float
+
+
+class Places:
+    """Buses with a way to connect to each, and last a place that has nothing to do with the grid.
+
+    Places that get one verdict make an answer: those of one site and phase, or all off the grid. A site is a
+    bus, or all the buses under one service transformer.
+
+    Attributes:
+        bus: Each place's bus.
+        phase: Its connection, in the letters of the records.
+        answer: Its answer. Those off the grid come last.
+        site_of: The site of each bus of the grid, as the first bus of it.
+        transformer_of: The line that feeds each bus's site, if that is a transformer's; else -1.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        loaded: Bool[np.ndarray, " buses"],
+        buses: Int[np.ndarray, " meters"],
+        phases: Sequence[str],
+    ) -> None:
+        """`phases` are those of the meters: all "abc" in the single-phase equivalent."""
+        self._grid, metered = grid, np.isin(np.arange(grid.n_buses), buses)
+        self.site_of, self.transformer_of = _sites(grid, loaded | metered)
+        self._vacant = loaded & ~metered
+        kinds = {len(phase) for phase in phases}
+        self._delta = np.array([any(len(load.phase) == 2 for load in bus.loads) for bus in grid.buses])
+        if 0 in kinds:
+            kinds |= {1, 3, *([2] if self._delta.any() else [])}
+        # A source stands for all that hangs on its other feeders.
+        foreign = grid.source & ~metered
+        secondary = (self.transformer_of >= 0) & (self.site_of == np.arange(grid.n_buses))
+        wanted = loaded | metered | grid.source | secondary
+        order = sorted(np.flatnonzero(wanted).tolist(), key=lambda bus: foreign[bus])
+        places = [
+            (bus, phase)
+            for bus in order
+            for phase in CONNECTIONS
+            if len(phase) in kinds and (phase == PHASES or set(phase) <= set(grid.bus_phases[bus]))
+        ]
+        self._index = {place: index for index, place in enumerate(places)}
+        self.bus = np.array([*(bus for bus, _ in places), 0])
+        self.phase = np.array([*(phase for _, phase in places), ""])
+        self.foreign = np.append(foreign[self.bus[:-1]], True)
+        keys = [None if off else (self.site_of[bus], phase) for bus, phase, off in self._rows()]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        self.answer = np.array([numbers[key] for key in keys])
+
+    def _rows(self) -> list[tuple[int, str, bool]]:
+        return list(zip(self.bus.tolist(), self.phase.tolist(), self.foreign.tolist(), strict=True))
+
+    def index(self, bus: int, phase: str) -> int:
+        """The number of a place. An unknown phase reads most like the mean of all."""
+        return self._index[bus, phase or PHASES]
+
+    def prior(
+        self, buses: Int[np.ndarray, " meters"], phases: Sequence[str], errors: Errors
+    ) -> Float[np.ndarray, "meters places"]:
+        """For meters that are recorded there. A mistake is the likelier, the nearer it leads."""
+        recorded, kind = np.array(phases)[:, None], np.char.str_len(self.phase)[None]
+        usual = np.where(recorded == "", 1 + self._delta[buses, None], np.char.str_len(recorded))
+        fitting = np.where(kind == usual, 1, _OTHER_KIND * (recorded == ""))
+        fitting[:, -1] = 1
+        same, home = self.phase[None] == recorded, (self.bus[None] == buses[:, None]) & ~self.foreign
+        rephased = _shares(home * ~same * fitting)
+        wrong = np.where(recorded == "", 1, errors.phase * rephased.any(axis=1, keepdims=True))
+
+        away = (self.site_of[self.bus][None] != self.site_of[buses, None]) & ~self.foreign
+        near = away * fitting * np.where(same, 1, _OTHER_PHASE) / (1 + self.hops(buses)[:, self.bus]) ** 2
+        elsewhere = (
+            (1 - _FOREIGN - _VACANT) * _shares(near)
+            + _VACANT * _shares(near * self._vacant[self.bus][None])
+            + _FOREIGN * _shares(self.foreign * fitting)
+        )
+        at_home = (1 - wrong) * (home & same) + wrong * rephased
+        return (1 - errors.place) * at_home + errors.place * _shares(elsewhere)
+
+    def hops(self, buses: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some buses"]:
+        """The number of lines from these buses to every other, on the recorded tree."""
+        graph = self._grid.graph
+        nodes = np.arange(len(graph.bus) + 1)
+        # In depth-first order, a node's depth is the number of subtrees that have begun and not ended.
+        depth = np.append(nodes[1:] - np.cumsum(np.bincount(graph.subtree_end))[:-1], 0)
+        start = graph.node[buses, None]
+        later, earlier = (
+            np.where(nodes > start, depth, len(nodes)),
+            np.where(nodes <= start, depth, len(nodes)),
+        )
+        up_to = np.minimum.accumulate(later, axis=1)
+        back_to = np.minimum.accumulate(np.roll(earlier, -1, axis=1)[:, -2::-1], axis=1)[:, ::-1]
+        fork = np.where(nodes > start, up_to, np.pad(back_to, ((0, 0), (0, 1)))) - 1
+        hops = np.where(nodes == start, 0, depth[start] + depth[None] - 2 * np.maximum(fork, 0))
+        return np.asarray(hops[:, graph.node])
+
+
+def _shares(weights: Float[np.ndarray, "meters places"]) -> Float[np.ndarray, "meters places"]:
+    return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300))
+
+
+def _sites(
+    grid: Grid, customers: Bool[np.ndarray, " buses"]
+) -> tuple[Int[np.ndarray, " buses"], Int[np.ndarray, " buses"]]:
+    graph, kv = grid.graph, grid.bus_values("kv")
+    site, transformer = np.arange(grid.n_buses), np.full(grid.n_buses, -1)
+    served = np.append(0, np.cumsum(customers[graph.bus]))
+    looped = np.append(0, np.cumsum(grid.on_loop[graph.tree_line]))
+    for node in np.flatnonzero((kv[graph.bus] < 1) & (kv[graph.head[graph.tree_line]] >= 1)):
+        end = graph.subtree_end[node]
+        count = served[end] - served[node]
+        if 0 < count <= min(_SERVICE_CUSTOMERS, served[-1] / 2) and looped[end] == looped[node]:
+            site[graph.bus[node:end]], transformer[graph.bus[node:end]] = (
+                graph.bus[node],
+                graph.tree_line[node],
+            )
+    return site, transformer

@@ -1,0 +1,144 @@
+"""One search of a grid with its meters: trees first, and then closed loops if they might fit."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxtopo.costs import Objective
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid import Grid
+from jaxtopo.grid.reduction import Reduced, reduced
+from jaxtopo.inference.posterior import Posterior
+from jaxtopo.likelihoods import RadialFieldLikelihood
+from jaxtopo.likelihoods.field.likelihood import loaded_buses
+from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.likelihoods.field.parameters import Parameters
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import to_jax
+from jaxtopo.verification.loops import with_loops
+from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher
+
+Topology: TypeAlias = Literal["auto", "radial", "meshed"]
+
+
+class Question(NamedTuple):
+    """All that a search is given."""
+
+    grid: Grid
+    loads: LoadSpectrum
+    readings: Readings
+    meters: tuple[Meter, ...]
+    topology: Topology
+    prior: Objective | None
+
+
+class Solved:
+    """The posterior of a question, under the lines' own priors and any other.
+
+    Half the buses of a large feeder model only mark poles and joints, so it is searched without them, but for
+    any to `keep`. A `rough` search fits well enough to review the meters, and weighs nothing. It goes on from
+    the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records.
+
+    Attributes:
+        rough: Which of the two it was.
+        question: The question, on the grid that was searched.
+        found: The posterior, likewise.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        keep: Bool[np.ndarray, " buses"],
+        *,
+        rough: bool,
+        after: "Solved | None" = None,
+    ) -> None:
+        self._whole, self.rough = question.grid, rough
+        self._kept, self.question = _smaller(question, keep)
+        grid, loads, readings, meters, topology, prior = self.question
+        likelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
+        self.searcher = searcher = Searcher(grid, likelihood, prior)
+        if topology == "radial" and searcher.pinned_loops.any():
+            names = some(np.array(grid.line_names)[searcher.pinned_loops])
+            raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
+        # Where loops are known to be closed, the best tree only shows where to start.
+        looped = topology != "radial" and searcher.known_loops > 0
+        if rough and after and not after.found.likelihood.max_loops:
+            likelihood = likelihood.with_parameters(_carried(after.found.likelihood, likelihood))
+            found = searcher.search(likelihood, after.found.b, quick=True, stepwise=True)
+        else:
+            found = (
+                searcher.search(likelihood, rough=True) if rough or looped else searcher.best_tree(likelihood)
+            )
+        if looped or not (rough or topology == "radial"):
+            found = with_loops(searcher, found, always=topology == "meshed")
+        if not found.ok:
+            raise InputError(
+                "no topology has a finite likelihood; check the units of the impedances and loads"
+            )
+        self.found = found
+
+    @property
+    def rows(self) -> Int[np.ndarray, " buses"]:
+        """For each bus of the whole grid, the searched bus that stands for it: itself, or the next upstream."""
+        graph, rows = self._whole.graph, np.cumsum(self._kept.buses) - 1
+        for bus, above in zip(graph.bus.tolist(), graph.head[graph.tree_line].tolist(), strict=True):
+            rows[bus] = rows[bus if self._kept.buses[bus] else above]
+        return rows
+
+    def on_lines(self, values: Array | np.ndarray, elsewhere: float) -> np.ndarray:
+        """Values of the searched lines, for those of the whole grid."""
+        return _spread(values, self._kept.lines, elsewhere)
+
+    def whole(self, misfit: np.ndarray) -> Posterior:
+        """The posterior on the whole grid, with this misfit of the searched buses."""
+        found = self.found
+        b, probability, topologies = (
+            to_jax(self.on_lines(part, 1.0)) for part in (found.b, found.probability, found.topologies)
+        )
+        misfit = _spread(misfit, self._kept.buses, 0.0)
+        return replace(found, b=b, probability=probability, topologies=topologies, misfit=to_jax(misfit))
+
+
+def _carried(old: FieldModel, new: FieldModel) -> Parameters:
+    """The parameters of `old` for `new`, in which customers that have moved start afresh."""
+    scales, factors = jax.tree.map(np.asarray, old.parameters)
+    (before, was), (now, outlet) = (
+        (np.column_stack([one.bus, np.asarray(one.weights)[one.outlet, 0]]), np.asarray(one.outlet))
+        for one in (old.customers, new.customers)
+    )
+    both = min(len(before), len(now))
+    same = np.flatnonzero((before[:both] == now[:both]).all(axis=1))
+
+    def moved(name: str, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        values = np.zeros(getattr(new.parameters.factors, name).shape)
+        values[target] = getattr(factors, name)[source]
+        return values
+
+    own = {name: moved(name, same, same) for name in ("load", "exposure", "noise", "errors", "service")}
+    factors = factors._replace(**own, transformer=moved("transformer", was[same], outlet[same]))
+    parameters: Parameters = jax.tree.map(to_jax, Parameters(scales, factors))
+    return parameters
+
+
+def _smaller(question: Question, keep: Bool[np.ndarray, " buses"]) -> tuple[Reduced, Question]:
+    grid, loads, _, meters, _, prior = question
+    if grid.n_buses <= LARGE_GRID:
+        return Reduced(grid, np.ones(grid.n_buses, dtype=bool), np.ones(grid.n_lines, dtype=bool)), question
+    needed = keep | loaded_buses(loads) | np.isin(grid.bus_names, [meter.bus for meter in meters])
+    kept = reduced(grid, needed, ~grid.on_loop | (grid.line_values("prior") == 1))
+    if prior is not None:
+        prior = PartOf(prior, to_jax(np.ones(grid.n_lines)), to_jax(np.flatnonzero(kept.lines)))
+    loads = jax.tree.map(lambda part: np.asarray(part)[..., kept.buses], loads)
+    return kept, question._replace(grid=kept.grid, loads=loads, prior=prior)
+
+
+def _spread(part: Array | np.ndarray, kept: Bool[np.ndarray, " all"], elsewhere: float) -> np.ndarray:
+    values = np.full((*part.shape[:-1], len(kept)), elsewhere)
+    values[..., kept] = part
+    return values
