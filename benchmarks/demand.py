@@ -27,15 +27,28 @@ def draw_demand(
     rng: np.random.Generator,
     homes_per_load: tuple[int, int] = (4, 10),
 ) -> Demand:
-    """Each load is some homes, scaled to peak at its nominal kW, from a random time of a repeating day."""
+    """Each load is some homes, scaled to peak at its nominal kW, from a random time of day on.
+
+    The homes have one day each. No customer repeats a day, so on every further one it is other homes.
+    """
     pool, sun = _pool()
     counts = rng.integers(*homes_per_load, len(kw), endpoint=True)
-    day = np.column_stack([pool[:, rng.choice(pool.shape[1], n, replace=False)].sum(axis=1) for n in counts])
+
+    def homes_day() -> Float[np.ndarray, "steps loads"]:
+        return np.column_stack(
+            [pool[:, rng.choice(pool.shape[1], n, replace=False)].sum(axis=1) for n in counts]
+        )
+
+    day = homes_day()
     scale = kw / day.max(axis=0)
     first = int(rng.integers(len(day)))
     rows = (first + np.arange(times)) % len(day)
-    used = scale * day[rows]
-    made = np.outer(sun[rows, rng.integers(sun.shape[1])], scale * PV_KW * rng.binomial(counts, PV_SHARE))
+    used, sky = scale * day[rows], sun[rows, rng.integers(sun.shape[1])]
+    for later in np.array_split(np.arange(times), max(round(times / len(day)), 1))[1:]:
+        other = homes_day()
+        used[later] = scale * other[rows[later]] * day.mean(axis=0) / other.mean(axis=0)
+        sky[later] = sun[rows[later], rng.integers(sun.shape[1])]
+    made = np.outer(sky, scale * PV_KW * rng.binomial(counts, PV_SHARE))
     tangent = kvar / kw * rng.uniform(0.8, 1.2, len(kw)) * rng.uniform(0.7, 1.3, used.shape)
     return Demand(used - made, used * tangent, scale * day.mean(axis=0), first)
 

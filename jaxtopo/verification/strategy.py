@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxtopo.grid import Grid
 from jaxtopo.inference.posterior import DECISIVE, Posterior
 from jaxtopo.likelihoods.field.likelihood import loaded_buses
 from jaxtopo.measurements.readings import Readings, as_measured
+from jaxtopo.support.arrays import padded_size
 from jaxtopo.verification.halves import switched_lines
-from jaxtopo.verification.meters.evidence import Witness
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
 from jaxtopo.verification.meters.places import Errors
 from jaxtopo.verification.meters.review import Review, review
 from jaxtopo.verification.meters.verdicts import aside_note, meter_verdicts
+from jaxtopo.verification.meters.witness import Witness
+from jaxtopo.verification.parts import on_rows
 from jaxtopo.verification.reach import WIDESPREAD
 from jaxtopo.verification.report import MissingLine
 from jaxtopo.verification.searcher import LARGE_GRID, closed_loops
@@ -28,6 +31,8 @@ _CHECKED, _UNCHECKED = 0.08, 0.01
 # With fewer folds, more neighbours are held out with each meter, and fewer errors show.
 _FOLDS, _UNCHECKED_FOLDS = 8, 4
 _MOST_ROUNDS = 8
+# A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
+_MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
 # With fewer meters than this, too few are left to say where one of them belongs.
 _FEWEST_METERS = 8
 
@@ -111,8 +116,9 @@ def _settled(
         solved = Solved(asked, keep, rough=rough and left > 0, after=solved)
         if not check and read < _FEWEST_METERS:
             break
-        witness = Witness(grid, solved.found.likelihood, solved.found.b, solved.rows)
-        latest = review(records, filing, witness, errors, _FOLDS if check else _UNCHECKED_FOLDS)
+        latest = review(
+            records, filing, _witness(grid, solved), errors, _FOLDS if check else _UNCHECKED_FOLDS
+        )
         seen = latest.keeping(seen, filing.aside) if seen else latest
         # While some meters are surely misplaced, others' cases are not clear yet.
         doubted = suspects(records, filing, latest)
@@ -128,6 +134,13 @@ def _settled(
             return full, filing, seen, filing.aside | doubted
     assert solved is not None
     return solved, filing, seen, none
+
+
+def _witness(grid: Grid, solved: Solved) -> Witness:
+    asked, found = solved.question, solved.found
+    rows = slice(-1 - padded_size(max(_LEAST_ROWS, _MOST_CELLS // asked.grid.n_buses)), None)
+    model = on_rows(found.likelihood, asked.loads, asked.readings, rows, compress=False)
+    return Witness(grid, model, found.b, solved.rows)
 
 
 def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:

@@ -73,7 +73,13 @@ class Window(NamedTuple):
 
 
 def window_of(
-    readings: Readings, loads: LoadSpectrum, noise_pu: Float[Values, "..."], customers: Customers, length: int
+    readings: Readings,
+    loads: LoadSpectrum,
+    noise_pu: Float[Values, "..."],
+    customers: Customers,
+    length: int,
+    *,
+    compress: bool = True,
 ) -> Window:
     """The window of `readings`, in the shapes of one with `length` readings."""
     xp = namespace(readings, loads, noise_pu, customers)
@@ -104,8 +110,10 @@ def window_of(
 
     kinds = 1 if readings.p_kw is None and readings.q_kvar is None else 3
     columns = xp.concatenate([voltage[:, None], power], axis=1)
-    bands = [_compressed(columns[band == index], kinds) for index in range(len(room))]
-    blocks, block_band = _blocks(bands, np.minimum(room, kinds * count))
+    bands = [columns[band == index] for index in range(len(room))]
+    if compress:
+        bands, room = [_compressed(each, kinds) for each in bands], np.minimum(room, kinds * count)
+    blocks, block_band = _blocks(bands, room)
     window: dict[str, Values] = dict(  # noqa: C408
         counts=1.0 * counts,
         columns=blocks,

@@ -1,188 +1,161 @@
 """How well each place explains a meter's readings.
 
-The fitted model predicts the voltage at every place from the other meters. What is left of a meter's
-readings is its own noise and the drop in its own service line, whose size is free at every place alike.
+What a prediction leaves of them is the meter's noise and the drop in its own service line. Most meters are
+where the records say, so their residuals show what that is like: its spectrum, its size, and how much of it
+follows the patterns that all loads share.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float
+from scipy.signal import freqz
 
-from jaxtopo.grid import Grid
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.prediction import predict
-from jaxtopo.network.phases import connection
-from jaxtopo.support.arrays import padded, to_jax
+from jaxtopo.measurements.bands import MAX_OCTAVES
 
-# Residuals are heavy-tailed, and their spectrum is known only for all meters together.
-_TEMPERATURE = 2.0
+# Loads are heavy-tailed and partly alike, and their spectrum is known only for all meters together.
+_TEMPERATURE = 2.5
 # The share by which the difference between two places may be off, whatever the number of readings.
-_MODEL_ERROR = 0.15
-# The share of the uncertainty of a predicted voltage that may be an error of the same kind. Behind a regulator
-# with no other meter, for one, the model knows nothing of what the taps do.
-_UNSEEN = 0.25
-# Of the drop that a lone meter shows, the share in a transformer that a second meter would have too.
-_SHARED_DROP = 0.5
+_MODEL_ERROR = 0.12
+# Some errors do not average out, as they may follow the difference between two places. These shares of two
+# powers count as such: what a prediction cannot know, as of the taps of a regulator with no other meter behind
+# it; and what a meter leaves beyond the others, as of the losses in its transformer.
+_UNSEEN, _EXCESS = 0.05, 0.03
+# The most lags of the filter that whitens the residuals, and the readings that each lag needs.
+_LAGS, _READINGS_PER_LAG = 3, 24
+# A home's load steps are far from normal. These are the degrees of freedom of Student's t for them, and the
+# share of a residual's variance that it must save to be used.
+_FREEDOM, _SAVING = 3.0, 0.15
+# Along a pattern, a residual may have this many times the power that nine in ten stay below.
+_PATTERN_CAUTION = 2.0
 
 
-class Probes(NamedTuple):
-    """How to read the voltages of some places off a `Prediction`."""
+class Unit(NamedTuple):
+    """Whitened readings of meters, or of means of meters, and orthonormal bases of their metered power."""
 
-    rows: Int[np.ndarray, " places"]
-    weights: Float[np.ndarray, "places 6"]
-
-
-class Fold(NamedTuple):
-    """What the meters that were heard say, a column for each coefficient but the mean."""
-
-    heard: Bool[np.ndarray, " customers"]
-    voltages: Float[np.ndarray, "rows voltages columns"]
-    doubt: Float[np.ndarray, "rows voltages blocks voltages"]
-    patterns: Float[np.ndarray, "patterns columns"]
+    readings: Float[np.ndarray, "units times"]
+    own: Float[np.ndarray, "units powers times"]
 
 
-class Witness:
-    """A fitted model at a topology. `rows` gives the model's row for each bus of `grid`."""
+class Yardstick:
+    """What the residuals of all meters have in common.
+
+    Attributes:
+        by_band: The gain of the whitening filter in each band, and none for the mean.
+        quartiles: Those of the logarithms of the whitened residuals' powers.
+    """
 
     def __init__(
-        self, grid: Grid, model: FieldModel, b: Float[Array, " lines"], rows: Int[np.ndarray, " buses"]
-    ) -> None:
-        self._grid, self._model, self._b, self._rows = grid, model, b, rows
-        window, columns = model.window, np.asarray(model.window.columns)
-        band = np.repeat(np.asarray(window.band), columns.shape[-1])
-        columns = columns.swapaxes(1, 2).reshape(len(columns), 3, -1)
-        self._used = (band > 0) & columns.any(axis=(0, 1))
-        self._band, self._counts = band[self._used], np.asarray(window.counts)
-        self.metered, measured = np.asarray(window.metered), np.asarray(window.measured).T
-        self.readings = columns[:, 0, self._used]
-        self.powers = (columns[:, 1:, self._used] * measured[..., None])[:, measured.any(axis=0)]
-        self._weights = 1.0 * (np.arange(len(self._counts)) > 0)
-
-    @property
-    def _scale(self) -> Float[np.ndarray, " columns"]:
-        return np.asarray(np.sqrt(self._weights[self._band]))
-
-    def fold(self, unheard: Int[np.ndarray, " some"]) -> Fold:
-        """The prediction without these meters."""
-        heard = self.metered & ~np.isin(np.arange(len(self.metered)), unheard)
-        voltages, doubt, patterns = map(np.asarray, predict(self._model, self._b, to_jax(heard)))
-        voltages, patterns = (
-            one.reshape(*one.shape[:-2], -1)[..., self._used] for one in (voltages, patterns)
-        )
-        return Fold(heard, voltages, doubt, patterns)
-
-    def probes(self, buses: Sequence[int], phases: Sequence[str]) -> Probes:
-        """Those of the buses themselves."""
-        one = self._model.circuit.phases == 1
-        c = np.array(
-            [np.eye(3)[0] if one else connection(self._grid, *at) for at in zip(buses, phases, strict=True)]
-        )
-        return Probes(self._rows[np.array(buses)], np.hstack([c.real, -c.imag]))
-
-    def at_buses(self, fold: Fold, probes: Probes) -> Float[np.ndarray, "places columns"]:
-        """The predicted voltages."""
-        voltages = fold.voltages[probes.rows]
-        return np.asarray(np.einsum("pv,pvc->pc", probes.weights[:, : voltages.shape[1]], voltages))
-
-    def unseen(self, fold: Fold, probes: Probes) -> Float[np.ndarray, " places"]:
-        """The power of what those predictions miss, by the model's own account."""
-        weights = probes.weights[:, : fold.voltages.shape[1]]
-        by_block = np.einsum("pi,pibj,pj->pb", weights, fold.doubt[probes.rows], weights)
-        return np.asarray(np.maximum(by_block, 0) @ self._weights[np.asarray(self._model.window.band)])
-
-    def beside_meters(
-        self, fold: Fold, probes: Probes, places: Int[np.ndarray, " meters"]
-    ) -> Float[np.ndarray, "places columns"]:
-        """The same for a meter that shares a transformer with those at its place, if the grid lacks that."""
-        customers, predicted = self._model.customers, self.at_buses(fold, probes)
-        meters = np.flatnonzero(
-            fold.heard[: len(places)] & ~np.asarray(customers.unknown_phase)[: len(places)]
-        )
-        at, outlet = places[meters], np.asarray(customers.outlet)[meters]
-        predicted[at] += _SHARED_DROP * (self.readings[meters] - predicted[at])
-        if customers.shared is not None:
-            shared = np.asarray(customers.shared)[outlet]
-            behind = Probes(self._model.circuit.n_buses + outlet[shared], probes.weights[at[shared]])
-            predicted[at[shared]] = self.at_buses(fold, behind)
-        return predicted
-
-    def whiten(self, residuals: Float[np.ndarray, "meters columns"]) -> None:
-        """From now on, weigh the bands by the spectrum that these residuals have in common."""
-        for _ in range(2):
-            shares = (residuals**2 / self.power(residuals)[:, None]).sum(axis=0)
-            spectrum = np.bincount(self._band, shares, len(self._counts)) / np.maximum(self._counts, 1)
-            # A slow band has few coefficients, which may be small by chance.
-            self._weights[1:] = 1 / (np.maximum.accumulate(spectrum)[1:] + 1e-100)
-
-    def power(self, residuals: Float[np.ndarray, "meters columns"]) -> Float[np.ndarray, " meters"]:
-        """That of each residual, with the bands so weighed."""
-        return np.asarray(residuals**2 @ self._scale**2 + 1e-300)
-
-    def residuals(
         self,
-        fold: Fold,
-        members: Float[np.ndarray, "units meters"],
-        predicted: Float[np.ndarray, "units columns"],
-    ) -> Float[np.ndarray, "units columns"]:
-        """What these predictions leave of these means of meters."""
-        common, own, readings = self._units(fold, members)
-        rest = readings - _without(predicted * self._scale, common)
+        residuals: Float[np.ndarray, "meters times"],
+        powers: Float[np.ndarray, "meters powers times"],
+        patterns: Float[np.ndarray, "patterns times"],
+    ) -> None:
+        self._taps = _whitening(_rest(residuals, powers, _orthonormal(patterns)))
+        middles = 0.75 * np.pi / 2.0 ** np.arange(MAX_OCTAVES)
+        self.by_band = np.append(0, np.abs(freqz(self._taps, worN=middles)[1]) ** 2)
+        residuals, powers, self._patterns = map(self._filtered, (residuals, powers, patterns))
+        self._patterns = _orthonormal(self._patterns)
+        rest = _rest(residuals, powers, self._patterns)
+        self._freedom = max(rest.shape[1] - len(self._patterns) - powers.shape[1] - 1, 1)
+        along = _rest(residuals, powers, self._patterns[:0]) @ self._patterns.T
+        spread = np.quantile(along**2 * self._freedom / _power(rest)[:, None], 0.9, axis=0)
+        self._damping = 1 - np.maximum(_PATTERN_CAUTION * spread, 1) ** -0.5
+        self.quartiles = np.quantile(np.log(_power(rest)), [0.25, 0.5, 0.75])
+
+    def _filtered(self, series: Float[np.ndarray, "... times"]) -> Float[np.ndarray, "... fewer"]:
+        lags, times = len(self._taps) - 1, series.shape[-1]
         return np.asarray(
-            (rest - np.einsum("uq,uqc->uc", np.einsum("uqc,uc->uq", own, rest), own)) / self._scale
+            sum(tap * series[..., lags - lag : times - lag] for lag, tap in enumerate(self._taps))
         )
+
+    def whitened(self, series: Float[np.ndarray, "... times"]) -> Float[np.ndarray, "... fewer"]:
+        """Filtered, and with as little of the patterns as leaves a residual white."""
+        series = self._filtered(series)
+        return np.asarray(series - (series @ self._patterns.T * self._damping) @ self._patterns)
+
+    def each(
+        self, readings: Float[np.ndarray, "meters times"], powers: Float[np.ndarray, "meters powers times"]
+    ) -> Unit:
+        """These meters, one by one."""
+        return Unit(self.whitened(readings), _orthonormal(self.whitened(powers)))
+
+    def together(
+        self,
+        readings: Float[np.ndarray, "meters times"],
+        powers: Float[np.ndarray, "meters powers times"],
+        expected: Float[np.ndarray, " times"],
+    ) -> Unit:
+        """Their mean, in which the quiet ones count most, and large steps away from `expected` little.
+
+        That suits a choice among phases. Between transformers, a neighbour's large steps are the evidence.
+        """
+        rest = _rest(self._filtered(readings - expected[None]), self._filtered(powers), self._patterns)
+        tamed = _tamed(rest)
+        weights = 1 / _power(tamed) / np.sum(1 / _power(tamed))
+        own = _orthonormal(self.whitened(np.tensordot(weights, powers, 1)))
+        return Unit(weights[None] @ (self.whitened(readings) + tamed - rest), own[None])
 
     def costs(
         self,
-        fold: Fold,
-        members: Float[np.ndarray, "units meters"],
-        predicted: Float[np.ndarray, "places columns"],
-        unseen: Float[np.ndarray, " places"],
+        unit: Unit,
+        predicted: Float[np.ndarray, "places times"],
+        unseen: Float[np.ndarray, " units"],
         possible: Bool[np.ndarray, "units places"],
     ) -> tuple[Float[np.ndarray, "units places"], Float[np.ndarray, " units"]]:
-        """The nats by which each place is behind the best, and the power that the best leaves."""
-        common, own, readings = self._units(fold, members)
-        predicted = _without(predicted * self._scale, common)
-        along, powers = own @ predicted.T, (predicted**2).sum(axis=1)
+        """The nats by which each whitened prediction is behind the best, and the power that the best leaves."""
+        along, powers = unit.own @ predicted.T, _power(predicted)
 
-        def apart(series: Float[np.ndarray, "units columns"]) -> Float[np.ndarray, "units places"]:
-            whole = (series**2).sum(axis=1)[:, None] - 2 * series @ predicted.T + powers[None]
-            return np.asarray(whole - ((own @ series[..., None] - along) ** 2).sum(axis=1))
+        def apart(series: Float[np.ndarray, "units times"]) -> Float[np.ndarray, "units places"]:
+            whole = _power(series)[:, None] - 2 * series @ predicted.T + powers[None]
+            return np.maximum(whole - ((unit.own @ series[..., None] - along) ** 2).sum(axis=1), 0)
 
-        left = np.where(possible, apart(readings), np.inf)
-        least = np.maximum(left.min(axis=1), 1e-12 * (readings**2).sum(axis=1) + 1e-300)
-        noise = least[:, None] / max(self._counts[1:].sum() - len(common) - own.shape[1] - 2, 1)
-        best = left.argmin(axis=1)
-        doubt = _TEMPERATURE * noise + _MODEL_ERROR**2 * np.maximum(apart(predicted[best]), 0)
-        doubt += _UNSEEN * (unseen[None] + unseen[best, None])
-        return (left - least[:, None]) / (2 * doubt), least
-
-    def _units(
-        self, fold: Fold, members: Float[np.ndarray, "units meters"]
-    ) -> tuple[
-        Float[np.ndarray, "patterns columns"],
-        Float[np.ndarray, "units powers columns"],
-        Float[np.ndarray, "units columns"],
-    ]:
-        """Orthonormal bases of what an own drop may follow, the patterns and metered power; and the readings."""
-        members = padded(members, len(self.readings), 1)
-        present = members.any(axis=0)
-        members, common = members[:, present], _orthonormal(fold.patterns * self._scale)
-        powers = np.tensordot(members, self.powers[present], 1) * self._scale
-        readings = members @ self.readings[present] * self._scale
-        return common, _orthonormal(_without(powers, common)), _without(readings, common)
+        left = np.where(possible, apart(unit.readings), np.inf)
+        best, least = left.argmin(axis=1), left.min(axis=1)[:, None] + 1e-12 * _power(unit.readings)[:, None]
+        between = apart(predicted[best])
+        # But for chance, the true place leads another by their distance. More than that is some other error.
+        lead = np.minimum(np.maximum(left - least, 0), between) + 1e-200
+        by_noise = self._freedom / 2 * np.log1p(lead / least) / _TEMPERATURE + 1e-200
+        lasting = _MODEL_ERROR**2 * between + _UNSEEN * unseen[:, None]
+        lasting += _EXCESS * np.maximum(least - np.exp(self.quartiles[2]), 0)
+        return np.where(possible, 1 / (1 / by_noise + 2 * lasting / lead), np.inf), least[:, 0]
 
 
-def _without(series: Float[np.ndarray, "... columns"], basis: Float[np.ndarray, "few columns"]) -> np.ndarray:
-    return np.asarray(series - series @ basis.T @ basis)
+def _whitening(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray, " taps"]:
+    """The error filter of one autoregression for all."""
+    lags = int(np.clip(residuals.shape[1] // _READINGS_PER_LAG, 1, _LAGS))
+    windows = np.lib.stride_tricks.sliding_window_view(residuals, lags + 1, axis=1)[..., ::-1]
+    moments = np.einsum("mti,mtj,m->ij", windows, windows, 1 / _power(np.diff(residuals)))
+    return np.append(1, -np.linalg.lstsq(moments[1:, 1:], moments[1:, 0])[0])
 
 
-def _orthonormal(series: Float[np.ndarray, "*batch few columns"]) -> Float[np.ndarray, "*batch few columns"]:
+def _tamed(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray, "meters times"]:
+    """Huber's pseudo-observations: a small shift moves them as it does the residuals, but they vary less."""
+    squares = (residuals / (np.median(np.abs(residuals), axis=1, keepdims=True) / 0.675 + 1e-100)) ** 2
+    weights = 1 / (1 + squares / _FREEDOM)
+    slope = np.mean(weights * (2 * weights - 1), axis=1, keepdims=True)
+    tamed = weights * residuals / np.maximum(slope, 1e-3)
+    return np.where((_power(tamed) < (1 - _SAVING) * _power(residuals))[:, None], tamed, residuals)
+
+
+def _power(series: Float[np.ndarray, "... times"]) -> Float[np.ndarray, "..."]:
+    return np.asarray((series**2).sum(axis=-1) + 1e-200)
+
+
+def _rest(
+    series: Float[np.ndarray, "meters times"],
+    powers: Float[np.ndarray, "meters powers times"],
+    basis: Float[np.ndarray, "few times"],
+) -> Float[np.ndarray, "meters times"]:
+    """What neither an orthonormal basis nor each meter's own powers explain."""
+    series, powers = (part - part @ basis.T @ basis for part in (series, powers))
+    own = _orthonormal(powers)
+    return np.asarray(series - np.einsum("mq,mqt->mt", np.einsum("mqt,mt->mq", own, series), own))
+
+
+def _orthonormal(series: Float[np.ndarray, "*batch few times"]) -> Float[np.ndarray, "*batch few times"]:
     """With rows of zeros in place of what the series do not span."""
     if not series.size:
         return series
-    sizes, basis = np.linalg.svd(series / (np.linalg.norm(series, axis=-1, keepdims=True) + 1e-300), False)[
-        1:
-    ]
+    _, sizes, basis = np.linalg.svd(series / np.sqrt(_power(series))[..., None], full_matrices=False)
     return np.asarray(basis * (sizes > 1e-3)[..., None])

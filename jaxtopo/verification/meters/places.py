@@ -13,8 +13,9 @@ from jaxtopo.grid.wiring import CONNECTIONS, PHASES
 _SERVICE_CUSTOMERS = 24
 # Of the misfiled meters, the shares that belong to another grid, and to a load that has no meter.
 _FOREIGN, _VACANT = 0.1, 0.45
-# The odds that a misfiled meter has another phase too, and that one of unknown phase is of another kind.
-_OTHER_PHASE, _OTHER_KIND = 0.15, 0.2
+# The odds that a misfiled meter has another phase too, unless its recorded bus left no choice; and that one
+# of unknown phase is of another kind.
+_OTHER_PHASE, _OTHER_KIND = 0.03, 0.2
 
 
 class Errors(NamedTuple):
@@ -92,7 +93,8 @@ class Places:
         wrong = np.where(recorded == "", 1, errors.phase * rephased.any(axis=1, keepdims=True))
 
         away = (self.site_of[self.bus][None] != self.site_of[buses, None]) & ~self.foreign
-        near = away * fitting * np.where(same, 1, _OTHER_PHASE) / (1 + self.hops(buses)[:, self.bus]) ** 2
+        other_phase = np.where(rephased.any(axis=1, keepdims=True), _OTHER_PHASE, 0.5)
+        near = away * fitting * np.where(same, 1, other_phase) / (1 + self.hops(buses)[:, self.bus]) ** 2
         elsewhere = (
             (1 - _FOREIGN - _VACANT) * _shares(near)
             + _VACANT * _shares(near * self._vacant[self.bus][None])

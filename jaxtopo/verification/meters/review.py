@@ -9,14 +9,19 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
 from jaxtopo.grid import Grid
-from jaxtopo.verification.meters.evidence import Witness
+from jaxtopo.verification.meters.evidence import Yardstick
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
-from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.places import Errors, Places
+from jaxtopo.verification.meters.witness import Witness
 
-_CHUNK = 128
-# A meter that leaves far more than the others do is not at home anywhere. In logarithms of power: the
-# least spread among meters; and in nats, the most that this counts against a move.
-_LEAST_SPREAD, _MOST_ODD = 0.6, 12.0
+_USUAL = 2.0
+_CHUNK, _SAMPLE = 128, 32
+# At least this share of the meters is taken to be at its site. If other sites lead theirs by more nats than
+# chance would give, as when customers' loads are alike, then all evidence is tempered until they do not.
+_RIGHT, _LURE = 0.8, 2.0
+# A misfiled meter that leaves far more than the others do, even at its best place, is rather on another grid.
+# In logarithms of power: the least spread among meters; and in nats, the most that this counts.
+_LEAST_SPREAD, _MOST_ODD = 0.6, 4.0
 
 
 class Group(NamedTuple):
@@ -72,65 +77,99 @@ def review(records: MeterRecords, filing: Filing, witness: Witness, errors: Erro
     heard = np.flatnonzero(witness.metered[:count])
     # Neighbours go into different folds, so that each vouches for the other.
     heard = heard[np.argsort(records.grid.graph.node[filing.bus[heard]], kind="stable")]
-    parts = [part for first in range(folds) if len(part := heard[first::folds])]
+    parts = [(part, witness.fold(part)) for first in range(folds) if len(part := heard[first::folds])]
     probes = witness.probes(places.bus.tolist(), records.actual(filing, places.bus, places.phase))
+    expected, unseen = np.zeros_like(witness.readings), np.zeros(count)
+    for part, fold in parts:
+        expected[part] = witness.at_buses(fold, probes)[at[part]]
+    patterns = np.mean([fold.patterns for _, fold in parts], axis=0)
+    yardstick = Yardstick((witness.readings - expected)[heard], witness.powers[heard], patterns)
     # What a service transformer drops is the meters' own affair, and no gap in what is known of the grid.
     feeding = witness.probes(*records.feeding(filing, places.bus, places.phase))
-    predictions = [witness.fold(part) for part in parts]
+    for part, fold in parts:
+        unseen[part] = witness.unseen(fold, feeding, yardstick.by_band)[at[part]]
+    # Most of what is usually unseen lies upstream of all, and is the same at every place.
+    usual = _USUAL * float(np.median(unseen[heard]))
+    unseen = np.maximum(unseen - usual, 0)
 
-    def each(meters: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some meters"]:
-        return 1.0 * (meters[:, None] == np.arange(count)[None])
+    def priced(most: int) -> Iterator[_Priced]:
+        for part, fold in parts:
+            predicted = np.stack([witness.at_buses(fold, probes), witness.beside_meters(fold, probes, at)])
+            # Under a transformer with no other meter, the load that the model guesses at is this meter's own.
+            alone = (places.transformer_of[places.bus] >= 0) & ~np.isin(site, site[at[fold.heard[:count]]])
+            predicted[1, alone], predicted[:, -1] = witness.at_buses(fold, feeding)[alone], 0
+            whitened, chosen = yardstick.whitened(np.vstack(list(predicted))), part[:: -(-len(part) // most)]
+            for meters in np.array_split(chosen, -(-len(chosen) // _CHUNK)):
+                prior = places.prior(records.bus[meters], [records.phase[one] for one in meters], errors)
+                unit = yardstick.each(witness.readings[meters], witness.powers[meters])
+                costs, left = yardstick.costs(unit, whitened, unseen[meters], np.tile(prior > 0, 2))
+                yield _Priced(meters, prior, costs.reshape(len(meters), 2, -1), left)
 
-    residuals = [
-        witness.residuals(fold, each(part), witness.beside_meters(fold, probes, at)[at[part]])
-        for part, fold in zip(parts, predictions, strict=True)
+    site, found = places.site_of[places.bus], np.full((6, count), np.nan)
+    lures = [
+        one.costs.min(axis=(1, 2), where=site == site[at[one.meters], None, None], initial=np.inf)
+        for one in priced(_SAMPLE)
     ]
-    witness.whiten(np.vstack(residuals))
-
-    found, phases = np.full((6, count), np.nan), places.phase
-    usual = np.log(witness.power(np.vstack(residuals)))
-    low, middle, high = np.quantile(usual, [0.25, 0.5, 0.75])
-    for part, fold in zip(parts, predictions, strict=True):
-        predicted = np.stack([witness.at_buses(fold, probes), witness.beside_meters(fold, probes, at)])
-        predicted[:, -1] = 0
-        unseen = np.tile(witness.unseen(fold, feeding), 2)
-        for meters in np.array_split(part, -(-len(part) // _CHUNK)):
-            prior = places.prior(records.bus[meters], [records.phase[meter] for meter in meters], errors)
-            possible = np.tile(prior > 0, 2)
-            costs, left = witness.costs(fold, each(meters), np.vstack(list(predicted)), unseen, possible)
-            odd = np.maximum(np.log(left) - middle, 0) / max(high - low, _LEAST_SPREAD)
-            at_home = places.site_of[places.bus][None] == places.site_of[records.bus[meters], None]
-            weights = np.exp(-costs).reshape(len(meters), 2, -1).sum(axis=1) * prior
-            weights *= np.where(
-                at_home | places.foreign, 1, np.exp(-np.minimum(odd**2 / 2, _MOST_ODD))[:, None]
-            )
-            for meter, chances, home in zip(
-                meters, weights / weights.sum(axis=1)[:, None], at_home, strict=True
-            ):
-                answers = np.bincount(places.answer, chances)
-                best = int(np.argmax(chances * (places.answer == answers.argmax())))
-                on_grid, site = chances * ~places.foreign, places.site_of[places.bus]
-                here = (
-                    places.answer == places.answer[at[meter]]
-                    if filing.phase[meter]
-                    else site == site[at[meter]]
-                )
-                found[:, meter] = (
-                    best,
-                    answers.max(),
-                    on_grid @ (phases == phases[best]),
-                    answers.max() if places.foreign[best] else on_grid @ (site == site[best]),
-                    on_grid @ here,
-                    on_grid @ home,
-                )
-    groups = list(_groups(records, filing, witness, errors, heard, folds))
+    heat = max(float(np.quantile(np.concatenate(lures), _RIGHT)) / _LURE, 1)
+    DEBUG[:] = [heat]
+    for one in priced(count):
+        home = site == places.site_of[records.bus[one.meters], None]
+        chances = _chances(one, heat, home, places, yardstick)
+        for row, meter in enumerate(one.meters):
+            same = places.answer if filing.phase[meter] else site
+            found[:, meter] = _summary(places, chances[row], same == same[at[meter]], home[row])
+    groups = list(_groups(records, filing, witness, yardstick, usual, errors, heard, folds))
     return Review(np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups)
+
+
+DEBUG = []
+
+
+class _Priced(NamedTuple):
+    """Some meters at every place: as its only meter, and beside those that are there."""
+
+    meters: Int[np.ndarray, " meters"]
+    prior: Float[np.ndarray, "meters places"]
+    costs: Float[np.ndarray, "meters 2 places"]
+    left: Float[np.ndarray, " meters"]
+
+
+def _chances(
+    priced: _Priced,
+    heat: float,
+    home: Bool[np.ndarray, "meters places"],
+    places: Places,
+    yardstick: Yardstick,
+) -> Float[np.ndarray, "meters places"]:
+    weights = np.exp(-priced.costs / heat).sum(axis=1) * priced.prior
+    low, middle, high = yardstick.quartiles
+    odd = np.maximum(np.log(priced.left) - middle, 0) / max(high - low, _LEAST_SPREAD)
+    away = weights * (~home | places.foreign)
+    tilted = away * np.exp(np.minimum(odd**2 / 2, _MOST_ODD)[:, None] * places.foreign)
+    weights += tilted * (away.sum(axis=1) / (tilted.sum(axis=1) + 1e-300))[:, None] - away
+    return np.asarray(weights / weights.sum(axis=1)[:, None])
+
+
+def _summary(
+    places: Places,
+    chances: Float[np.ndarray, " places"],
+    present: Bool[np.ndarray, " places"],
+    recorded: Bool[np.ndarray, " places"],
+) -> tuple[float, ...]:
+    """One meter's entries of a `Review`."""
+    answers, site = np.bincount(places.answer, chances), places.site_of[places.bus]
+    best, on_grid = int(np.argmax(chances * (places.answer == answers.argmax()))), chances * ~places.foreign
+    of_site = answers.max() if places.foreign[best] else on_grid @ (site == site[best])
+    of_phase = on_grid @ (places.phase == places.phase[best])
+    return best, answers.max(), of_phase, of_site, on_grid @ present, on_grid @ recorded
 
 
 def _groups(
     records: MeterRecords,
     filing: Filing,
     witness: Witness,
+    yardstick: Yardstick,
+    usual: float,
     errors: Errors,
     heard: Int[np.ndarray, " heard"],
     folds: int,
@@ -140,13 +179,17 @@ def _groups(
     for part in filter(None, (units[first :: folds - 1] for first in range(folds - 1))):
         fold = witness.fold(np.concatenate([group.members for group in part]))
         for group in part:
-            phases = records.grid.bus_phases[group.root]
-            members = np.bincount(group.members, minlength=len(filing.bus))[None] / len(group.members)
+            phases, members = records.grid.bus_phases[group.root], group.members
             probes = witness.probes([group.root] * len(phases), phases)
-            predicted, unseen = witness.at_buses(fold, probes), witness.unseen(fold, probes)
-            costs = witness.costs(fold, members, predicted, unseen, np.ones((1, len(phases)), dtype=bool))[0][
-                0
-            ]
+            predicted, unseen = (
+                witness.at_buses(fold, probes),
+                np.maximum(witness.unseen(fold, probes, yardstick.by_band).max(keepdims=True) - usual, 0),
+            )
+            # Against the mean of the phases, so that cutting back the steps favours none.
+            unit = yardstick.together(
+                witness.readings[members], witness.powers[members], predicted.mean(axis=0)
+            )
+            costs = yardstick.costs(unit, yardstick.whitened(predicted), unseen, np.array([[True]]))[0][0]
             chances = softmax(np.log(_prior(records, group, phases, errors)) - costs)
             yield group._replace(probability=dict(zip(phases, chances.tolist(), strict=True)))
 
