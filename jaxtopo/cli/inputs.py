@@ -28,7 +28,10 @@ class InputFlags:
         """Refuse, before any work is done, to write over an input, or a figure that cannot be written."""
         grid = Path(self.grid)
         inputs = (grid, grid / "buses.csv", grid / "lines.csv", self.readings, self.loads, self.meter_table)
+        outputs = [output.resolve() for output in (*others, plot) if output]
         for output in (*others, plot):
+            if output and outputs.count(output.resolve()) > 1:
+                raise InputError(f"{output}: two results cannot go to one file")
             if output and output.resolve() in {path.resolve() for path in inputs if path}:
                 raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
         if plot:

@@ -13,15 +13,18 @@ from tyro.conf import OmitArgPrefixes
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, tell
-from jaxtopo.errors import some
+from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxtopo.verification import Verification
 
 _MOST_UNDETERMINED = 12
 _MOST_ALTERNATIVES = 3
+_MOST_METERS = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,10 @@ class Verify(InputFlags):
     """Take every line without a switch to be closed, unless it is recorded as open."""
     topology: Literal["auto", "radial", "meshed"] = "auto"
     """Whether loops may be closed. auto searches for them if the records or the readings suggest any."""
+    check: tuple[Literal["phases", "connections"], ...] = ()
+    """Also find each meter's true phase, its true bus or transformer, or both."""
+    corrected: OptionalFile = None
+    """With --check, write the corrected meter table to this file."""
     plot: OptionalFile = None
     """Draw the map of the feeder to this .png, .svg or .pdf."""
     csv: OptionalFile = None
@@ -41,11 +48,14 @@ class Verify(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
+        from jaxtopo.io.output import write_csv
         from jaxtopo.startup import start_up
         from jaxtopo.verification import verify
 
+        if self.corrected and not self.check:
+            raise InputError("--corrected needs --check, with phases, connections or both")
         start_up()
-        self.check_outputs(self.csv, plot=self.plot)
+        self.check_outputs(self.csv, self.corrected, plot=self.plot)
         with activity("compiling and searching"):
             result = verify(
                 self.grid,
@@ -54,10 +64,13 @@ class Verify(InputFlags):
                 meter_table=self.meter_table,
                 switches_only=self.switches_only,
                 topology=self.topology,
+                check=self.check,
                 options=self.tables,
             )
         if self.csv:
             result.to_csv(self.csv)
+        if self.corrected and result.meter_table is not None:
+            write_csv(result.meter_table, self.corrected)
         if self.plot:
             result.plot(self.plot)
         if self.json:
@@ -98,8 +111,44 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
             if lines
         ]
         yield f"Runner-up, probability {other.probability:.3f}: {' and '.join(changes)}."
+    for line in result.missing_lines:
+        yield (
+            f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near there, '
+            f"with probability {_probability(line.probability)}."
+        )
+    if result.meters is not None:
+        yield from _meters(result.meters)
     for warning in result.warnings:
         yield f"Note: {warning}"
+
+
+def _meters(meters: "pd.DataFrame") -> Iterator[RenderableType]:
+    """Those that differ, and then those whose likeliest answer does."""
+    counts = (int((meters["verdict"] == kind).sum()) for kind in ("differs", "undetermined", "confirmed"))
+    yield Text(
+        "Meters: {} differ from the records, {} undetermined, {} confirmed.".format(*counts), style="bold"
+    )
+    moved = (meters["bus"] != meters["recorded_bus"]) | (meters["phase"] != meters["recorded_phase"])
+    found = meters[moved | (meters["branch"] != "")].sort_values(
+        "probability", ascending=False, kind="stable"
+    )
+    if len(found):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for header in ("meter", "recorded", "found", "probability", "verdict"):
+            table.add_column(header, justify="right" if header == "probability" else "left", overflow="fold")
+        for row in found.head(_MOST_METERS).itertuples():
+            bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
+            place = "not on this grid" if row.bus is None else f"{bus} {row.phase}"
+            cells = (row.name, f"{row.recorded_bus} {row.recorded_phase}", place)
+            table.add_row(
+                *(Text(printable(cell)) for cell in cells), _probability(row.probability), row.verdict
+            )
+        yield table
+    if len(found) > _MOST_METERS:
+        yield f"{len(found) - _MOST_METERS} more may differ; --json lists every meter."
+    sure = meters[(meters["verdict"] == "differs") & (meters["branch"] != "")]
+    for phase, own in sure.groupby("branch_phase"):
+        yield f"On phase {phase}, unlike in the grid model: all behind {some(own['branch'].unique(), 20)}."
 
 
 def _probability(value: float) -> str:

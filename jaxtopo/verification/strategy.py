@@ -1,40 +1,27 @@
-"""Search the lines and review the meters in turn, until each agrees with the other; then the direct tests."""
+"""All that is inferred: the lines and the meters together, and then the direct tests for faults."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxtopo.grid import Grid
+from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import DECISIVE, Posterior
-from jaxtopo.likelihoods.field.likelihood import loaded_buses
-from jaxtopo.measurements.readings import Readings, as_measured
-from jaxtopo.support.arrays import padded_size
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood, loaded_buses
 from jaxtopo.verification.halves import switched_lines
-from jaxtopo.verification.meters.filing import Filing, MeterRecords
-from jaxtopo.verification.meters.moves import Check, refiled, suspects
-from jaxtopo.verification.meters.places import Errors
-from jaxtopo.verification.meters.review import Review, review
+from jaxtopo.verification.meters.filing import MeterRecords
+from jaxtopo.verification.meters.moves import Check
+from jaxtopo.verification.meters.rounds import Settled, settle
 from jaxtopo.verification.meters.verdicts import aside_note, meter_verdicts
-from jaxtopo.verification.meters.witness import Witness
-from jaxtopo.verification.parts import on_rows
-from jaxtopo.verification.reach import WIDESPREAD
 from jaxtopo.verification.report import MissingLine
 from jaxtopo.verification.searcher import LARGE_GRID, closed_loops
-from jaxtopo.verification.solved import Question, Solved
+from jaxtopo.verification.solved import Question
 from jaxtopo.verification.unrecorded import unrecorded_lines
 
-# The prior share of wrong records: of a kind that is checked, and of one that is not.
-_CHECKED, _UNCHECKED = 0.08, 0.01
-# With fewer folds, more neighbours are held out with each meter, and fewer errors show.
-_FOLDS, _UNCHECKED_FOLDS = 8, 4
-_MOST_ROUNDS = 8
-# A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
-_MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
-# With fewer meters than this, too few are left to say where one of them belongs.
-_FEWEST_METERS = 8
+# No readings tell a misfiled meter from a missing line if no other meter lies beyond. This share goes to the line.
+_LINE_SHARE = 0.25
 
 
 class Outcome(NamedTuple):
@@ -43,8 +30,8 @@ class Outcome(NamedTuple):
     Attributes:
         found: The posterior, with what the direct tests found added to its misfit.
         metered: The buses whose meters it rests on.
-        doubted: The lines that a missing one may replace.
-        missing: The lines that the records may lack.
+        doubted: The buses on the loop that a missing line would close.
+        missing: The lines that the records may lack, the likeliest first.
         meters: The verdicts on the meters, if any check was asked for.
         notes: For the user.
     """
@@ -58,97 +45,57 @@ class Outcome(NamedTuple):
 
 
 def infer(question: Question, check: Collection[Check], stated: Mapping[str, str]) -> Outcome:
-    """Meters are moved as far as `check` allows, and else set aside. `stated` are phases that a bus lacks."""
-    grid = question.grid
-    records = MeterRecords(grid, question.meters, loaded_buses(question.loads), stated)
-    solved, filing, seen, lost = _settled(question, records, check)
-    searched, found = solved.question, solved.found
-    loops, recorded = (
-        closed_loops(searched.grid, b > 0) for b in (np.asarray(found.b), searched.grid.recorded)
-    )
+    """`stated` are the phases that the meter table gives some meters, and their buses lack."""
+    records = MeterRecords(question.grid, question.meters, loaded_buses(question.loads), stated)
+    solved, filing, seen, lost = settled = settle(question, records, check)
+    (grid, loads, readings, *_), found = solved.question, solved.found
+    loops, recorded = (closed_loops(grid, b > 0) for b in (np.asarray(found.b), grid.recorded))
     noted = found.likelihood.max_loops and (loops or recorded)
     notes = [f"Closed loops: {loops} found, {recorded} in the records."] if noted else []
 
-    switched = switched_lines(
-        lambda half, thorough: solved.searcher.search(half, found.b, quick=not thorough),
-        found.likelihood,
-        searched.loads,
-        searched.readings,
-    )
-    tried = not (loops or switched.any() or searched.grid.n_buses > LARGE_GRID)
-    proposals = unrecorded_lines(searched.grid, found) if tried else []
-    marked, doubted = np.zeros((2, searched.grid.n_buses), dtype=bool)
-    marked[searched.grid.ends[switched]] = marked[solved.rows[filing.bus[lost]]] = True
-    missing = []
-    for ends, probability, between in proposals:
-        marked[list(ends)] |= probability > DECISIVE
-        doubted |= between
-        missing.append(MissingLine(*(searched.grid.bus_names[bus] for bus in ends), round(probability, 6)))
-    misfit = np.asarray(found.misfit)
+    def search(half: BandedLikelihood, thorough: bool) -> Posterior:
+        return solved.searcher.search(half, found.b, quick=not thorough)
 
+    switched = switched_lines(search, found.likelihood, loads, readings)
+    marked, doubted = np.zeros((2, grid.n_buses), dtype=bool)
+    marked[grid.ends[switched]] = marked[solved.rows[filing.bus[lost]]] = True
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
+    metered = np.isin(np.arange(question.grid.n_buses), filing.bus[read & ~filing.aside])
+    missing = [] if marked.any() else list(_fed_from_elsewhere(records, settled, metered))
+    if not (loops or marked.any() or grid.n_buses > LARGE_GRID):
+        for ends, probability, between in unrecorded_lines(grid, found):
+            marked[list(ends)] |= probability > DECISIVE
+            doubted |= between
+            missing.append(
+                MissingLine(grid.bus_names[ends[0]], grid.bus_names[ends[1]], round(probability, 6))
+            )
+    misfit = np.asarray(found.misfit)
     return Outcome(
         solved.whole(misfit + marked * (1.01 + misfit.max())),
-        np.isin(np.arange(grid.n_buses), filing.bus[read & ~filing.aside]),
+        metered,
         doubted[solved.rows],
-        tuple(missing),
+        tuple(sorted(missing, key=lambda line: -line.probability)),
         meter_verdicts(records, filing, seen, check) if check and seen else None,
         [*aside_note(records, filing.aside, check), *notes],
     )
 
 
-def _settled(
-    question: Question, records: MeterRecords, check: Collection[Check]
-) -> tuple[Solved, Filing, Review | None, Bool[np.ndarray, " meters"]]:
-    """The last search, its filing and review, and the suspects if they are too many to set aside."""
-    errors = Errors(*(_CHECKED if kind in check else _UNCHECKED for kind in ("phases", "connections")))
-    keep = np.isin(
-        np.arange(question.grid.n_buses), records.places.bus if "connections" in check else records.bus
-    )
-    filing, none = records.as_filed(), np.zeros(len(records.bus), dtype=bool)
-    read = int((np.asarray(question.readings.observed).sum(axis=0) >= 2).sum())
-    solved, seen, rough = None, None, bool(check)
-    for left in reversed(range(_MOST_ROUNDS)):
-        grid, meters = records.applied(filing)
-        asked = question._replace(
-            grid=grid, meters=meters, readings=_without(question.readings, filing.aside)
-        )
-        solved = Solved(asked, keep, rough=rough and left > 0, after=solved)
-        if not check and read < _FEWEST_METERS:
-            break
-        latest = review(
-            records, filing, _witness(grid, solved), errors, _FOLDS if check else _UNCHECKED_FOLDS
-        )
-        seen = latest.keeping(seen, filing.aside) if seen else latest
-        # While some meters are surely misplaced, others' cases are not clear yet.
-        doubted = suspects(records, filing, latest)
-        if not left or not (solved.rough or doubted.any()):
-            break
-        rough = bool(doubted.any())
-        if better := refiled(records, filing, latest, check):
-            filing = better
-        elif (filing.aside | doubted).sum() <= WIDESPREAD * read:
-            filing = filing._replace(aside=filing.aside | doubted)
-        else:
-            full = Solved(asked, keep, rough=False) if solved.rough else solved
-            return full, filing, seen, filing.aside | doubted
-    assert solved is not None
-    return solved, filing, seen, none
-
-
-def _witness(grid: Grid, solved: Solved) -> Witness:
-    asked, found = solved.question, solved.found
-    rows = slice(-1 - padded_size(max(_LEAST_ROWS, _MOST_CELLS // asked.grid.n_buses)), None)
-    model = on_rows(found.likelihood, asked.loads, asked.readings, rows, compress=False)
-    return Witness(grid, model, found.b, solved.rows)
-
-
-def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:
-    if not aside.any():
-        return readings
-    voltage, p_kw, q_kvar = (
-        None if part is None else np.where(aside, np.nan, part)
-        for part in (readings.with_gaps(), readings.p_kw, readings.q_kvar)
-    )
-    assert voltage is not None
-    return as_measured(voltage, p_kw, q_kvar)
+def _fed_from_elsewhere(
+    records: MeterRecords, settled: Settled, metered: Bool[np.ndarray, " buses"]
+) -> Iterator[MissingLine]:
+    """A line for each bus at the end of a branch whose meters were set aside, as they read like another's."""
+    (solved, filing, seen, _), grid, places = settled, records.grid, records.places
+    if seen is None or not filing.aside.any():
+        return
+    graph = build_graph(grid.source, grid.ends, solved.on_lines(solved.found.b, 1) > 0)
+    running = np.append(0, np.cumsum(metered[graph.bus]))
+    ends = graph.bus[running[graph.subtree_end] == running[:-1]]
+    like, kv, chances = places.bus[seen.place], grid.bus_values("kv"), dict[tuple[int, int], float]()
+    for meter in np.flatnonzero(filing.aside & np.isin(filing.bus, ends) & ~places.foreign[seen.place]):
+        here, there = int(filing.bus[meter]), int(like[meter])
+        # Two meters that each read like the other's bus have their labels swapped.
+        swapped = (filing.aside & (filing.bus == there)).any()
+        if places.site_of[here] != places.site_of[there] and kv[here] == kv[there] and not swapped:
+            chances[there, here] = round(_LINE_SHARE * float(1 - seen.recorded[meter]), 6)
+    for (there, here), chance in chances.items():
+        yield MissingLine(grid.bus_names[there], grid.bus_names[here], chance)

@@ -75,7 +75,6 @@ def unrecorded_lines(grid: Grid, found: Posterior) -> list[Proposal]:
         return min(float(_own_cost(_on_tree(start, grid, closed, trial))) for start in (fitted, likelihood))
 
     gains = (cost(None) - np.array([cost(trial) for trial in best])) / temperature
-    DEBUG.append([odds.max(), gains])
     chances = expit(np.nan_to_num(gains) - math.log(pairs))
     proposals, taken = [], np.zeros(grid.n_buses, dtype=bool)
     for index in np.argsort(-gains):
@@ -84,9 +83,6 @@ def unrecorded_lines(grid: Grid, found: Posterior) -> list[Proposal]:
             taken |= between
             proposals.append(Proposal(best[index].ends, float(chances[index]), between))
     return proposals
-
-
-DEBUG = []
 
 
 @eqx.filter_jit

@@ -126,6 +126,11 @@ def verify(
     elif "phases" in check:
         notes.append("No phase was checked, as neither the grid nor the meters tell the phases apart.")
     notes += [*load_notes, *outcome.notes]
+    notes += [
+        f'Buses "{line.from_bus}" and "{line.to_bus}" read as if a line joined them, but the grid has none.'
+        for line in outcome.missing
+        if line.probability > DECISIVE
+    ]
     if hidden := list(compress(scope.grid.line_names, blind & unpinned)):
         notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
     worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]

@@ -20,7 +20,7 @@ _MODEL_ERROR = 0.12
 # Some errors do not average out, as they may follow the difference between two places. These shares of two
 # powers count as such: what a prediction cannot know, as of the taps of a regulator with no other meter behind
 # it; and what a meter leaves beyond the others, as of the losses in its transformer.
-_UNSEEN, _EXCESS = 0.05, 0.03
+_UNSEEN, _EXCESS = 0.2, 0.03
 # The most lags of the filter that whitens the residuals, and the readings that each lag needs.
 _LAGS, _READINGS_PER_LAG = 3, 24
 # A home's load steps are far from normal. These are the degrees of freedom of Student's t for them, and the
@@ -100,7 +100,7 @@ class Yardstick:
         self,
         unit: Unit,
         predicted: Float[np.ndarray, "places times"],
-        unseen: Float[np.ndarray, " units"],
+        unseen: Float[np.ndarray, " places"],
         possible: Bool[np.ndarray, "units places"],
     ) -> tuple[Float[np.ndarray, "units places"], Float[np.ndarray, " units"]]:
         """The nats by which each whitened prediction is behind the best, and the power that the best leaves."""
@@ -116,7 +116,7 @@ class Yardstick:
         # But for chance, the true place leads another by their distance. More than that is some other error.
         lead = np.minimum(np.maximum(left - least, 0), between) + 1e-200
         by_noise = self._freedom / 2 * np.log1p(lead / least) / _TEMPERATURE + 1e-200
-        lasting = _MODEL_ERROR**2 * between + _UNSEEN * unseen[:, None]
+        lasting = _MODEL_ERROR**2 * between + _UNSEEN * np.minimum(unseen[None], least)
         lasting += _EXCESS * np.maximum(least - np.exp(self.quartiles[2]), 0)
         return np.where(possible, 1 / (1 / by_noise + 2 * lasting / lead), np.inf), least[:, 0]
 

@@ -34,6 +34,8 @@ class Places:
     Attributes:
         bus: Each place's bus.
         phase: Its connection, in the letters of the records.
+        vacant: Whether its bus has a load and no meter.
+        foreign: Whether it stands for another grid.
         answer: Its answer. Those off the grid come last.
         site_of: The site of each bus of the grid, as the first bus of it.
         transformer_of: The line that feeds each bus's site, if that is a transformer's; else -1.
@@ -49,7 +51,6 @@ class Places:
         """`phases` are those of the meters: all "abc" in the single-phase equivalent."""
         self._grid, metered = grid, np.isin(np.arange(grid.n_buses), buses)
         self.site_of, self.transformer_of = _sites(grid, loaded | metered)
-        self._vacant = loaded & ~metered
         kinds = {len(phase) for phase in phases}
         self._delta = np.array([any(len(load.phase) == 2 for load in bus.loads) for bus in grid.buses])
         if 0 in kinds:
@@ -68,6 +69,7 @@ class Places:
         self._index = {place: index for index, place in enumerate(places)}
         self.bus = np.array([*(bus for bus, _ in places), 0])
         self.phase = np.array([*(phase for _, phase in places), ""])
+        self.vacant = (loaded & ~metered)[self.bus]
         self.foreign = np.append(foreign[self.bus[:-1]], True)
         keys = [None if off else (self.site_of[bus], phase) for bus, phase, off in self._rows()]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
@@ -97,7 +99,7 @@ class Places:
         near = away * fitting * np.where(same, 1, other_phase) / (1 + self.hops(buses)[:, self.bus]) ** 2
         elsewhere = (
             (1 - _FOREIGN - _VACANT) * _shares(near)
-            + _VACANT * _shares(near * self._vacant[self.bus][None])
+            + _VACANT * _shares(near * self.vacant[None])
             + _FOREIGN * _shares(self.foreign * fitting)
         )
         at_home = (1 - wrong) * (home & same) + wrong * rephased

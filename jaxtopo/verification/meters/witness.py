@@ -16,6 +16,8 @@ from jaxtopo.support.arrays import to_jax
 
 # Of the drop that a lone meter shows, the share in a transformer that a second meter would have too.
 _SHARED_DROP = 0.5
+# The logarithm of a share of what meters alone see.
+_FAINT_SERVICES = -3.0
 
 
 class Probes(NamedTuple):
@@ -23,6 +25,10 @@ class Probes(NamedTuple):
 
     rows: Int[np.ndarray, " places"]
     weights: Float[np.ndarray, "places 6"]
+
+    def of(self, places: Int[np.ndarray, " some"]) -> "Probes":
+        """Those of some of the places."""
+        return Probes(self.rows[places], self.weights[places])
 
 
 class Fold(NamedTuple):
@@ -56,6 +62,11 @@ class Witness:
         self.readings = series[:, 0]
         self.powers = (series[:, 1:] * measured[..., None])[:, measured.any(axis=0)]
 
+    @property
+    def has_services(self) -> bool:
+        """Whether the fit found drops in service lines."""
+        return bool(np.asarray(self._model.parameters.factors.services)[0] > _FAINT_SERVICES)
+
     def _in_time(self, blocks: Float[np.ndarray, "... blocks width"]) -> Float[np.ndarray, "... times"]:
         coefficients = blocks.reshape(*blocks.shape[:-2], -1)[..., self._column]
         coefficients[..., 0] = 0
@@ -88,7 +99,7 @@ class Witness:
         by_block = np.einsum("pi,pibj,pj->pb", weights, fold.doubt[probes.rows], weights)
         return np.asarray(np.maximum(by_block, 0) @ by_band[self._block_band])
 
-    def beside_meters(
+    def beside(
         self, fold: Fold, probes: Probes, places: Int[np.ndarray, " meters"]
     ) -> Float[np.ndarray, "places times"]:
         """The voltage of a meter that shares a transformer with those at its place, if the grid lacks that."""

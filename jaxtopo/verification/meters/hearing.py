@@ -1,0 +1,96 @@
+"""Every meter against every place, held out a fold at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtopo.verification.meters.evidence import Yardstick
+from jaxtopo.verification.meters.filing import Filing, MeterRecords
+from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.witness import Fold, Probes, Witness
+
+_CHUNK = 128
+# Up to this many times the median, what a prediction misses lies upstream, and is the same at every place.
+_USUAL = 2.0
+
+
+class Priced(NamedTuple):
+    """Some meters at every place: as its only meter, and beside those that are there.
+
+    Attributes:
+        meters: Their numbers.
+        prior: The probability of each place before any reading.
+        costs: The nats by which it is behind the best.
+        left: The power of what the best leaves, less what may go unseen at a load that has no meter.
+    """
+
+    meters: Int[np.ndarray, " meters"]
+    prior: Float[np.ndarray, "meters places"]
+    costs: Float[np.ndarray, "meters 2 places"]
+    left: Float[np.ndarray, " meters"]
+
+
+class Hearing:
+    """The folds of a filing, and what their residuals have in common.
+
+    Attributes:
+        at: Each meter's place.
+        heard: The meters that have readings, in the order of the tree.
+    """
+
+    def __init__(self, records: MeterRecords, filing: Filing, witness: Witness, folds: int) -> None:
+        self.records, self.filing, self.witness, places = records, filing, witness, records.places
+        self.at = np.array(
+            [places.index(*one) for one in zip(filing.bus.tolist(), filing.phase, strict=True)]
+        )
+        heard = np.flatnonzero(witness.metered[: len(self.at)])
+        self.heard = heard = heard[np.argsort(records.grid.graph.node[filing.bus[heard]], kind="stable")]
+        # Neighbours go into different folds, so that each vouches for the other.
+        self._folds = [
+            (part, witness.fold(part)) for first in range(folds) if len(part := heard[first::folds])
+        ]
+        self._probes = witness.probes(places.bus.tolist(), records.actual(filing, places.bus, places.phase))
+        # What a service transformer drops is the meters' own affair, and no gap in what is known of the grid.
+        self._feeding = witness.probes(*records.feeding(filing, places.bus, places.phase))
+
+        residuals = witness.readings.copy()
+        for part, fold in self._folds:
+            residuals[part] -= witness.at_buses(fold, self._probes.of(self.at[part]))
+        patterns = np.mean([fold.patterns for _, fold in self._folds], axis=0)
+        self.yardstick = Yardstick(residuals[heard], witness.powers[heard], patterns)
+        unseen = [
+            witness.unseen(fold, self._feeding.of(self.at[part]), self.yardstick.by_band)
+            for part, fold in self._folds
+        ]
+        self._usual = _USUAL * np.median(np.concatenate(unseen))
+
+    def unseen(self, fold: Fold, probes: Probes) -> Float[np.ndarray, " places"]:
+        """The power of what the predictions miss at these places, beyond what they do everywhere."""
+        return np.maximum(self.witness.unseen(fold, probes, self.yardstick.by_band) - self._usual, 0)
+
+    def priced(self, errors: Errors) -> Iterator[Priced]:
+        """All meters, in chunks that are each spread over the whole grid."""
+        records, witness, yardstick, places = self.records, self.witness, self.yardstick, self.records.places
+        site = places.site_of[places.bus]
+        for part, fold in self._folds:
+            alone, beside = witness.at_buses(fold, self._probes), witness.beside(fold, self._probes, self.at)
+            # Under a transformer with no other meter, the load that the model guesses at is this meter's own.
+            taken = np.isin(site, site[self.at[fold.heard[: len(self.at)]]])
+            vacant = np.flatnonzero((places.transformer_of[places.bus] >= 0) & ~taken)
+            beside[vacant] = witness.at_buses(fold, self._feeding.of(vacant))
+            alone[-1] = beside[-1] = 0
+            predicted = yardstick.whitened(np.vstack([alone, beside]))
+            unseen = np.tile(self.unseen(fold, self._feeding) * ~places.foreign, 2)
+            blind = unseen[: len(site)].max(
+                where=~np.isin(places.answer, places.answer[self.at]) & places.vacant, initial=0
+            )
+            chunks = -(-len(part) // _CHUNK)
+            for meters in (part[first::chunks] for first in range(chunks)):
+                prior = places.prior(records.bus[meters], [records.phase[one] for one in meters], errors)
+                unit = yardstick.each(witness.readings[meters], witness.powers[meters])
+                costs, left = yardstick.costs(unit, predicted, unseen, np.tile(prior > 0, 2))
+                yield Priced(
+                    meters, prior, costs.reshape(len(meters), 2, -1), np.maximum(left - blind, 1e-200)
+                )

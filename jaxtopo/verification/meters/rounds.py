@@ -1,0 +1,100 @@
+"""Search the lines and review the meters in turn, until each agrees with the other."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxtopo.grid import Grid
+from jaxtopo.measurements.readings import Readings, as_measured
+from jaxtopo.support.arrays import padded_size
+from jaxtopo.verification.meters.filing import Filing, MeterRecords
+from jaxtopo.verification.meters.hearing import Hearing
+from jaxtopo.verification.meters.moves import Check, refiled, suspects
+from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.review import Review, review
+from jaxtopo.verification.meters.witness import Witness
+from jaxtopo.verification.parts import on_rows
+from jaxtopo.verification.reach import WIDESPREAD
+from jaxtopo.verification.solved import Question, Solved
+
+# The prior share of wrong records: of a kind that is checked, and of one that is not.
+_CHECKED, _UNCHECKED = 0.08, 0.01
+# With fewer folds, more neighbours are held out with each meter, and fewer errors show.
+_FOLDS, _UNCHECKED_FOLDS = 8, 4
+_MOST_ROUNDS = 6
+# One stray meter in so many changes too little for the others to be worth another round.
+_NEGLIGIBLE = 200
+# With fewer meters or readings than this, too few are left to say where a meter belongs.
+_FEWEST = 8
+# A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
+_MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
+
+
+class Settled(NamedTuple):
+    """The end of the rounds.
+
+    Attributes:
+        solved: The last search, which is a full one.
+        filing: Where it took the meters to be.
+        seen: The last review of each meter; None if there was none.
+        lost: The suspects, if they are too many to set aside.
+    """
+
+    solved: Solved
+    filing: Filing
+    seen: Review | None
+    lost: Bool[np.ndarray, " meters"]
+
+
+def settle(question: Question, records: MeterRecords, check: Collection[Check]) -> Settled:
+    """Meters are moved as far as `check` allows, and else set aside."""
+    errors = Errors(*(_CHECKED if kind in check else _UNCHECKED for kind in ("phases", "connections")))
+    needed = records.places.bus if "connections" in check else records.bus
+    keep = np.isin(np.arange(question.grid.n_buses), needed)
+    read = np.asarray(question.readings.observed).sum(axis=0) >= 2
+    filing, seen, none = records.as_filed(), None, np.zeros_like(read)
+    solved = Solved(question, keep, rough=bool(check))
+    if not check and min(read.sum(), question.readings.samples + 1) < _FEWEST:
+        return Settled(solved, filing, None, none)
+
+    def asked(filing: Filing) -> Question:
+        grid, meters = records.applied(filing)
+        return question._replace(grid=grid, meters=meters, readings=_without(question.readings, filing.aside))
+
+    for done in range(_MOST_ROUNDS):
+        witness = _witness(records.applied(filing)[0], solved)
+        hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
+        latest = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
+        seen = latest.keeping(seen, filing.aside) if seen else latest
+        doubted = suspects(records, filing, latest)
+        many = doubted.sum() * _NEGLIGIBLE > read.sum() or (doubted.any() and not (check or done))
+        if not (solved.rough or many or latest.astray) or done == _MOST_ROUNDS - 1:
+            break
+        # While some meters can still be moved, the cases of those that cannot are not clear.
+        better = refiled(records, filing, latest, check) or filing._replace(aside=filing.aside | doubted)
+        if latest.astray or better.aside.sum() > WIDESPREAD * read.sum():
+            full = Solved(asked(filing), keep, rough=False) if solved.rough else solved
+            return Settled(full, filing, seen, read if latest.astray else better.aside)
+        filing = better
+        solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
+    return Settled(solved, filing, seen, none)
+
+
+def _witness(grid: Grid, solved: Solved) -> Witness:
+    asked, found = solved.question, solved.found
+    rows = slice(-1 - padded_size(max(_LEAST_ROWS, _MOST_CELLS // asked.grid.n_buses)), None)
+    model = on_rows(found.likelihood, asked.loads, asked.readings, rows, compress=False)
+    return Witness(grid, model, found.b, solved.rows)
+
+
+def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:
+    if not aside.any():
+        return readings
+    voltage, p_kw, q_kvar = (
+        None if part is None else np.where(aside, np.nan, part)
+        for part in (readings.with_gaps(), readings.p_kw, readings.q_kvar)
+    )
+    assert voltage is not None
+    return as_measured(voltage, p_kw, q_kvar)
