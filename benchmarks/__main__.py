@@ -24,9 +24,19 @@ NAMES = (
     "faults",
     "open_points",
     "real_grids",
+    "meters",
     "calibration",
 )
-WITH_ROWS = ("accuracy", "faults", "scale", "long_tables", "open_points", "real_grids", "calibration")
+WITH_ROWS = (
+    "accuracy",
+    "faults",
+    "scale",
+    "long_tables",
+    "open_points",
+    "real_grids",
+    "meters",
+    "calibration",
+)
 
 
 def main() -> None:
@@ -45,7 +55,7 @@ def main() -> None:
         "--runs",
         type=int,
         metavar="N",
-        help="runs in each row of accuracy, faults, open_points, real_grids and calibration",
+        help="runs in each row of accuracy, faults, open_points, real_grids, meters and calibration",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

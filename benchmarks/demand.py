@@ -46,7 +46,7 @@ def draw_demand(
     used, sky = scale * day[rows], sun[rows, rng.integers(sun.shape[1])]
     for later in np.array_split(np.arange(times), max(round(times / len(day)), 1))[1:]:
         other = homes_day()
-        used[later] = scale * other[rows[later]] * day.mean(axis=0) / other.mean(axis=0)
+        used[later] = kw / other.max(axis=0) * other[rows[later]]
         sky[later] = sun[rows[later], rng.integers(sun.shape[1])]
     made = np.outer(sky, scale * PV_KW * rng.binomial(counts, PV_SHARE))
     tangent = kvar / kw * rng.uniform(0.8, 1.2, len(kw)) * rng.uniform(0.7, 1.3, used.shape)

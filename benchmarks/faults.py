@@ -76,16 +76,22 @@ def measure(settings: Selection) -> Rows:
     records = jt.feeder("ieee37")
     runs = settings.runs or settings.size(40, quick=1)
     rows = settings.chosen(_ROWS, settings.size(list(_ROWS), quick=["field-12", "noisy-12"]))
+    # No voltage tells a line from an unrecorded one between the same buses.
+    lacking = np.sort(_real_grid(records).ends[-_UNRECORDED:])
+    twinned = (np.sort(records.ends)[:, None] == lacking[None]).all(axis=2).any(axis=1)
     for (meters, samples), fault in itertools.product((_ROWS[row] for row in rows), FAULTS):
         scenario = jt.Scenario(_real_grid(records), meters=meters, households=homes())
-        poor = misled = 0
+        poor = misled = twins = proposed = 0
         for run in range(runs):
             voltage, truths = fault(_trial(scenario, records, samples, run))
             table = pd.DataFrame(voltage, columns=records.bus_names).iloc[:, 1:]
             result = jt.verify(records, table.reset_index(names="step"))
             wrong = (np.array(truths)[:, : records.n_lines] != result.lines.closed.to_numpy()).all(axis=0)
             poor += result.fit == "poor"
-            misled += (wrong & (result.lines.verdict != "undetermined")).any()
+            wrong &= (result.lines.verdict != "undetermined").to_numpy()
+            misled += wrong.any()
+            twins += wrong.any() and not (wrong & ~twinned).any()
+            proposed += bool(result.missing_lines)
         name = fault.__name__.replace("_", " ")
         yield {
             "samples": samples,
@@ -94,6 +100,8 @@ def measure(settings: Selection) -> Rows:
             "runs": runs,
             "poor": poor,
             "misled": misled,
+            "only_on_a_twin": twins,
+            "lines_proposed": proposed,
         }
 
 

@@ -113,8 +113,8 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
         yield f"Runner-up, probability {other.probability:.3f}: {' and '.join(changes)}."
     for line in result.missing_lines:
         yield (
-            f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near there, '
-            f"with probability {_probability(line.probability)}."
+            f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near '
+            f"there, with probability {_probability(line.probability)}."
         )
     if result.meters is not None:
         yield from _meters(result.meters)

@@ -26,8 +26,10 @@ _LOOP_COST = 6.0
 # Among exact ties the search should meet the recorded state first. This is too weak to matter otherwise.
 _TIE_BREAK = 0.4995
 # In expected line errors.
-
 _RUGGED = 1.5
+# With metered power, each customer's factors mimic the impedance upstream, and favour the topology that they
+# were fitted to by ten nats a reading. Where no rival can have a fit, this is the temperature for each reading.
+_UNFITTED = 4.0
 
 
 class PartOf(Cost):
@@ -125,10 +127,13 @@ class Searcher:
         prior = self.with_loops if meshed else self._on_trees
         starts = self.starts if start is None else np.tile(start, (1 if meshed else count, 1))
         effort = effort_of(likelihood, min(4 * count, 24), stepwise=stepwise)
+        temperature = temperature_for(likelihood)
+        if not (rough or effort.rivals) and np.any(likelihood.window.measured):
+            temperature = to_jax(np.maximum(temperature, _UNFITTED * np.sum(likelihood.window.counts)))
         if rough or quick:
             steps = _QUICK_STEPS if quick else effort.fit_steps
             effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, 1.0)))
-        space, temperature = space_of(likelihood, prior, meshed=meshed), temperature_for(likelihood)
+        space = space_of(likelihood, prior, meshed=meshed)
         return search_and_weigh(
             likelihood, prior, space, to_jax(starts), temperature, effort, self.grid.n_buses
         )

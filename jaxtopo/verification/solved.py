@@ -70,7 +70,7 @@ class Solved:
         looped = topology != "radial" and searcher.known_loops > 0
         if rough and after and not after.found.likelihood.max_loops:
             likelihood = likelihood.with_parameters(_carried(after.found.likelihood, likelihood))
-            found = searcher.search(likelihood, after.found.b, quick=True, stepwise=True)
+            found = searcher.search(likelihood, after.found.b, rough=True, quick=True, stepwise=True)
         else:
             found = (
                 searcher.search(likelihood, rough=True) if rough or looped else searcher.best_tree(likelihood)
@@ -81,11 +81,11 @@ class Solved:
             raise InputError(
                 "no topology has a finite likelihood; check the units of the impedances and loads"
             )
-        self.found = found
+        self.found: Posterior = found
 
     @property
     def rows(self) -> Int[np.ndarray, " buses"]:
-        """For each bus of the whole grid, the searched bus that stands for it: itself, or the next upstream."""
+        """For each bus of the whole grid, the searched one that stands for it: itself or one upstream."""
         graph, rows = self._whole.graph, np.cumsum(self._kept.buses) - 1
         for bus, above in zip(graph.bus.tolist(), graph.head[graph.tree_line].tolist(), strict=True):
             rows[bus] = rows[bus if self._kept.buses[bus] else above]

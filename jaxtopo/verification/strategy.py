@@ -20,7 +20,7 @@ from jaxtopo.verification.searcher import LARGE_GRID, closed_loops
 from jaxtopo.verification.solved import Question
 from jaxtopo.verification.unrecorded import unrecorded_lines
 
-# No readings tell a misfiled meter from a missing line if no other meter lies beyond. This share goes to the line.
+# The line's share of the probability, where no other meter tells a missing line from a misfiled meter.
 _LINE_SHARE = 0.25
 
 
@@ -75,7 +75,7 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
         metered,
         doubted[solved.rows],
         tuple(sorted(missing, key=lambda line: -line.probability)),
-        meter_verdicts(records, filing, seen, check) if check and seen else None,
+        meter_verdicts(records, filing, None if lost.any() else seen, check) if check else None,
         [*aside_note(records, filing.aside, check), *notes],
     )
 

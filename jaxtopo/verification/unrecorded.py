@@ -164,7 +164,7 @@ def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple
 def _tree_cost(
     likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
 ) -> float:
-    return float(_on_tree(likelihood, grid, closed, trial)(np.ones(closed.sum())))
+    return float(_on_tree(likelihood, grid, closed, trial)(to_jax(np.ones(closed.sum()))))
 
 
 def _on_tree(

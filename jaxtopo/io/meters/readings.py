@@ -54,7 +54,7 @@ class MeterData:
         bases: For each column, the reading that was one per unit.
         utc_offset_minutes: Of `times`, if the table or `timezone` says.
         columns: What each column of the table was used as.
-        channels: For each column that is one of several of a meter, that meter's name and the channel's label.
+        channels: For each column that is one of several of a meter, the meter's name and its own label.
         set_aside: The mean kW, as read, of each bus whose powers were left out as implausible.
     """
 

@@ -1,7 +1,7 @@
 """The voltage at every bus, as some of the meters tell it.
 
-A term ½vᵀAv + aᵀv added to the log-density of a bus changes the cost by minus its mean. So one gradient gives the
-means and the covariances at all buses.
+A term ½vᵀAv + aᵀv added to the log-density of a bus changes the cost by minus its mean. So one gradient
+gives the means and the covariances at all buses.
 """
 
 from typing import NamedTuple

@@ -18,8 +18,8 @@ _TEMPERATURE = 2.5
 # The share by which the difference between two places may be off, whatever the number of readings.
 _MODEL_ERROR = 0.12
 # Some errors do not average out, as they may follow the difference between two places. These shares of two
-# powers count as such: what a prediction cannot know, as of the taps of a regulator with no other meter behind
-# it; and what a meter leaves beyond the others, as of the losses in its transformer.
+# powers count as such: what a prediction cannot know, as of the taps of a regulator with no other meter
+# behind it; and what a meter leaves beyond the others, as of the losses in its transformer.
 _UNSEEN, _EXCESS = 0.2, 0.03
 # The most lags of the filter that whitens the residuals, and the readings that each lag needs.
 _LAGS, _READINGS_PER_LAG = 3, 24
@@ -103,7 +103,7 @@ class Yardstick:
         unseen: Float[np.ndarray, " places"],
         possible: Bool[np.ndarray, "units places"],
     ) -> tuple[Float[np.ndarray, "units places"], Float[np.ndarray, " units"]]:
-        """The nats by which each whitened prediction is behind the best, and the power that the best leaves."""
+        """The nats by which each whitened prediction is behind the best, and the power that this leaves."""
         along, powers = unit.own @ predicted.T, _power(predicted)
 
         def apart(series: Float[np.ndarray, "units times"]) -> Float[np.ndarray, "units places"]:

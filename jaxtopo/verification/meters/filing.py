@@ -1,6 +1,6 @@
 """Where the records put the meters, and where they are taken to be."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -62,7 +62,7 @@ class MeterRecords:
         """The records' own filing."""
         return Filing(self.bus, self.phase, np.zeros(len(self.bus), dtype=bool), {})
 
-    def actual(self, filing: Filing, buses: Int[np.ndarray, " some"], phases: Sequence[str]) -> list[str]:
+    def actual(self, filing: Filing, buses: Int[np.ndarray, " some"], phases: Iterable[str]) -> list[str]:
         """What the phases at these buses are called once the branches are as `filing` has them."""
         return [
             filing.branches.get(self._named_by.get(bus, -1), phase) if len(phase) == 1 else phase
@@ -70,7 +70,7 @@ class MeterRecords:
         ]
 
     def feeding(
-        self, filing: Filing, buses: Int[np.ndarray, " some"], phases: Sequence[str]
+        self, filing: Filing, buses: Int[np.ndarray, " some"], phases: Iterable[str]
     ) -> tuple[list[int], list[str]]:
         """The same places, but for those under a service transformer, its primary."""
         lines, found = self.places.transformer_of[buses], buses.copy()

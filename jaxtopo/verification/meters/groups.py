@@ -1,4 +1,4 @@
-"""The phase of meters that must share one. They vouch for one another on any, so they are held out together."""
+"""Meters that must share a phase. They vouch for one another on any, so they are held out together."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -30,6 +30,11 @@ class Group(NamedTuple):
     members: Int[np.ndarray, " members"]
     probability: dict[str, float]
 
+    @property
+    def likeliest(self) -> str:
+        """The phase."""
+        return max(self.probability, key=self.probability.__getitem__)
+
 
 def weighed_groups(hearing: Hearing, errors: Errors, folds: int) -> Iterator[Group]:
     """All groups, with the probabilities of their phases."""
@@ -49,7 +54,7 @@ def weighed_groups(hearing: Hearing, errors: Errors, folds: int) -> Iterator[Gro
 
 
 def _groups(records: MeterRecords, filing: Filing, heard: Int[np.ndarray, " heard"]) -> Iterator[Group]:
-    grid, members = records.grid, defaultdict(list)
+    grid, members = records.grid, defaultdict[tuple[int | None, int, str], list[int]](list)
     for meter in heard.tolist():
         bus, phase = int(filing.bus[meter]), filing.phase[meter]
         if branch := records.branch_at.get(bus):

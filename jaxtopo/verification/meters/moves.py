@@ -19,19 +19,25 @@ _LIKELY = 0.6
 _REACH, _SHARE = 3, 0.5
 
 
+def regrouped(
+    filing: Filing, found: Review, least: float = 0.0
+) -> tuple[Filing, Bool[np.ndarray, " meters"]]:
+    """`filing` with each group on its likeliest phase, if that is `least` so likely; and the meters moved."""
+    phase, branches, moved = list(filing.phase), dict(filing.branches), np.zeros(len(filing.bus), dtype=bool)
+    for group in found.groups:
+        if group.likeliest != group.phase and group.probability[group.likeliest] > least:
+            moved[group.members] = True
+            if group.line is not None:
+                branches[group.line] = group.likeliest
+            for meter in group.members if group.line is None else ():
+                phase[meter] = group.likeliest
+    return filing._replace(phase=tuple(phase), branches=branches), moved
+
+
 def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]) -> Filing | None:
     """`filing` with the moves that `check` allows; None if there is none to make."""
-    places, bus, phase = records.places, filing.bus.copy(), list(filing.phase)
-    branches, settled = dict(filing.branches), np.zeros(len(bus), dtype=bool)
-    for group in found.groups if "phases" in check else ():
-        best = max(group.probability, key=group.probability.__getitem__)
-        if best != group.phase and group.probability[best] > _LIKELY:
-            settled[group.members] = True
-            if group.line is not None:
-                branches[group.line] = best
-            for meter in group.members if group.line is None else ():
-                phase[meter] = best
-
+    turned, settled = regrouped(filing, found, _LIKELY if "phases" in check else 1)
+    places, bus, phase, branches = records.places, filing.bus.copy(), list(turned.phase), turned.branches
     site = places.site_of[places.bus[found.place]]
     travels = site != places.site_of[filing.bus]
     allowed = np.where(travels, "connections" in check, "phases" in check) & ~places.foreign[found.place]

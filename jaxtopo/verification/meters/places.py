@@ -17,6 +17,9 @@ _FOREIGN, _VACANT = 0.1, 0.45
 # of unknown phase is of another kind.
 _OTHER_PHASE, _OTHER_KIND = 0.03, 0.2
 
+CHECKED, UNCHECKED = 0.08, 0.01
+"""The prior share of wrong records: of a kind that is checked, and of one that is not."""
+
 
 class Errors(NamedTuple):
     """The prior probabilities that a record has the wrong phase, and the wrong place."""

@@ -13,8 +13,6 @@ from jaxtopo.verification.meters.places import Errors, Places
 # At least this share of the meters is taken to be at its site. If other sites lead theirs by more nats than
 # chance would give, as when customers' loads are alike, then that evidence is tempered until they do not.
 _RIGHT, _LURE, _SAMPLE_CHUNKS = 0.8, 2.0, 8
-# Without service lines, alike loads cannot make most meters read like others. Such a lead is then a fault.
-_ASTRAY = 1.0
 # A misfiled meter that leaves far more than the others do, even at its best place, is rather on another grid.
 # In logarithms of power: the least spread among meters; and in nats, the most that this counts.
 _LEAST_SPREAD, _MOST_ODD = 0.6, 4.0
@@ -26,44 +24,37 @@ class Review(NamedTuple):
     Attributes:
         place: The likeliest place of its likeliest answer.
         answer: The probability of that answer.
-        phase: That of that answer's phase, wherever on this grid.
         site: That of its site, on whichever phase.
         present: That of the answer that it is filed under now.
         recorded: That of the recorded site.
         groups: The groups.
-        astray: Whether most meters read more like other sites than their own, as if the labels were shuffled.
     """
 
     place: Int[np.ndarray, " meters"]
     answer: Float[np.ndarray, " meters"]
-    phase: Float[np.ndarray, " meters"]
     site: Float[np.ndarray, " meters"]
     present: Float[np.ndarray, " meters"]
     recorded: Float[np.ndarray, " meters"]
     groups: list[Group]
-    astray: bool
 
     def keeping(self, earlier: "Review", meters: Bool[np.ndarray, " meters"]) -> "Review":
         """This review, with what an earlier one found for the meters that have since been set aside."""
-        parts = (np.where(meters, old, new) for old, new in zip(earlier[:-2], self[:-2], strict=True))
+        parts = (np.where(meters, old, new) for old, new in zip(earlier[:-1], self[:-1], strict=True))
         kept = [group._replace(members=group.members[meters[group.members]]) for group in earlier.groups]
-        return Review._make(
-            [*parts, [*self.groups, *(group for group in kept if len(group.members))], self.astray]
-        )
+        return Review._make([*parts, [*self.groups, *(group for group in kept if len(group.members))]])
 
 
 def review(hearing: Hearing, errors: Errors, group_folds: int) -> Review:
     """Where the other meters would put each."""
     places, at, rest = hearing.records.places, hearing.at, hearing.priced(errors)
-    site, found = places.site_of[places.bus], np.full((6, len(at)), np.nan)
+    site, found = places.site_of[places.bus], np.full((5, len(at)), np.nan)
 
     def lure(some: Priced) -> Float[np.ndarray, " meters"]:
         here = site == site[at[some.meters], None, None]
         return np.asarray(some.costs.min(axis=(1, 2), where=here, initial=np.inf))
 
     sample = list(islice(rest, _SAMPLE_CHUNKS))
-    median, high = np.quantile(np.concatenate([lure(some) for some in sample]), [0.5, _RIGHT])
-    heat, astray = max(high / _LURE, 1), bool(median > _ASTRAY) and not hearing.witness.has_services
+    heat = max(float(np.quantile(np.concatenate([lure(some) for some in sample]), _RIGHT)) / _LURE, 1)
     for some in chain(sample, rest):
         away, base = site != site[at[some.meters], None, None], lure(some)[:, None, None]
         costs = np.where(away, base + (some.costs - base) / heat, some.costs)
@@ -74,7 +65,7 @@ def review(hearing: Hearing, errors: Errors, group_folds: int) -> Review:
             same = places.answer if hearing.filing.phase[meter] else site
             found[:, meter] = _summary(places, chances[row], same == same[at[meter]], home[row])
     groups = list(weighed_groups(hearing, errors, group_folds))
-    return Review._make([np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups, astray])
+    return Review._make([np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups])
 
 
 def _with_foreign(
@@ -102,5 +93,4 @@ def _summary(
     answers, site = np.bincount(places.answer, chances), places.site_of[places.bus]
     best, on_grid = int(np.argmax(chances * (places.answer == answers.argmax()))), chances * ~places.foreign
     of_site = answers.max() if places.foreign[best] else on_grid @ (site == site[best])
-    of_phase = on_grid @ (places.phase == places.phase[best])
-    return best, answers.max(), of_phase, of_site, on_grid @ present, on_grid @ recorded
+    return best, answers.max(), of_site, on_grid @ present, on_grid @ recorded

@@ -12,22 +12,21 @@ from jaxtopo.support.arrays import padded_size
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
-from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.places import CHECKED, UNCHECKED, Errors
 from jaxtopo.verification.meters.review import Review, review
+from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
 from jaxtopo.verification.parts import on_rows
 from jaxtopo.verification.reach import WIDESPREAD
 from jaxtopo.verification.solved import Question, Solved
 
-# The prior share of wrong records: of a kind that is checked, and of one that is not.
-_CHECKED, _UNCHECKED = 0.08, 0.01
 # With fewer folds, more neighbours are held out with each meter, and fewer errors show.
 _FOLDS, _UNCHECKED_FOLDS = 8, 4
 _MOST_ROUNDS = 6
 # One stray meter in so many changes too little for the others to be worth another round.
 _NEGLIGIBLE = 200
 # With fewer meters or readings than this, too few are left to say where a meter belongs.
-_FEWEST = 8
+_FEWEST = 6
 # A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
 _MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
 
@@ -50,14 +49,15 @@ class Settled(NamedTuple):
 
 def settle(question: Question, records: MeterRecords, check: Collection[Check]) -> Settled:
     """Meters are moved as far as `check` allows, and else set aside."""
-    errors = Errors(*(_CHECKED if kind in check else _UNCHECKED for kind in ("phases", "connections")))
+    errors = Errors(*(CHECKED if kind in check else UNCHECKED for kind in ("phases", "connections")))
     needed = records.places.bus if "connections" in check else records.bus
     keep = np.isin(np.arange(question.grid.n_buses), needed)
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
     filing, seen, none = records.as_filed(), None, np.zeros_like(read)
+    shuffled = look_shuffled(records, np.asarray(question.readings.with_gaps()), read)
+    if shuffled or min(read.sum(), question.readings.samples + 1) < _FEWEST:
+        return Settled(Solved(question, keep, rough=False), filing, None, read & shuffled)
     solved = Solved(question, keep, rough=bool(check))
-    if not check and min(read.sum(), question.readings.samples + 1) < _FEWEST:
-        return Settled(solved, filing, None, none)
 
     def asked(filing: Filing) -> Question:
         grid, meters = records.applied(filing)
@@ -70,13 +70,13 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         seen = latest.keeping(seen, filing.aside) if seen else latest
         doubted = suspects(records, filing, latest)
         many = doubted.sum() * _NEGLIGIBLE > read.sum() or (doubted.any() and not (check or done))
-        if not (solved.rough or many or latest.astray) or done == _MOST_ROUNDS - 1:
+        if not (solved.rough or many) or done == _MOST_ROUNDS - 1:
             break
         # While some meters can still be moved, the cases of those that cannot are not clear.
         better = refiled(records, filing, latest, check) or filing._replace(aside=filing.aside | doubted)
-        if latest.astray or better.aside.sum() > WIDESPREAD * read.sum():
+        if better.aside.sum() > WIDESPREAD * read.sum():
             full = Solved(asked(filing), keep, rough=False) if solved.rough else solved
-            return Settled(full, filing, seen, read if latest.astray else better.aside)
+            return Settled(full, filing, seen, better.aside)
         filing = better
         solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
     return Settled(solved, filing, seen, none)

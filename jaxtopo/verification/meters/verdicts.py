@@ -11,7 +11,8 @@ from jaxtopo.errors import some
 from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.support.text import counted
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
-from jaxtopo.verification.meters.moves import Check
+from jaxtopo.verification.meters.moves import Check, regrouped
+from jaxtopo.verification.meters.places import CHECKED
 from jaxtopo.verification.meters.review import Review
 
 
@@ -28,50 +29,81 @@ class _Row(NamedTuple):
     branch_phase: str
 
 
+class _Answer(NamedTuple):
+    """A bus, or None off the grid; a phase in the letters that the records give it; and their probability."""
+
+    bus: int | None
+    phase: str
+    probability: float
+
+
 def meter_verdicts(
-    records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]
+    records: MeterRecords, filing: Filing, found: Review | None, check: Collection[Check]
 ) -> pd.DataFrame:
-    """A row for each meter, as `Verification.meters` has them."""
-    rows = list(_rows(records, filing, found, check))
+    """A row for each meter, as `Verification.meters` has them. With no review, all are undetermined."""
+    if found is None:
+        filing = records.as_filed()
+        answers = [_Answer(bus, phase, 0.0) for bus, phase in zip(records.bus, records.phase, strict=True)]
+    else:
+        filing, moved = regrouped(filing, found, 0 if "phases" in check else 1)
+        answers = list(_answers(records, filing, moved, found, check))
+    rows = [_row(records, filing, index, answer, check) for index, answer in enumerate(answers)]
     return pd.DataFrame(rows).assign(bus=pd.Series([row.bus for row in rows], dtype=object))
 
 
-def _rows(records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]) -> Iterator[_Row]:
-    grid, places = records.grid, records.places
-    of_group = np.ones(len(filing.bus))
+def _answers(
+    records: MeterRecords,
+    filing: Filing,
+    moved: Bool[np.ndarray, " meters"],
+    found: Review,
+    check: Collection[Check],
+) -> Iterator[_Answer]:
+    """What is not checked stays as recorded. Meters that `moved` with their group were not heard there."""
+    places, of_group = records.places, np.ones(len(filing.bus))
     for group in found.groups:
-        of_group[group.members] = group.probability[group.phase]
-    for index, meter in enumerate(records.meters):
-        place, home = found.place[index], int(records.bus[index])
+        of_group[group.members] = group.probability[group.likeliest if "phases" in check else group.phase]
+    for index, (place, home) in enumerate(zip(found.place, records.bus.tolist(), strict=True)):
         bus, phase, foreign = int(places.bus[place]), str(places.phase[place]), places.foreign[place]
-        stays = places.site_of[bus] == places.site_of[home] and not foreign
-        chance = found.answer[index] * (1 if foreign else of_group[index])
-        if "connections" not in check and not stays:
-            bus, phase, foreign, chance = home, filing.phase[index], False, found.present[index]
+        stays, group = places.site_of[bus] == places.site_of[home] and not foreign, of_group[index]
+        if moved[index]:
+            unheard = 1 - CHECKED * ("connections" in check)
+            yield _Answer(int(filing.bus[index]), filing.phase[index], group * unheard)
+        elif stays and "phases" not in check:
+            yield _Answer(home, records.phase[index], found.site[index])
+        elif stays:
+            chance = found.answer[index] / (1 if "connections" in check else found.site[index])
+            yield _Answer(home, phase, chance * group)
         elif "connections" not in check:
-            chance = found.phase[index] * of_group[index] if found.recorded[index] > 1 - DECISIVE else chance
-        elif "phases" not in check:
-            phase, chance = (filing.phase[index] if stays else phase), found.site[index]
-        bus = home if stays else bus
+            yield _Answer(home, filing.phase[index], found.present[index] * group)
+        elif foreign:
+            yield _Answer(None, "", found.answer[index])
+        else:
+            yield _Answer(bus, phase, found.answer[index] * group if "phases" in check else found.site[index])
+
+
+def _row(
+    records: MeterRecords, filing: Filing, index: int, answer: _Answer, check: Collection[Check]
+) -> _Row:
+    grid, meter, (bus, phase, chance) = records.grid, records.meters[index], answer
+    branch, transformer = None, -1
+    if bus is not None:
         phase = records.actual(filing, np.array([bus]), [phase])[0] if records.phased else meter.phase
-        chance = 0.0 if np.isnan(chance) else float(chance)
-        branch = None if foreign else records.branch_at.get(bus)
-        moved = branch and filing.branches.get(branch.line, branch.phase) != branch.phase
-        stated = records.stated[index] if "phases" in check else meter.phase
-        differs = foreign or bus != home or phase != stated or moved
-        transformer = -1 if foreign else places.transformer_of[bus]
-        yield _Row(
-            name=meter.name,
-            recorded_bus=meter.bus,
-            bus=None if foreign else grid.bus_names[bus],
-            recorded_phase=stated,
-            phase="" if foreign else phase,
-            probability=round(chance, 6),
-            verdict="undetermined" if chance < DECISIVE else "differs" if differs else "confirmed",
-            transformer=grid.line_names[transformer] if transformer >= 0 else "",
-            branch=grid.line_names[branch.line] if branch and moved else "",
-            branch_phase=filing.branches[branch.line] if branch and moved else "",
-        )
+        branch, transformer = records.branch_at.get(bus), records.places.transformer_of[bus]
+    turned = branch if branch and filing.branches.get(branch.line, branch.phase) != branch.phase else None
+    stated = records.stated[index] if "phases" in check else meter.phase
+    differs = bus != records.bus[index] or phase != stated or turned
+    return _Row(
+        name=meter.name,
+        recorded_bus=meter.bus,
+        bus=None if bus is None else grid.bus_names[bus],
+        recorded_phase=stated,
+        phase=phase,
+        probability=round(float(np.nan_to_num(chance)), 6),
+        verdict="undetermined" if not chance >= DECISIVE else "differs" if differs else "confirmed",
+        transformer=grid.line_names[transformer] if transformer >= 0 else "",
+        branch=grid.line_names[turned.line] if turned else "",
+        branch_phase=filing.branches[turned.line] if turned else "",
+    )
 
 
 def aside_note(

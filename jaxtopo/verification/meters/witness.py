@@ -16,8 +16,6 @@ from jaxtopo.support.arrays import to_jax
 
 # Of the drop that a lone meter shows, the share in a transformer that a second meter would have too.
 _SHARED_DROP = 0.5
-# The logarithm of a share of what meters alone see.
-_FAINT_SERVICES = -3.0
 
 
 class Probes(NamedTuple):
@@ -62,11 +60,6 @@ class Witness:
         self.readings = series[:, 0]
         self.powers = (series[:, 1:] * measured[..., None])[:, measured.any(axis=0)]
 
-    @property
-    def has_services(self) -> bool:
-        """Whether the fit found drops in service lines."""
-        return bool(np.asarray(self._model.parameters.factors.services)[0] > _FAINT_SERVICES)
-
     def _in_time(self, blocks: Float[np.ndarray, "... blocks width"]) -> Float[np.ndarray, "... times"]:
         coefficients = blocks.reshape(*blocks.shape[:-2], -1)[..., self._column]
         coefficients[..., 0] = 0
@@ -102,7 +95,7 @@ class Witness:
     def beside(
         self, fold: Fold, probes: Probes, places: Int[np.ndarray, " meters"]
     ) -> Float[np.ndarray, "places times"]:
-        """The voltage of a meter that shares a transformer with those at its place, if the grid lacks that."""
+        """The voltage of a meter that shares with those at its place a transformer that the grid lacks."""
         customers, predicted = self._model.customers, self.at_buses(fold, probes)
         meters = np.flatnonzero((fold.heard & ~np.asarray(customers.unknown_phase))[: len(places)])
         at, outlet = places[meters], np.asarray(customers.outlet)[meters]

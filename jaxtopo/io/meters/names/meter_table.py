@@ -93,7 +93,7 @@ def import_meter_table(
         starts = some(grid.line_names[line] for line in branches)
         notes.append(f"Took the phase of the branch behind {starts} from the meter table, and not the grid.")
         grid = rephased(grid, branches)
-    meters, channels, lacking = [], {}, {}
+    meters, channels, lacking = [], dict[tuple[str, str], str](), {}
     for row, match in live:
         with _naming(name, row):
             phase = _phase(row, phases[row.phase], match)
@@ -236,7 +236,7 @@ def _channels(row: _Row, present: str) -> dict[tuple[str, str], str]:
     given = row.channel_phases.casefold()
     if given and (len(given) != len(PHASES) or not set(given) <= {*present, "x"}):
         raise InputError(
-            f'channel_phases is "{row.channel_phases}"; write the true phase of channels a, b and c in turn, such '
-            f"as bac, using only {' and '.join(present)}, and x for a channel that has none"
+            f'channel_phases is "{row.channel_phases}"; write the true phase of channels a, b and c in '
+            f"turn, such as bac, using only {' and '.join(present)}, and x for a channel that has none"
         )
     return {(row.meter, label): phase for label, phase in zip(PHASES, given, strict=False) if phase != "x"}
