@@ -28,7 +28,7 @@ _TIE_BREAK = 0.4995
 # In expected line errors.
 _RUGGED = 1.5
 # With metered power, each customer's factors mimic the impedance upstream, and favour the topology that they
-# were fitted to by ten nats a reading. Where no rival can have a fit, this is the temperature for each reading.
+# were fitted to by ten nats a reading. Where no rival can have a fit, each reading adds this temperature.
 _UNFITTED = 4.0
 
 

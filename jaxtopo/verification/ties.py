@@ -11,19 +11,24 @@ from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.verification.report import Group
 
 # Odds up to this are within the error of the model, which ignores, for one, where an open cable is charged.
-_TIE = 3.0
+# That error does not grow with the temperature, so neither do the untempered nats that it excuses.
+_TIE, _TIE_NATS = 3.0, 4.0
 
 
 def nearest_to_records(
-    grid: Grid, closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    probability: Float[np.ndarray, " lines"],
+    temperature: float = 1.0,
 ) -> Bool[np.ndarray, " lines"]:
     """`closed`, with each open point back in its recorded place if that is all but as probable."""
+    odds = min(_TIE, np.exp(_TIE_NATS / temperature))
     moved = (np.abs(closed - probability) > 1 - DECISIVE) & (closed != grid.recorded)
     for back, away in itertools.product(np.flatnonzero(moved & closed), np.flatnonzero(moved & ~closed)):
         trial = closed.copy()
         trial[[back, away]] = False, True
         exchange = closed[back] and not closed[away] and energized(grid.source, grid.ends[trial]).all()
-        if exchange and 1 - probability[away] < _TIE * (1 - probability[back]):
+        if exchange and 1 - probability[away] < odds * (1 - probability[back]):
             closed = trial
     return closed
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.errors import some, unknown_name
 from jaxtopo.grid import Line
-from jaxtopo.inference.posterior import DECISIVE, Posterior
+from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
@@ -103,7 +103,9 @@ def verify(
     found, emptied = outcome.found, scope.metered & ~outcome.metered
     scope = replace(scope, metered=outcome.metered)
     chance, misfit = np.asarray(found.probability), np.asarray(found.misfit)
-    best = nearest_to_records(scope.grid, np.asarray(found.b) > 0, chance)
+    best = nearest_to_records(
+        scope.grid, np.asarray(found.b) > 0, chance, float(temperature_for(found.likelihood))
+    )
     blind, unpinned = scope.unseen(best), scope.grid.line_values("prior") < 1
     # A bus whose only meter belongs elsewhere may as well be fed from there.
     doubted = emptied[scope.grid.ends].any(axis=1)

@@ -1,10 +1,14 @@
+import numpy as np
 import pandas as pd
 import pytest
 
 from jaxtopo.errors import InputError
+from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import import_meter_table
+from jaxtopo.io.options import TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.measurements.meter import Meter
+from jaxtopo.verification.meters.corrections import corrected_table
 
 
 @pytest.mark.parametrize(
@@ -109,3 +113,41 @@ def test_a_bad_row_is_named(phased, write, row, message):
 def test_unusable_meter_tables(phased, source, message):
     with pytest.raises(InputError, match=message):
         import_meter_table(source, phased, ignore_buses=["old"])
+
+
+def test_a_branch_takes_its_phase_from_the_table(phased, write):
+    table = import_meter_table(write("meter,bus,phase,branch_phase\nm1,lat,,L1\nm2,home,b,"), phased)
+    assert table.meters == (Meter("m1", "lat", "a"), Meter("m2", "home", "b"))
+    assert [line.wiring.from_phases for line in table.grid.lines[2:]] == ["a", "a"]
+    assert table.grid.bus_phases[-1] == "ab" and '"l3"' in table.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("m2,13,a,b,", "on no single-phase lateral"),
+        ("m2,home,a,b,", "an earlier meter of the same branch has a"),
+        ("m2,home,a,ab,", "write a or b or c"),
+        ("m2,13,,,ba", "the true phase of channels a, b and c"),
+    ],
+)
+def test_a_bad_correction_is_named(phased, write, row, message):
+    with pytest.raises(InputError, match=f"row 3: .*{message}"):
+        import_meter_table(write(f"meter,bus,phase,branch_phase,channel_phases\nm1,lat,,a,\n{row}"), phased)
+
+
+def test_swapped_channels_are_corrected_in_the_table_and_then_read_right(phased):
+    rng, names = np.random.default_rng(0), pd.DataFrame({"meter": ["m", "silent"], "bus": ["13", "7"]})
+    rows = [(step, "m", phase, 1 + 1e-3 * rng.standard_normal()) for step in range(24) for phase in "abc"]
+    export = pd.DataFrame(rows, columns=["step", "meter", "phase", "voltage_pu"])
+    records = Records(phased, names, TableOptions())
+    data = records.readings(export)
+    verdicts = pd.DataFrame({"name": [meter.name for meter in data.meters], "recorded_phase": list("abc")})
+    verdicts = verdicts.assign(bus="13", recorded_bus="13", phase=list("cba"), branch_phase="")
+    verdicts["verdict"] = ["differs", "confirmed", "differs"]
+
+    corrected = corrected_table(verdicts, data, records.meter_table)
+    assert corrected[["meter", "channel_phases"]].to_numpy().tolist() == [["m", "cba"], ["silent", ""]]
+    again = Records(phased, corrected, TableOptions()).readings(export)
+    on_a = [meter.phase for meter in again.meters].index("a")
+    np.testing.assert_allclose(again.voltage_pu[:, on_a], export.voltage_pu[export.phase == "c"])

@@ -16,6 +16,8 @@ def test_an_open_point_moves_only_at_odds_above_three(odds):
     probability = np.column_stack([odds, np.ones(RINGS)]).ravel() / np.repeat(1 + odds, 2)
     closed = nearest_to_records(GRID, ~GRID.recorded, probability)
     np.testing.assert_array_equal(closed != GRID.recorded, np.repeat(odds > 3, 2))
+    after_a_month = nearest_to_records(GRID, ~GRID.recorded, probability, temperature=12)
+    np.testing.assert_array_equal(after_a_month != GRID.recorded, np.repeat(odds > 1.4, 2))
 
 
 @pytest.mark.parametrize(

@@ -56,12 +56,15 @@ def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collect
     return Filing(bus, tuple(phase), filing.aside, changed) if settled.any() else None
 
 
-def suspects(records: MeterRecords, filing: Filing, found: Review) -> Bool[np.ndarray, " meters"]:
-    """The meters that are surely not where `filing` has them."""
+def suspects(
+    records: MeterRecords, filing: Filing, found: Review, misfit: Bool[np.ndarray, " meters"]
+) -> Bool[np.ndarray, " meters"]:
+    """The meters that are surely not where `filing` has them; or probably not, and at a `misfit`."""
     present = found.present.copy()
     for group in found.groups:
         present[group.members] *= group.probability[group.phase]
-    return _clearest(records, filing, present < 1 - DECISIVE, present, np.zeros(len(present), dtype=bool))
+    doubted = present < np.where(misfit, 0.5, 1 - DECISIVE)
+    return _clearest(records, filing, doubted, present, np.zeros_like(doubted))
 
 
 def _clearest(

@@ -13,7 +13,7 @@ from jaxtopo.verification.meters.places import Errors, Places
 # At least this share of the meters is taken to be at its site. If other sites lead theirs by more nats than
 # chance would give, as when customers' loads are alike, then that evidence is tempered until they do not.
 _RIGHT, _LURE, _SAMPLE_CHUNKS = 0.8, 2.0, 8
-# A misfiled meter that leaves far more than the others do, even at its best place, is rather on another grid.
+# A meter that leaves far more than the others do, even at its best place, is rather on another grid.
 # In logarithms of power: the least spread among meters; and in nats, the most that this counts.
 _LEAST_SPREAD, _MOST_ODD = 0.6, 4.0
 
@@ -53,34 +53,21 @@ def review(hearing: Hearing, errors: Errors, group_folds: int) -> Review:
         here = site == site[at[some.meters], None, None]
         return np.asarray(some.costs.min(axis=(1, 2), where=here, initial=np.inf))
 
-    sample = list(islice(rest, _SAMPLE_CHUNKS))
+    (low, middle, high), sample = hearing.yardstick.quartiles, list(islice(rest, _SAMPLE_CHUNKS))
     heat = max(float(np.quantile(np.concatenate([lure(some) for some in sample]), _RIGHT)) / _LURE, 1)
     for some in chain(sample, rest):
         away, base = site != site[at[some.meters], None, None], lure(some)[:, None, None]
         costs = np.where(away, base + (some.costs - base) / heat, some.costs)
         home = site == places.site_of[hearing.records.bus[some.meters], None]
         weights = np.exp(costs.min(axis=(1, 2), keepdims=True) - costs).sum(axis=1) * some.prior
-        chances = _with_foreign(weights, some.left, home, hearing)
+        odd = np.maximum(np.log(some.left) - middle, 0) / max(high - low, _LEAST_SPREAD)
+        weights *= np.exp(np.minimum(odd**2 / 2, _MOST_ODD)[:, None] * places.foreign)
+        chances = weights / weights.sum(axis=1, keepdims=True)
         for row, meter in enumerate(some.meters):
             same = places.answer if hearing.filing.phase[meter] else site
             found[:, meter] = _summary(places, chances[row], same == same[at[meter]], home[row])
     groups = list(weighed_groups(hearing, errors, group_folds))
     return Review._make([np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups])
-
-
-def _with_foreign(
-    weights: Float[np.ndarray, "meters places"],
-    left: Float[np.ndarray, " meters"],
-    home: Bool[np.ndarray, "meters places"],
-    hearing: Hearing,
-) -> Float[np.ndarray, "meters places"]:
-    """Probabilities, in which a large residual shifts some from other sites to other grids."""
-    (low, middle, high), foreign = hearing.yardstick.quartiles, hearing.records.places.foreign
-    odd = np.maximum(np.log(left) - middle, 0) / max(high - low, _LEAST_SPREAD)
-    away = weights * (~home | foreign)
-    tilted = away * np.exp(np.minimum(odd**2 / 2, _MOST_ODD)[:, None] * foreign)
-    weights = weights - away + tilted * (away.sum(axis=1) / (tilted.sum(axis=1) + 1e-300))[:, None]
-    return np.asarray(weights / weights.sum(axis=1)[:, None])
 
 
 def _summary(

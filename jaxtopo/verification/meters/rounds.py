@@ -68,8 +68,10 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
         latest = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
         seen = latest.keeping(seen, filing.aside) if seen else latest
-        doubted = suspects(records, filing, latest)
-        many = doubted.sum() * _NEGLIGIBLE > read.sum() or (doubted.any() and not (check or done))
+        misfit = np.asarray(solved.found.misfit)[solved.rows[filing.bus]] > 1
+        doubted = suspects(records, filing, latest, misfit)
+        negligible = read.sum() // _NEGLIGIBLE if check or done else 0
+        many = doubted.sum() > negligible or (doubted & misfit).any()
         if not (solved.rough or many) or done == _MOST_ROUNDS - 1:
             break
         # While some meters can still be moved, the cases of those that cannot are not clear.

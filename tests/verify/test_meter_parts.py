@@ -1,0 +1,91 @@
+"""The parts of a review of the meters, against networkx, dense algebra and made-up series."""
+
+from itertools import compress
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import coo_array, csgraph
+
+import jaxtopo as jt
+from jaxtopo.verification.meters.evidence import Yardstick
+from jaxtopo.verification.meters.filing import MeterRecords
+from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.shuffled import look_shuffled
+from jaxtopo.verification.meters.witness import Witness
+from jaxtopo.verification.parts import on_rows
+from tests import examples
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+GRID = examples.large_grid(100)
+METERS = tuple(jt.Meter(f"m{name}", name) for name in compress(GRID.bus_names, ~GRID.source))
+RECORDS = MeterRecords(GRID, METERS, ~GRID.source, {})
+
+
+def voltages(times, seed=0):
+    p = np.random.default_rng(seed).gamma(8, 3, (times, GRID.n_buses))
+    return np.abs(jt.power_flow(GRID, 1.0 * GRID.recorded, p, 0.3 * p).voltage_pu)[:, ~GRID.source]
+
+
+def test_distances_are_those_of_the_recorded_tree_and_the_prior_falls_with_them():
+    tree = coo_array((np.ones(GRID.n_radial), GRID.ends[GRID.recorded].T), 2 * (GRID.n_buses,))
+    places, hops = RECORDS.places, csgraph.shortest_path(tree, directed=False)
+    assert_array_equal(places.hops(np.arange(GRID.n_buses)), hops)
+    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1))
+    assert_allclose(prior.sum(axis=1), 1)
+    on_grid = prior[0, ~places.foreign][np.argsort(hops[RECORDS.bus[0], places.bus[~places.foreign]])]
+    assert on_grid[0] == pytest.approx(0.9) and (np.diff(on_grid) <= 1e-15).all()
+
+
+def test_a_prediction_follows_the_truth_and_owes_nothing_to_the_meter_held_out():
+    true, loads, b = voltages(49), jt.LoadSpectrum.from_grid(GRID), 1.0 * GRID.recorded
+    read = true + 1e-4 * np.random.default_rng(1).standard_normal(true.shape)
+    fitted = jt.RadialFieldLikelihood(GRID, loads, jt.Readings(read), meters=METERS).fit(b)
+    held = int(np.bincount(GRID.ends.ravel())[RECORDS.bus].argmax())
+
+    def predicted(readings):
+        model = on_rows(fitted, loads, jt.Readings(readings), slice(None), compress=False)
+        witness = Witness(GRID, model, b, np.arange(GRID.n_buses))
+        assert_allclose(witness.readings[: len(METERS)].T, readings**2 - np.mean(readings**2, 0), atol=3e-4)
+        return witness.at_buses(witness.fold(np.array([held])), witness.probes([RECORDS.bus[held]], ["abc"]))[
+            0
+        ]
+
+    signal, spoilt = true[:, held] ** 2 - np.mean(true[:, held] ** 2), read.copy()
+    spoilt[:, held] = read[::-1, held]
+    assert np.std(predicted(read) - signal) < 0.15 * np.std(signal)
+    assert np.std(predicted(spoilt) - predicted(read)) < 0.05 * np.std(signal)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_costs_of_phases_are_no_bolder_than_their_record(seed):
+    rng, meters, times = np.random.default_rng(seed), 600, 300
+    phases = 0.25 * rng.standard_normal((3, times)).cumsum(axis=1)
+    sun = rng.standard_normal((1, times)).cumsum(axis=1)
+    own = rng.lognormal(0, 0.5, (meters, 1)) * rng.standard_t(2.5, (meters, times)).cumsum(axis=1)
+    own += rng.gamma(1, 3, (meters, 1)) * sun
+    no_power, anywhere = np.zeros((meters, 0, times)), np.ones((1, 3), dtype=bool)
+    yardstick = Yardstick(own, no_power, sun)
+
+    def costs(unit):
+        return yardstick.costs(unit, yardstick.whitened(phases), np.zeros(3), anywhere)[0]
+
+    plain = costs(yardstick.each(own + phases[0], no_power))
+    tamed = np.vstack(
+        [costs(yardstick.together(one[None] + phases[0], no_power[:1], phases.mean(0))) for one in own]
+    )
+    assert (tamed.argmin(axis=1) > 0).sum() < 0.85 * (plain.argmin(axis=1) > 0).sum()
+    for each in (plain, tamed):
+        chances = np.exp(-each) / np.exp(-each).sum(axis=1, keepdims=True)
+        assert 0.5 < chances.max(axis=1).mean() < (each.argmin(axis=1) == 0).mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shuffled_labels_show_and_noise_does_not_pass_for_them(seed):
+    rng, read = np.random.default_rng(seed), np.ones(len(METERS), dtype=bool)
+    true = voltages(13, seed)
+    true[rng.random(true.shape) < 0.01] = np.nan
+    assert look_shuffled(RECORDS, rng.permutation(true, axis=1), read)
+    assert not look_shuffled(RECORDS, true, read)
+    assert not look_shuffled(RECORDS, true + 0.05 * rng.standard_normal(true.shape), read)
