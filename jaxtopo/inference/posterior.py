@@ -141,7 +141,7 @@ def effort_of(
         size = circuit.n_buses * circuit.phases**2 * max(1, blocks * width / _USUAL_COLUMNS)
         rivals = min(int(_RIVAL_WORK / size), RIVALS)
     limits = (FIT_STEPS, POLISHES, rivals) if rivals >= _FEWEST_RIVALS else (FIT_STEPS, 2, 0)
-    return Effort(*(to_jax(np.array(limit)) for limit in (*limits, expansions, stepwise, caution)))
+    return Effort(*(to_jax(np.array(limit)) for limit in (*limits, expansions, stepwise, True, caution)))
 
 
 def space_of(likelihood: FieldModel, prior: Objective | None, *, meshed: bool) -> Space:

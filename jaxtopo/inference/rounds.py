@@ -67,6 +67,7 @@ class Effort(NamedTuple):
         rivals: The most neighbours that get a fit of their own, the closest first; up to `RIVALS`.
         expansions: The most topologies whose neighbours are all priced.
         stepwise: Free the factors at the first start already, as when it is known to be nearly right.
+        factors: Whether they are freed at all.
         caution: A factor on the temperature where topologies need parameters of their own.
     """
 
@@ -75,6 +76,7 @@ class Effort(NamedTuple):
     rivals: Int[Array, ""]
     expansions: Int[Array, ""]
     stepwise: Bool[Array, ""]
+    factors: Bool[Array, ""]
     caution: Float[Array, ""]
 
 
@@ -232,7 +234,7 @@ def run_rounds(
         memory = state.memory._replace(
             anchor=jnp.where(state.stage == _TEST, blank.memory.anchor, state.memory.anchor)
         )
-        factors = effort.stepwise | _agreed(state, seeds[0])
+        factors = effort.factors & (effort.stepwise | _agreed(state, seeds[0]))
         long = _LONG * effort.fit_steps
         own_fit = refits(subject, effort, state) & (state.rivals.fits < effort.rivals)
         plan = Plan(

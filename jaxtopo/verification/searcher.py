@@ -118,10 +118,12 @@ class Searcher:
         rough: bool = False,
         quick: bool = False,
         stepwise: bool = False,
+        factors: bool = True,
     ) -> Posterior:
         """From one start, or else from all. Loops may close as far as the likelihood allows.
 
-        A `rough` search only shows where another should start. A `quick` one hardly fits either.
+        A `rough` search only shows where another should start. A `quick` one hardly fits either. Both can
+        do without the `factors` of single elements.
         """
         meshed, count = likelihood.max_loops > 0, len(self.starts)
         prior = self.with_loops if meshed else self._on_trees
@@ -132,7 +134,7 @@ class Searcher:
             temperature = to_jax(np.maximum(temperature, _UNFITTED * np.sum(likelihood.window.counts)))
         if rough or quick:
             steps = _QUICK_STEPS if quick else effort.fit_steps
-            effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, 1.0)))
+            effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, factors, 1.0)))
         space = space_of(likelihood, prior, meshed=meshed)
         return search_and_weigh(
             likelihood, prior, space, to_jax(starts), temperature, effort, self.grid.n_buses

@@ -42,7 +42,8 @@ class Solved:
 
     Half the buses of a large feeder model only mark poles and joints, so it is searched without them, but for
     any to `keep`. A `rough` search fits well enough to review the meters, and weighs nothing. It goes on from
-    the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records.
+    the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records. Among few
+    meters, the `factors` of a misfiled one can make its wrong place fit, so a rough one may do without.
 
     Attributes:
         rough: Which of the two it was.
@@ -56,6 +57,7 @@ class Solved:
         keep: Bool[np.ndarray, " buses"],
         *,
         rough: bool,
+        factors: bool = True,
         after: "Solved | None" = None,
     ) -> None:
         self._whole, self.rough = question.grid, rough
@@ -71,10 +73,10 @@ class Solved:
         if rough and after and not after.found.likelihood.max_loops:
             likelihood = likelihood.with_parameters(_carried(after.found.likelihood, likelihood))
             found = searcher.search(likelihood, after.found.b, rough=True, quick=True, stepwise=True)
+        elif rough or looped:
+            found = searcher.search(likelihood, rough=True, factors=factors or grid.n_buses > LARGE_GRID)
         else:
-            found = (
-                searcher.search(likelihood, rough=True) if rough or looped else searcher.best_tree(likelihood)
-            )
+            found = searcher.best_tree(likelihood)
         if looped or not (rough or topology == "radial"):
             found = with_loops(searcher, found, always=topology == "meshed")
         if not found.ok:

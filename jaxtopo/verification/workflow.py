@@ -26,6 +26,7 @@ from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.loads import choose_loads
 from jaxtopo.verification.meters.corrections import corrected_table
 from jaxtopo.verification.meters.moves import Check
+from jaxtopo.verification.meters.verdicts import withholding
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.report import Alternative, Verification
 from jaxtopo.verification.scope import Scope, find_scope
@@ -138,6 +139,9 @@ def verify(
     worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]
     if worst:
         notes.insert(0, _poor_fit(worst, int(withheld.sum())))
+    # What leaves the lines around a bus in doubt leaves its meters so too.
+    unsure = np.array(scope.grid.bus_names)[scope.grid.ends[near]].ravel()
+    on_meters = None if outcome.meters is None else withholding(outcome.meters, unsure)
     return Verification(
         fit="poor" if worst else "good",
         lines=_table(lines, closed, probability, undetermined),
@@ -147,10 +151,8 @@ def verify(
         grid=whole,
         groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
         missing_lines=outcome.missing,
-        meters=outcome.meters,
-        meter_table=None
-        if outcome.meters is None
-        else corrected_table(outcome.meters, data, records.meter_table),
+        meters=on_meters,
+        meter_table=None if on_meters is None else corrected_table(on_meters, data, records.meter_table),
     )
 
 

@@ -14,7 +14,8 @@ from scipy.signal import freqz
 from jaxtopo.measurements.bands import MAX_OCTAVES
 
 # Loads are heavy-tailed and partly alike, and their spectrum is known only for all meters together.
-_TEMPERATURE = 2.5
+# The second is for residuals whose tails have been cut.
+_TEMPERATURE, _TAMED_TEMPERATURE = 2.5, 1.6
 # The share by which the difference between two places may be off, whatever the number of readings.
 _MODEL_ERROR = 0.12
 # Some errors do not average out, as they may follow the difference between two places. These shares of two
@@ -35,6 +36,7 @@ class Unit(NamedTuple):
 
     readings: Float[np.ndarray, "units times"]
     own: Float[np.ndarray, "units powers times"]
+    temperature: float
 
 
 class Yardstick:
@@ -78,7 +80,7 @@ class Yardstick:
         self, readings: Float[np.ndarray, "meters times"], powers: Float[np.ndarray, "meters powers times"]
     ) -> Unit:
         """These meters, one by one."""
-        return Unit(self.whitened(readings), _orthonormal(self.whitened(powers)))
+        return Unit(self.whitened(readings), _orthonormal(self.whitened(powers)), _TEMPERATURE)
 
     def together(
         self,
@@ -94,7 +96,7 @@ class Yardstick:
         tamed = _tamed(rest)
         weights = 1 / _power(tamed) / np.sum(1 / _power(tamed))
         own = _orthonormal(self.whitened(np.tensordot(weights, powers, 1)))
-        return Unit(weights[None] @ (self.whitened(readings) + tamed - rest), own[None])
+        return Unit(weights[None] @ (self.whitened(readings) + tamed - rest), own[None], _TAMED_TEMPERATURE)
 
     def costs(
         self,
@@ -115,7 +117,7 @@ class Yardstick:
         between = apart(predicted[best])
         # But for chance, the true place leads another by their distance. More than that is some other error.
         lead = np.minimum(np.maximum(left - least, 0), between) + 1e-200
-        by_noise = self._freedom / 2 * np.log1p(lead / least) / _TEMPERATURE + 1e-200
+        by_noise = self._freedom / 2 * np.log1p(lead / least) / unit.temperature + 1e-200
         lasting = _MODEL_ERROR**2 * between + _UNSEEN * np.minimum(unseen[None], least)
         lasting += _EXCESS * np.maximum(least - np.exp(self.quartiles[2]), 0)
         return np.where(possible, 1 / (1 / by_noise + 2 * lasting / lead), np.inf), least[:, 0]

@@ -88,7 +88,7 @@ class Hearing:
             )
             chunks = -(-len(part) // _CHUNK)
             for meters in (part[first::chunks] for first in range(chunks)):
-                prior = places.prior(records.bus[meters], [records.phase[one] for one in meters], errors)
+                prior = records.prior(meters, errors)
                 unit = yardstick.each(witness.readings[meters], witness.powers[meters])
                 costs, left = yardstick.costs(unit, predicted, unseen, np.tile(prior > 0, 2))
                 yield Priced(

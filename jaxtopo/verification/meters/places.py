@@ -86,7 +86,11 @@ class Places:
         return self._index[bus, phase or PHASES]
 
     def prior(
-        self, buses: Int[np.ndarray, " meters"], phases: Sequence[str], errors: Errors
+        self,
+        buses: Int[np.ndarray, " meters"],
+        phases: Sequence[str],
+        errors: Errors,
+        vacant: Bool[np.ndarray, " places"],
     ) -> Float[np.ndarray, "meters places"]:
         """For meters that are recorded there. A mistake is the likelier, the nearer it leads."""
         recorded, kind = np.array(phases)[:, None], np.char.str_len(self.phase)[None]
@@ -102,7 +106,7 @@ class Places:
         near = away * fitting * np.where(same, 1, other_phase) / (1 + self.hops(buses)[:, self.bus]) ** 2
         elsewhere = (
             (1 - _FOREIGN - _VACANT) * _shares(near)
-            + _VACANT * _shares(near * self.vacant[None])
+            + _VACANT * _shares(near * vacant[None])
             + _FOREIGN * _shares(self.foreign * fitting)
         )
         at_home = (1 - wrong) * (home & same) + wrong * rephased

@@ -46,26 +46,35 @@ class Review(NamedTuple):
 
 def review(hearing: Hearing, errors: Errors, group_folds: int) -> Review:
     """Where the other meters would put each."""
-    places, at, rest = hearing.records.places, hearing.at, hearing.priced(errors)
+    records, at, rest = hearing.records, hearing.at, hearing.priced(errors)
+    places, (low, middle, high) = records.places, hearing.yardstick.quartiles
     site, found = places.site_of[places.bus], np.full((5, len(at)), np.nan)
 
     def lure(some: Priced) -> Float[np.ndarray, " meters"]:
         here = site == site[at[some.meters], None, None]
         return np.asarray(some.costs.min(axis=(1, 2), where=here, initial=np.inf))
 
-    (low, middle, high), sample = hearing.yardstick.quartiles, list(islice(rest, _SAMPLE_CHUNKS))
-    heat = max(float(np.quantile(np.concatenate([lure(some) for some in sample]), _RIGHT)) / _LURE, 1)
-    for some in chain(sample, rest):
+    def weigh(some: Priced) -> Priced:
+        """Enter these meters, and give back those that are probably not at their recorded site."""
         away, base = site != site[at[some.meters], None, None], lure(some)[:, None, None]
         costs = np.where(away, base + (some.costs - base) / heat, some.costs)
-        home = site == places.site_of[hearing.records.bus[some.meters], None]
         weights = np.exp(costs.min(axis=(1, 2), keepdims=True) - costs).sum(axis=1) * some.prior
         odd = np.maximum(np.log(some.left) - middle, 0) / max(high - low, _LEAST_SPREAD)
         weights *= np.exp(np.minimum(odd**2 / 2, _MOST_ODD)[:, None] * places.foreign)
-        chances = weights / weights.sum(axis=1, keepdims=True)
-        for row, meter in enumerate(some.meters):
-            same = places.answer if hearing.filing.phase[meter] else site
-            found[:, meter] = _summary(places, chances[row], same == same[at[meter]], home[row])
+        for meter, own in zip(some.meters, weights, strict=True):
+            same, home = places.answer if hearing.filing.phase[meter] else site, records.bus[meter]
+            here, recorded = same == same[at[meter]], site == places.site_of[home]
+            found[:, meter] = _summary(places, own / own.sum(), here, recorded)
+        return Priced._make(part[found[-1, some.meters] < 0.5] for part in some)
+
+    sample = list(islice(rest, _SAMPLE_CHUNKS))
+    heat = max(float(np.quantile(np.concatenate([lure(some) for some in sample]), _RIGHT)) / _LURE, 1)
+    leaving = [weigh(some) for some in chain(sample, rest)]
+    # A bus that all its meters leave is a likely place for another, as when two labels are swapped.
+    gone = (found[-1] < 0.5) | hearing.filing.aside
+    vacated = np.setdiff1d(records.bus[gone], records.bus[~gone])
+    for some in (one for one in leaving if len(one.meters)):
+        weigh(some._replace(prior=records.prior(some.meters, errors, vacated)))
     groups = list(weighed_groups(hearing, errors, group_folds))
     return Review._make([np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups])
 

@@ -57,7 +57,7 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
     shuffled = look_shuffled(records, np.asarray(question.readings.with_gaps()), read)
     if shuffled or min(read.sum(), question.readings.samples + 1) < _FEWEST:
         return Settled(Solved(question, keep, rough=False), filing, None, read & shuffled)
-    solved = Solved(question, keep, rough=bool(check))
+    solved = Solved(question, keep, rough=bool(check), factors="connections" not in check)
 
     def asked(filing: Filing) -> Question:
         grid, meters = records.applied(filing)

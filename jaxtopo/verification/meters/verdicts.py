@@ -15,6 +15,8 @@ from jaxtopo.verification.meters.moves import Check, regrouped
 from jaxtopo.verification.meters.places import CHECKED
 from jaxtopo.verification.meters.review import Review
 
+_WITHHELD = 0.9
+
 
 class _Row(NamedTuple):
     name: str
@@ -103,6 +105,15 @@ def _row(
         transformer=grid.line_names[transformer] if transformer >= 0 else "",
         branch=grid.line_names[turned.line] if turned else "",
         branch_phase=filing.branches[turned.line] if turned else "",
+    )
+
+
+def withholding(verdicts: pd.DataFrame, buses: Collection[str]) -> pd.DataFrame:
+    """The same, with no verdict on a meter that is found at one of these buses."""
+    near = verdicts["bus"].isin(buses)
+    return verdicts.assign(
+        probability=verdicts["probability"].mask(near, verdicts["probability"].clip(upper=_WITHHELD)),
+        verdict=verdicts["verdict"].mask(near, "undetermined"),
     )
 
 
