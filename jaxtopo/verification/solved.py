@@ -42,8 +42,8 @@ class Solved:
 
     Half the buses of a large feeder model only mark poles and joints, so it is searched without them, but for
     any to `keep`. A `rough` search fits well enough to review the meters, and weighs nothing. It goes on from
-    the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records. Among few
-    meters, the `factors` of a misfiled one can make its wrong place fit, so a rough one may do without.
+    the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records. Among
+    few meters, the `factors` of a misfiled one can make its wrong place fit, so a rough one may do without.
 
     Attributes:
         rough: Which of the two it was.

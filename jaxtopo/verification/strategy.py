@@ -63,12 +63,12 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
     metered = np.isin(np.arange(question.grid.n_buses), filing.bus[read & ~filing.aside])
     missing = [] if marked.any() else list(_fed_from_elsewhere(records, settled, metered))
     if not (loops or marked.any() or grid.n_buses > LARGE_GRID):
-        for ends, probability, between in unrecorded_lines(grid, found):
-            marked[list(ends)] |= probability > DECISIVE
+        phases = records.actual(filing, filing.bus, filing.phase)
+        for line, probability, between in unrecorded_lines(grid, found, phases):
+            ends = line.from_bus, line.to_bus
+            marked |= np.isin(grid.bus_names, ends) & (probability > DECISIVE)
             doubted |= between
-            missing.append(
-                MissingLine(grid.bus_names[ends[0]], grid.bus_names[ends[1]], round(probability, 6))
-            )
+            missing.append(MissingLine(*ends, round(probability, 6)))
     misfit = np.asarray(found.misfit)
     return Outcome(
         solved.whole(misfit + marked * (1.01 + misfit.max())),

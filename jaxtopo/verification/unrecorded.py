@@ -1,12 +1,11 @@
 """A direct test for a line that the records lack: would a tree with one more line fit far better?
 
 The test of residuals sees only that the wrong line drops more than it should, which a busy load does too.
-The stronger sign is two meters that read alike although the path between them is long. The test
-works on the single-phase equivalent, where a bus has one voltage.
+The stronger sign is two meters that read alike although the path between them is long.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress, pairwise
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from jaxtopo.grid import BASE_KW, Grid
+from jaxtopo.grid import BASE_KW, Grid, Line
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
 from jaxtopo.inference.subjects import Adjustable
@@ -26,7 +25,7 @@ from jaxtopo.likelihoods.field.circuit import circuit_of
 from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.parameters import Parameters
-from jaxtopo.support.arrays import to_jax
+from jaxtopo.support.arrays import padded, to_jax
 
 _NEIGHBOURS, _MOST_TRIALS, _MOST_FITS, _FIT_STEPS = 3, 64, 5, 100
 # On the true tree, two meters are at least about as far apart as any two between them.
@@ -39,28 +38,34 @@ _NO_SERVICES = -7.0
 
 class _Trial(NamedTuple):
     promise: float
-    ends: tuple[int, int]
+    line: Line
     opened: int
-    ohms: Float[np.ndarray, " 2"]
     path: list[int]
 
 
 class Proposal(NamedTuple):
-    """Two buses that a line may join, the probability of it or one much like it, and the buses between."""
+    """A line, the probability of it or one much like it, and the buses on the loop that it closes."""
 
-    ends: tuple[int, int]
+    line: Line
     probability: float
     between: Bool[np.ndarray, " buses"]
 
 
-def unrecorded_lines(grid: Grid, found: Posterior) -> list[Proposal]:
-    """The lines that may be there, though they are no candidates. `found` must be a tree."""
+def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> list[Proposal]:
+    """The lines that may be there, though they are no candidates. `found` must be a tree.
+
+    `phases` are those of the meters. In three phases the trials are slow to compile, so it takes a poor fit.
+    """
     fitted, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
     likelihood = _impartial(fitted)
-    if likelihood.circuit.phases > 1:
+    if likelihood.circuit.phases == 1:
+        grid = grid.single_phase()
+    elif not found.poor_fit:
         return []
-    metered, apart = _distances(likelihood)
-    trials = sorted(_trials(grid, closed, metered, apart), key=lambda trial: -trial.promise)[:_MOST_TRIALS]
+    by_phase = [_distances(likelihood, np.array(phases) == phase) for phase in sorted(set(phases))]
+    metered = np.any([buses for buses, _ in by_phase], axis=0)
+    trials = [trial for each in by_phase for trial in _trials(grid, closed, *each)]
+    trials = sorted(trials, key=lambda trial: -trial.promise)[:_MOST_TRIALS]
     if not trials:
         return []
     costs = np.array([_tree_cost(likelihood, grid, closed, trial) for trial in (None, *trials)])
@@ -81,7 +86,7 @@ def unrecorded_lines(grid: Grid, found: Posterior) -> list[Proposal]:
         between = np.isin(np.arange(grid.n_buses), best[index].path)
         if chances[index] > 1 - DECISIVE and not (taken & between).any():
             taken |= between
-            proposals.append(Proposal(best[index].ends, float(chances[index]), between))
+            proposals.append(Proposal(best[index].line, float(chances[index]), between))
     return proposals
 
 
@@ -120,26 +125,43 @@ def _trials(
     above = {int(graph.tail[line]): (int(graph.head[line]), line) for line in graph.tree_line.tolist()}
     for a, b in sorted(pairs):
         stops = _path(above, a, b)
-        lines = [line for _, line in stops if line is not None]
-        at_meters = [place for place, (bus, _) in enumerate(stops) if metered[bus]]
+        buses, lines = [bus for bus, _ in stops], [line for _, line in stops if line is not None]
+        at_meters = [place for place, bus in enumerate(buses) if metered[bus]]
         for first, last in pairwise(at_meters):
-            promise = apart[stops[first][0], stops[last][0]] / max(apart[a, b], 1e-9)
-            between = [line for _, line in stops[first:last] if line is not None]
-            if promise > _SHORTCUT:
-                typical = np.median(grid.impedance_pu[:, lines], axis=1) * kv[a] ** 2 * 1000 / BASE_KW
-                for line in {*between[:1], *between[-1:]}:
-                    yield _Trial(promise, (a, b), line, typical, [bus for bus, _ in stops])
+            promise = apart[buses[first], buses[last]] / max(apart[a, b], 1e-9)
+            between = [line for _, line in stops[first:last] if line is not None and promise > _SHORTCUT]
+            for opened in {*between[:1], *between[-1:]}:
+                if new := _new_line(grid, buses, lines, opened):
+                    yield _Trial(promise, new, opened, buses)
+
+
+def _new_line(grid: Grid, buses: list[int], lines: list[int], opened: int) -> Line | None:
+    """A typical line of a path, between the buses nearest its ends that have the phases of the one opened."""
+    old = grid.lines[opened]
+    if old.wiring is None:
+        ohms = np.median(grid.impedance_pu[:, lines], axis=1) * grid.buses[buses[0]].kv ** 2 * 1000 / BASE_KW
+        like = replace(old, r_ohm=ohms[0], x_ohm=ohms[1])
+    else:
+        phases = old.wiring.from_phases
+        buses = [bus for bus in buses if set(phases) <= set(grid.bus_phases[bus])]
+        wirings = {line: grid.lines[line].wiring for line in lines if not grid.tapped[line]}
+        alike = [line for line, one in wirings.items() if one and one.from_phases == one.to_phases == phases]
+        if opened not in alike or {buses[0], buses[-1]} == set(grid.ends[opened]):
+            return None
+        typical = sorted(alike, key=lambda line: grid.lines[line].r_ohm)[len(alike) // 2]
+        like = replace(grid.lines[typical], name=old.name, closed=old.closed)
+    return replace(like, from_bus=grid.bus_names[buses[0]], to_bus=grid.bus_names[buses[-1]])
 
 
 def _distances(
-    likelihood: BandedLikelihood,
+    likelihood: BandedLikelihood, chosen: Bool[np.ndarray, " meters"]
 ) -> tuple[Bool[np.ndarray, " buses"], Float[np.ndarray, "buses buses"]]:
-    """The metered buses, and the squared differences between them, with each band in units of its noise."""
+    """The buses of these meters, and the squared differences between them, with each band over its noise."""
     window, bus = likelihood.window, np.asarray(likelihood.customers.bus)
     read = np.asarray(window.metered)
     noise = np.median(np.asarray(_variances(likelihood).noise)[:, read], axis=1)[np.asarray(window.band)]
     whitened = (np.asarray(window.columns)[:, :, 0] / noise[:, None] ** 0.5).reshape(len(bus), -1)
-    at_bus = (bus == np.arange(likelihood.circuit.n_buses)[:, None]) & read
+    at_bus = (bus == np.arange(likelihood.circuit.n_buses)[:, None]) & read & padded(chosen, len(bus))
     means = at_bus @ whitened / np.maximum(at_bus.sum(axis=1, keepdims=True), 1)
     return at_bus.any(axis=1), np.asarray(cdist(means, means, "sqeuclidean"))
 
@@ -173,8 +195,7 @@ def _on_tree(
     """That of the tree `closed`, in which a trial's line takes the place of the one that it opens."""
     lines = list(grid.lines)
     if trial:
-        (start, end), (r, x) = (grid.bus_names[bus] for bus in trial.ends), trial.ohms
-        lines[trial.opened] = replace(lines[trial.opened], from_bus=start, to_bus=end, r_ohm=r, x_ohm=x)
+        lines[trial.opened] = trial.line
     # All trees on these buses have the same sizes, and so share one compiled program.
     tree = Grid(grid.buses, compress(lines, closed))
     factors = likelihood.parameters.factors
@@ -189,5 +210,5 @@ def _on_tree(
             old.parameters.factors.length,
         ),
         likelihood,
-        (circuit_of(tree, 1), tree.impedance_pu, taps, lengths[closed]),
+        (circuit_of(tree, likelihood.circuit.phases), tree.impedance_pu, taps, lengths[closed]),
     )

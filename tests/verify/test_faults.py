@@ -21,7 +21,7 @@ def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
     likelihood, oracle = (jt.RadialFieldLikelihood(each, None, readings) for each in (grid, wider))
     # The first turns a branch round and hangs it on the other source; the second feeds d from the first.
     for opened in (1, 4):
-        trial = _Trial(0, tuple(wider.ends[-1]), opened, (0.2, 0.1), [])
+        trial = _Trial(0, wider.lines[-1], opened, [])
         before, after = (_tree_cost(likelihood, grid, grid.recorded, t) for t in (None, trial))
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1

@@ -35,7 +35,7 @@ class Settled(NamedTuple):
     """The end of the rounds.
 
     Attributes:
-        solved: The last search, which is a full one.
+        solved: The last search, which is a full one unless the labels are shuffled.
         filing: Where it took the meters to be.
         seen: The last review of each meter; None if there was none.
         lost: The suspects, if they are too many to set aside.
@@ -56,7 +56,7 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
     filing, seen, none = records.as_filed(), None, np.zeros_like(read)
     shuffled = look_shuffled(records, np.asarray(question.readings.with_gaps()), read)
     if shuffled or min(read.sum(), question.readings.samples + 1) < _FEWEST:
-        return Settled(Solved(question, keep, rough=False), filing, None, read & shuffled)
+        return Settled(Solved(question, keep, rough=shuffled), filing, None, read & shuffled)
     solved = Solved(question, keep, rough=bool(check), factors="connections" not in check)
 
     def asked(filing: Filing) -> Question:
