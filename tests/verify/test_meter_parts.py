@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import detrend, lfilter
 from scipy.sparse import coo_array, csgraph
 
 import jaxtopo as jt
@@ -61,9 +62,9 @@ def test_a_prediction_follows_the_truth_and_owes_nothing_to_the_meter_held_out()
 @pytest.mark.parametrize("seed", range(3))
 def test_the_costs_of_phases_are_no_bolder_than_their_record(seed):
     rng, meters, times = np.random.default_rng(seed), 600, 300
-    phases = 0.25 * rng.standard_normal((3, times)).cumsum(axis=1)
-    sun = rng.standard_normal((1, times)).cumsum(axis=1)
-    own = rng.lognormal(0, 0.5, (meters, 1)) * rng.standard_t(2.5, (meters, times)).cumsum(axis=1)
+    steps = (rng.standard_normal((4, times)), rng.standard_t(2.5, (meters, times)))
+    shared, own = (detrend(lfilter([1], [1, -0.8], each), type="constant") for each in steps)
+    phases, sun, own = 0.25 * shared[:3], shared[3:], own * rng.lognormal(0, 0.5, (meters, 1))
     own += rng.gamma(1, 3, (meters, 1)) * sun
     no_power, anywhere = np.zeros((meters, 0, times)), np.ones((1, 3), dtype=bool)
     yardstick = Yardstick(own, no_power, sun)
@@ -75,7 +76,7 @@ def test_the_costs_of_phases_are_no_bolder_than_their_record(seed):
     tamed = np.vstack(
         [costs(yardstick.together(one[None] + phases[0], no_power[:1], phases.mean(0))) for one in own]
     )
-    assert (tamed.argmin(axis=1) > 0).sum() < 0.85 * (plain.argmin(axis=1) > 0).sum()
+    assert (tamed.argmin(axis=1) > 0).sum() < 0.7 * (plain.argmin(axis=1) > 0).sum()
     for each in (plain, tamed):
         chances = np.exp(-each) / np.exp(-each).sum(axis=1, keepdims=True)
         assert 0.5 < chances.max(axis=1).mean() < (each.argmin(axis=1) == 0).mean()

@@ -124,6 +124,15 @@ def test_without_a_check_a_suspect_is_set_aside_and_the_lines_keep_their_verdict
     assert differing(result.lines) == {"line:l4", "line:l6"}
 
 
+def test_a_branch_end_that_reads_like_another_bus_may_be_fed_from_there(tmp_path):
+    (tmp_path / "grid.dss").write_text(script(4))
+    table = readings().assign(my=readings().m8b + 1e-4 * np.random.default_rng(2).standard_normal(TIMES))
+    result = jt.verify(tmp_path / "grid.dss", table, meter_table=METERS.reset_index(), topology="radial")
+    assert [line[:2] for line in result.missing_lines] == [("b8", "y")]
+    assert result.lines.set_index("name").verdict["line:to_y"] == "undetermined"
+    assert differing(result.lines) == {"line:l4", "line:l6"}
+
+
 def test_impossible_checks_name_their_cause(run, tmp_path):
     with pytest.raises(jt.InputError, match='unknown check "phase"'):
         jt.verify("ieee37", readings(), check="phase")

@@ -132,6 +132,8 @@ def test_a_line_that_the_records_lack_is_named():
     result = jt.verify(GRID, export(opened=[6], grid=real))
     assert result.fit == "poor" and set(result.misfit_buses[:2]) == {"e", "f"}
     assert any('"e"' in note and '"f"' in note and "a line joined" in note for note in result.warnings)
+    (line,) = result.to_dict()["missing_lines"]
+    assert {line["from_bus"], line["to_bus"]} == {"e", "f"} and line["probability"] > 0.95
 
 
 def test_names_stay_text_everywhere(run, tmp_path):

@@ -26,7 +26,7 @@ _MOST_ROUNDS = 6
 # One stray meter in so many changes too little for the others to be worth another round.
 _NEGLIGIBLE = 200
 # With fewer meters or readings than this, too few are left to say where a meter belongs.
-_FEWEST = 6
+_FEWEST = 8
 # A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
 _MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
 
