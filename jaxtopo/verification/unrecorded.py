@@ -142,9 +142,11 @@ def _new_line(grid: Grid, buses: list[int], lines: list[int], opened: int) -> Li
         ohms = np.median(grid.impedance_pu[:, lines], axis=1) * grid.buses[buses[0]].kv ** 2 * 1000 / BASE_KW
         like = replace(old, r_ohm=ohms[0], x_ohm=ohms[1])
     else:
-        phases = old.wiring.from_phases
-        buses = [bus for bus in buses if set(phases) <= set(grid.bus_phases[bus])]
-        wirings = {line: grid.lines[line].wiring for line in lines if not grid.tapped[line]}
+        phases, kv = old.wiring.from_phases, grid.bus_values("kv")
+        level = kv == kv[grid.ends[opened, 0]]
+        buses = [bus for bus in buses if level[bus] and set(phases) <= set(grid.bus_phases[bus])]
+        plain = ~grid.tapped & level[grid.ends].all(axis=1)
+        wirings = {line: grid.lines[line].wiring for line in lines if plain[line]}
         alike = [line for line, one in wirings.items() if one and one.from_phases == one.to_phases == phases]
         if opened not in alike or {buses[0], buses[-1]} == set(grid.ends[opened]):
             return None
