@@ -21,11 +21,12 @@ METERS = pd.DataFrame(
 ).set_index("meter")
 
 
-def script(open_line, lateral="b", lengths=None):
+def script(open_line, lateral="b", lengths=None, above_y="x"):
     lengths, node = iter(np.ones(99) if lengths is None else lengths), " abc".index
     ends = [(f"l{i}", f"b{i}", f"b{(i + 1) % (RING + 1)}", 3) for i in range(RING + 1)]
     ends += [
-        (f"to_{b}", f"{a}.{node(lateral)}", f"{b}.{node(lateral)}", 1) for a, b in (("b3", "x"), ("x", "y"))
+        (f"to_{b}", f"{a}.{node(lateral)}", f"{b}.{node(lateral)}", 1)
+        for a, b in (("b3", "x"), (above_y, "y"))
     ]
     return "\n".join(
         [
@@ -48,10 +49,10 @@ def script(open_line, lateral="b", lengths=None):
 
 
 @cache
-def readings(seed=0):
+def readings(seed=0, above_y="x"):
     """With l6 open, where the records have l4."""
     rng, engine, rows = np.random.default_rng(seed), dss.NewContext(), []
-    engine.Text.Commands(script(6, lengths=rng.lognormal(0, 0.2, 99)))
+    engine.Text.Commands(script(6, lengths=rng.lognormal(0, 0.2, 99), above_y=above_y))
     nodes = METERS.bus + "." + METERS.phase.map(" abc".index).astype(str)
     for _ in range(TIMES):
         for name in METERS.index:
@@ -126,7 +127,7 @@ def test_without_a_check_a_suspect_is_set_aside_and_the_lines_keep_their_verdict
 
 def test_a_branch_end_that_reads_like_another_bus_may_be_fed_from_there(tmp_path):
     (tmp_path / "grid.dss").write_text(script(4))
-    table = readings().assign(my=readings().m8b + 1e-4 * np.random.default_rng(2).standard_normal(TIMES))
+    table = readings(above_y="b8")
     result = jt.verify(tmp_path / "grid.dss", table, meter_table=METERS.reset_index(), topology="radial")
     assert [line[:2] for line in result.missing_lines] == [("b8", "y")]
     assert result.lines.set_index("name").verdict["line:to_y"] == "undetermined"
