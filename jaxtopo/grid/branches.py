@@ -33,14 +33,14 @@ class Branch(NamedTuple):
 def single_phase_branches(grid: Grid) -> list[Branch]:
     """Those that hang on no loop. One that a tie reaches has the phase of that tie's other end too."""
     graph, branches, end = grid.graph, [], 0
-    looped = np.append(0, np.cumsum(grid.on_loop[graph.tree_line]))
+    looped = graph.count_beyond(grid.on_loop[graph.tree_line])
     phases = np.array(grid.bus_phases)
     for node, line in enumerate(graph.tree_line.tolist()):
         wiring, root = grid.lines[line].wiring, int(graph.head[line])
         if node < end or wiring is None or len(phases[root]) < 2:
             continue
         taken = wiring.from_phases if grid.ends[line, 0] == root else wiring.to_phases
-        if len(taken) == 1 and looped[graph.subtree_end[node]] == looped[node]:
+        if len(taken) == 1 and not looped[node]:
             end = graph.subtree_end[node]
             alike = {root}
             for bus, above in zip(graph.bus[node:end], graph.head[graph.tree_line[node:end]], strict=True):

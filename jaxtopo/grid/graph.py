@@ -40,6 +40,11 @@ class Graph:
         """Each node's parent on the reference tree."""
         return self.node[self.head[self.tree_line]]
 
+    def count_beyond(self, marked: Bool[np.ndarray, " nodes"]) -> Int[np.ndarray, " nodes"]:
+        """How many marked nodes each node's subtree holds, itself included."""
+        running = np.append(0, np.cumsum(marked))
+        return np.asarray(running[self.subtree_end] - running[:-1])
+
 
 def energized(
     source: Bool[np.ndarray, " buses"], ends: Int[np.ndarray, "lines 2"]

@@ -23,12 +23,8 @@ def lines_near(
     if (misfit & metered).sum() > WIDESPREAD * metered.sum():
         return np.ones(grid.n_lines, dtype=bool)
     graph = build_graph(grid.source, grid.ends, closed)
-
-    def beyond(buses: Bool[np.ndarray, " buses"]) -> np.ndarray:
-        running = np.append(0, np.cumsum(buses[graph.bus]))
-        return np.asarray(running[graph.subtree_end] - running[:-1])
-
+    misfits, witnesses = (graph.count_beyond(buses[graph.bus]) for buses in (misfit, metered & ~misfit))
     suspect = misfit.copy()
-    suspect[graph.bus] |= (beyond(misfit) > 0) & (beyond(metered & ~misfit) < _WITNESSES)
+    suspect[graph.bus] |= (misfits > 0) & (witnesses < _WITNESSES)
     near = suspect[grid.ends].any(axis=1)
     return np.asarray(near | graph.loops[:, graph.loops[near].any(axis=0)].any(axis=1))

@@ -32,9 +32,8 @@ class Scope:
     def unseen(self, closed: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
         """The lines that a search closes only to supply every bus, and not on the evidence of a meter."""
         grid, graph = self.grid, self.grid.graph
-        meters = np.append(0, np.cumsum(self.metered[graph.bus]))
         blind = np.zeros(grid.n_lines, dtype=bool)
-        blind[graph.tree_line] = meters[graph.subtree_end] == meters[:-1]
+        blind[graph.tree_line] = graph.count_beyond(self.metered[graph.bus]) == 0
         blind &= ~grid.on_loop
         for line in np.flatnonzero(closed & ~grid.recorded & self.dark[grid.ends].any(axis=1)):
             others = closed & (np.arange(grid.n_lines) != line)

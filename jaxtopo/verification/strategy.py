@@ -88,8 +88,7 @@ def _fed_from_elsewhere(
     if seen is None or not filing.aside.any():
         return
     graph = build_graph(grid.source, grid.ends, solved.on_lines(solved.found.b, 1) > 0)
-    running = np.append(0, np.cumsum(metered[graph.bus]))
-    ends = graph.bus[running[graph.subtree_end] == running[:-1]]
+    ends = graph.bus[graph.count_beyond(metered[graph.bus]) == 0]
     like, kv, chances = places.bus[seen.place], grid.bus_values("kv"), dict[tuple[int, int], float]()
     for meter in np.flatnonzero(filing.aside & np.isin(filing.bus, ends) & ~places.foreign[seen.place]):
         here, there = int(filing.bus[meter]), int(like[meter])

@@ -139,12 +139,12 @@ def _sites(
 ) -> tuple[Int[np.ndarray, " buses"], Int[np.ndarray, " buses"]]:
     graph, kv = grid.graph, grid.bus_values("kv")
     site, transformer = np.arange(grid.n_buses), np.full(grid.n_buses, -1)
-    served = np.append(0, np.cumsum(customers[graph.bus]))
-    looped = np.append(0, np.cumsum(grid.on_loop[graph.tree_line]))
+    served = graph.count_beyond(customers[graph.bus])
+    looped = graph.count_beyond(grid.on_loop[graph.tree_line])
+    most = min(_SERVICE_CUSTOMERS, customers[graph.bus].sum() / 2)
     for node in np.flatnonzero((kv[graph.bus] < 1) & (kv[graph.head[graph.tree_line]] >= 1)):
         end = graph.subtree_end[node]
-        count = served[end] - served[node]
-        if 0 < count <= min(_SERVICE_CUSTOMERS, served[-1] / 2) and looped[end] == looped[node]:
+        if 0 < served[node] <= most and not looped[node]:
             site[graph.bus[node:end]], transformer[graph.bus[node:end]] = (
                 graph.bus[node],
                 graph.tree_line[node],
