@@ -26,6 +26,8 @@ NAMES = (
     "real_grids",
     "meters",
     "calibration",
+    "tracking",
+    "advice",
 )
 WITH_ROWS = (
     "accuracy",
@@ -36,6 +38,8 @@ WITH_ROWS = (
     "real_grids",
     "meters",
     "calibration",
+    "tracking",
+    "advice",
 )
 
 
@@ -55,7 +59,7 @@ def main() -> None:
         "--runs",
         type=int,
         metavar="N",
-        help="runs in each row of accuracy, faults, open_points, real_grids, meters and calibration",
+        help="runs in each row of those, where it has runs",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

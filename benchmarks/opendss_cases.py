@@ -55,12 +55,10 @@ class OpenDSSCases:
                 loads = circuit.loads
                 if self.primary_only:
                     script, loads = _on_primary(feeder, circuit, folder / f"{self.feeder}_primary.dss")
-            # The meters of a three-phase load each see a third of it.
-            parts = np.array([len(load.across) for load in loads])
-            kva, mean_kw = (np.repeat(power / parts, parts, axis=-1) for power in (flow[1], demand.mean_kw))
+            kva, mean_kw = (by_meter(loads, power) for power in (flow[1], demand.mean_kw))
             truth = {name.replace(".", ":", 1): state for name, state in closed.items()}
             factors = {f"line:{name}": factor for name, factor in lengths.items()}
-            seen = _meter_table(loads), flow[0], kva.real, mean_kw, demand.first_step
+            seen = meter_table(loads), flow[0], kva.real, mean_kw, demand.first_step
             return Solved(script, *seen, truth, kva.imag, factors)
         raise InputError(f"{self.feeder}: none of {ATTEMPTS} draws converged with its voltages in range")
 
@@ -101,7 +99,14 @@ def _on_primary(feeder: Feeder, circuit: Circuit, target: Path) -> tuple[Path, l
     return feeder.primary_records(target, commands), loads
 
 
-def _meter_table(loads: list[Load]) -> pd.DataFrame:
+def by_meter(loads: list[Load], power: np.ndarray) -> np.ndarray:
+    """The powers of loads, along the last axis, for their meters. Those of three phases each see a third."""
+    parts = np.array([len(load.across) for load in loads])
+    return np.repeat(power / parts, parts, axis=-1)
+
+
+def meter_table(loads: list[Load]) -> pd.DataFrame:
+    """A meter on each phase of each load."""
     rows = []
     for load in loads:
         for pair in load.across:

@@ -1,9 +1,10 @@
 """A circuit inside OpenDSS: its switches and loads, and its unbalanced power flow through time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -42,6 +43,7 @@ class Circuit:
         graph: The buses, joined by what is closed in the script. An edge lists its `elements`.
         switches: By name, those between two buses that are supplied.
         loads: All the loads.
+        capacitors: The names of all of those.
     """
 
     def __init__(self, dss: Any, script: Path) -> None:
@@ -49,6 +51,7 @@ class Circuit:
         dss.Text.Command(f'Redirect "{script}"')
         self.graph, self.switches = self._branches()
         self.loads = [self._load(name) for name in dss.Loads.AllNames()]
+        self.capacitors = [f"capacitor.{name}" for name in dss.Capacitors.AllNames()]
 
     def _branches(self) -> tuple[nx.Graph, dict[str, Switch]]:
         dss, element = self._dss, self._dss.CktElement
@@ -117,9 +120,15 @@ class Circuit:
         return factors
 
     def solve(
-        self, demand: Demand, source_walk_pu: Float[np.ndarray, " times"]
+        self,
+        demand: Demand,
+        source_walk_pu: Float[np.ndarray, " times"],
+        commands: Mapping[int, Sequence[str]] = MappingProxyType({}),
     ) -> tuple[Float[np.ndarray, "times meters"], Complex[np.ndarray, "times loads"]] | None:
-        """Each meter's voltage per unit and each load's kVA once the controls settle; None if they do not."""
+        """Each meter's voltage per unit and each load's kVA once the controls settle; None if they do not.
+
+        `commands` are given ahead of their times.
+        """
         dss = self._dss
         for load, p, q in zip(self.loads, demand.p_kw.T, demand.q_kvar.T, strict=True):
             dss.Text.Command(f"New LoadShape.of_{load.name} npts={len(p)} interval=1 useactual=yes")
@@ -133,7 +142,10 @@ class Circuit:
         dss.Text.Command("Set maxiterations=100 maxcontroliter=100 tolerance=1e-6")
         dss.Vsources.First()
         volts, powers = [], []
-        for source_pu in dss.Vsources.PU() + source_walk_pu:
+        for time, source_pu in enumerate(dss.Vsources.PU() + source_walk_pu):
+            for text in commands.get(time, ()):
+                dss.Text.Command(text)
+            dss.Vsources.First()
             dss.Vsources.PU(source_pu)
             try:
                 dss.Solution.Solve()

@@ -1,3 +1,5 @@
+from .advice import Advice as Advice
+from .advice import advise as advise
 from .calibration import Calibration as Calibration
 from .calibration import calibrate as calibrate
 from .case import Case as Case
@@ -76,5 +78,8 @@ from .startup import start_up as start_up
 from .sweeps import SweepResult as SweepResult
 from .sweeps import batched as batched
 from .sweeps import sweep as sweep
+from .tracking import Tracker as Tracker
+from .tracking import Tracking as Tracking
+from .tracking import track as track
 from .verification import Verification as Verification
 from .verification import verify as verify

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from jaxtopo.calibration.exhibits import Comparison
 from jaxtopo.grid import Grid
 from jaxtopo.io.grids import grid_tables
 from jaxtopo.io.output import write_csv
@@ -27,6 +28,8 @@ class Calibration:
         warnings: All that was assumed, dropped or rescaled.
         misfit_buses: Under a poor fit, the buses that are explained worst, the worst first.
         grid: The corrected grid. Its lines are the first rows of `lines`; any others have no supply.
+        inputs: What was read, as pairs of a heading and a text.
+        comparison: From which `to_html` takes the evidence. Internal: it may change.
     """
 
     fit: Literal["good", "poor"]
@@ -37,6 +40,8 @@ class Calibration:
     warnings: tuple[str, ...]
     misfit_buses: tuple[str, ...]
     grid: Grid
+    inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    comparison: Comparison | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -55,6 +60,12 @@ class Calibration:
             "warnings": list(self.warnings),
             "misfit_buses": list(self.misfit_buses),
         }
+
+    def to_html(self, path: str | Path) -> None:
+        """Write one page that needs no other file: the findings, a map, and the evidence for each."""
+        from jaxtopo.reports.calibrate import page_of
+
+        page_of(self).write(path)
 
     def save(self, folder: str | Path) -> None:
         """Write the corrected grid as `buses.csv` and `lines.csv`, and `lines` as `factors.csv`."""

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxtopo.calibration.evidence import Estimate, estimate
+from jaxtopo.calibration.exhibits import Comparison
 from jaxtopo.calibration.loads import loads_of
 from jaxtopo.calibration.powers import FEWEST_READINGS, from_powers
 from jaxtopo.calibration.report import Calibration
@@ -16,6 +17,7 @@ from jaxtopo.calibration.voltages import from_voltages
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid, Line
 from jaxtopo.grid.graph import energized
+from jaxtopo.io.description import describe
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import MeterData
@@ -73,10 +75,11 @@ def calibrate(
     require_float64()
     records = Records(grid, meter_table, options)
     imported, whole = records.imported, records.imported.grid
-    data, stranded = _usable(whole, records.readings(readings))
+    read = records.readings(readings)
+    data, stranded = _usable(whole, read)
     history = None if loads is None else latest_loads(records.loads(loads))
-    read = compress(data.meters, np.isfinite(data.voltage_pu).mean(axis=0) >= FEWEST_READINGS)
-    scope = find_scope(whole, 1.0 * whole.recorded, np.isin(whole.bus_names, [meter.bus for meter in read]))
+    heard = compress(data.meters, np.isfinite(data.voltage_pu).mean(axis=0) >= FEWEST_READINGS)
+    scope = find_scope(whole, 1.0 * whole.recorded, np.isin(whole.bus_names, [meter.bus for meter in heard]))
     closed, phases = scope.grid, phases_for(scope.grid, data.meters)
     adjustable = ~whole.tapped & (np.hypot(*whole.impedance_pu) >= _IDEAL_PU)
     free = adjustable[scope.lines]
@@ -102,7 +105,7 @@ def calibrate(
     misfits = [closed.bus_names[i] for i in np.argsort(-evidence.misfit) if evidence.misfit[i] > 1]
     worst = list(dict.fromkeys([*stranded, *misfits]))[:_MOST_MISFITS]
     notes = [*_doubts(worst, absurd["name"].to_list(), found.spread), *notes, *evidence.notes]
-    factors = table["factor"][: whole.n_lines]
+    corrected = Grid(whole.buses, map(_scaled, whole.lines, table["factor"][: whole.n_lines]))
     return Calibration(
         fit="poor" if worst else "good",
         method="voltages" if metered is None else "powers",
@@ -111,7 +114,9 @@ def calibrate(
         spread=round(float(found.spread), 4),
         warnings=tuple(map(printable, notes)),
         misfit_buses=tuple(worst),
-        grid=Grid(whole.buses, map(_scaled, whole.lines, factors)),
+        grid=corrected,
+        inputs=describe(grid, readings, meter_table, loads, whole, read),
+        comparison=Comparison(whole, corrected, data, history),
     )
 
 

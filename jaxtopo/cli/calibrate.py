@@ -5,17 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from rich import box
 from rich.console import RenderableType
-from rich.table import Table
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes, arg
 
 from jaxtopo.cli.inputs import InputFlags
-from jaxtopo.cli.terminal import Report, activity, tell
+from jaxtopo.cli.scenario import OptionalFile
+from jaxtopo.cli.terminal import Report, activity, table_of, tell
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.support.text import counted, printable
+from jaxtopo.support.text import counted
 
 if TYPE_CHECKING:
     from jaxtopo.calibration import Calibration
@@ -29,6 +28,8 @@ class Calibrate(InputFlags):
 
     out: Annotated[Path | None, arg(metavar="DIR")] = None
     """Write the corrected grid to this folder, as tables that verify reads, and every line's factor."""
+    report: OptionalFile = None
+    """Write one HTML page with the findings, a map and the evidence."""
     json: bool = False
     """Print one JSON object in place of the table."""
     tables: OmitArgPrefixes[TableOptions] = INFER
@@ -38,6 +39,7 @@ class Calibrate(InputFlags):
         from jaxtopo.startup import start_up
 
         start_up()
+        self.check_outputs(self.report)
         if self.out:
             self._check_folder(self.out)
         with activity("compiling and fitting"):
@@ -46,6 +48,9 @@ class Calibrate(InputFlags):
             )
         if self.out:
             result.save(self.out)
+        if self.report:
+            with activity("writing the report"):
+                result.to_html(self.report)
         if self.json:
             for warning in result.warnings:
                 tell("warning", warning)
@@ -53,7 +58,7 @@ class Calibrate(InputFlags):
 
     def _check_folder(self, folder: Path) -> None:
         factors, *tables = (folder / f"{name}.csv" for name in ("factors", "buses", "lines"))
-        self.check_outputs(factors, *tables)
+        self.check_outputs(factors, *tables, self.report)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: that is a file; --out takes a folder")
         if not factors.exists() and any(table.exists() for table in tables):
@@ -69,16 +74,20 @@ def _display(result: "Calibration", out: Path | None) -> Iterator[RenderableType
         yield f"The recorded impedances are off by about {result.spread:.0%}."
     yield f"The records lie outside the interval of {counted(len(findings), 'line')}."
     if len(findings):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for header in ("line", "from", "to"):
-            table.add_column(header, overflow="fold")
-        for header in ("factor", "95% interval", "r_ohm", "x_ohm"):
-            table.add_column(header, justify="right")
-        for row in findings.head(_MOST_LINES).itertuples():
-            names = (Text(printable(name)) for name in (row.name, row.from_bus, row.to_bus))
-            interval = f"{row.low:.2f} to {row.high:.2f}"
-            table.add_row(*names, f"{row.factor:.2f}", interval, f"{row.r_ohm:.4g}", f"{row.x_ohm:.4g}")
-        yield table
+        rows = (
+            (
+                *(row.name, row.from_bus, row.to_bus),
+                *(
+                    f"{row.factor:.2f}",
+                    f"{row.low:.2f} to {row.high:.2f}",
+                    f"{row.r_ohm:.4g}",
+                    f"{row.x_ohm:.4g}",
+                ),
+            )
+            for row in findings.head(_MOST_LINES).itertuples()
+        )
+        numbers = ("factor", "95% interval", "r_ohm", "x_ohm")
+        yield table_of(("line", "from", "to", *numbers), rows, right=numbers)
     for group in result.groups[:_MOST_GROUPS]:
         yield f"The readings show only the sum of {some(group, 8)}."
     if len(findings) > _MOST_LINES or len(result.groups) > _MOST_GROUPS:

@@ -8,12 +8,14 @@ from typing import Any, Protocol
 
 import tyro
 
+from jaxtopo.cli.advise import Advise
 from jaxtopo.cli.calibrate import Calibrate
 from jaxtopo.cli.demo import Demo
 from jaxtopo.cli.inspect import Inspect
 from jaxtopo.cli.simulate import Simulate
 from jaxtopo.cli.sweep import Sweep
 from jaxtopo.cli.terminal import Report, only_stderr, show, tell
+from jaxtopo.cli.track import Track
 from jaxtopo.cli.verify import Verify
 from jaxtopo.errors import InputError
 
@@ -33,6 +35,8 @@ COMMANDS: dict[str, type[Command]] = {
     "inspect": Inspect,
     "verify": Verify,
     "calibrate": Calibrate,
+    "track": Track,
+    "advise": Advise,
 }
 
 _DESCRIPTION = (

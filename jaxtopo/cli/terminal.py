@@ -5,12 +5,15 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import Any, NamedTuple
 
+from rich import box
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
 
 from jaxtopo.support.text import printable
 
@@ -35,6 +38,16 @@ def show(report: Report, *, as_json: bool) -> None:
         for part in report.display:
             console.print(printable(part) if isinstance(part, str) else part)
     sys.stdout.write(captured.get().encode(console.encoding, "backslashreplace").decode(console.encoding))
+
+
+def table_of(headers: Sequence[str], rows: Iterable[Sequence[str]], *, right: Collection[str] = ()) -> Table:
+    """A table whose cells stay text. The columns named in `right` hold numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(header, justify="right" if header in right else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
 
 
 def tell(kind: str, message: str) -> None:

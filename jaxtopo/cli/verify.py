@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import TYPE_CHECKING, Literal
 
-from rich import box
 from rich.console import RenderableType
-from rich.table import Table
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, activity, tell
+from jaxtopo.cli.terminal import Report, activity, table_of, tell
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.support.text import printable
+from jaxtopo.support.text import chance, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +42,8 @@ class Verify(InputFlags):
     """Draw the map of the feeder to this .png, .svg or .pdf."""
     csv: OptionalFile = None
     """Write every line's verdict to this file."""
+    report: OptionalFile = None
+    """Write one HTML page with the findings, a map and the evidence."""
     json: bool = False
     """Print one JSON object in place of the table."""
     tables: OmitArgPrefixes[TableOptions] = INFER
@@ -55,7 +56,7 @@ class Verify(InputFlags):
         if self.corrected and not self.check:
             raise InputError("--corrected needs --check, with phases, connections or both")
         start_up()
-        self.check_outputs(self.csv, self.corrected, plot=self.plot)
+        self.check_outputs(self.csv, self.corrected, self.report, plot=self.plot)
         with activity("compiling and searching"):
             result = verify(
                 self.grid,
@@ -73,6 +74,9 @@ class Verify(InputFlags):
             write_csv(result.meter_table, self.corrected)
         if self.plot:
             result.plot(self.plot)
+        if self.report:
+            with activity("writing the report"):
+                result.to_html(self.report)
         if self.json:
             for warning in result.warnings:
                 tell("warning", warning)
@@ -89,19 +93,20 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
     grouped = [name for group in result.groups for name in group.lines]
     shown = result.findings[~result.findings["name"].isin(grouped)].head(differ + _MOST_UNDETERMINED)
     if len(shown):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for header in ("line", "from", "to", "recorded", "found", "P(closed)", "verdict"):
-            table.add_column(header, justify="right" if header == "P(closed)" else "left", overflow="fold")
-        for row in shown.itertuples():
-            states = ("closed" if state else "open" for state in (row.recorded, row.closed))
-            cells = (Text(printable(name)) for name in (row.name, row.from_bus, row.to_bus))
-            table.add_row(*cells, *states, _probability(row.probability), row.verdict)
-        yield table
+        rows = (
+            (
+                *(row.name, row.from_bus, row.to_bus),
+                *("closed" if state else "open" for state in (row.recorded, row.closed)),
+                *(chance(row.probability), row.verdict),
+            )
+            for row in shown.itertuples()
+        )
+        headers = ("line", "from", "to", "recorded", "found", "P(closed)", "verdict")
+        yield table_of(headers, rows, right=("P(closed)",))
     for group in result.groups:
         against = "the records have them all closed" if group.verdict == "differs" else "as in the records"
         names = ", ".join(map(printable, group.lines))
-        chance = _probability(group.probability)
-        yield f"One of these {len(group.lines)} is open, with probability {chance}; {against}: {names}."
+        yield f"One of these {len(group.lines)} is open, with probability {chance(group.probability)}; {against}: {names}."
     if (rest := unsure - len(grouped) - _MOST_UNDETERMINED) > 0:
         yield f"{rest} more are undetermined; --csv or --json lists every line."
     for other in result.alternatives[: _MOST_ALTERNATIVES if result.fit == "good" else 0]:
@@ -114,7 +119,7 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
     for line in result.missing_lines:
         yield (
             f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near '
-            f"there, with probability {_probability(line.probability)}."
+            f"there, with probability {chance(line.probability)}."
         )
     if result.meters is not None:
         yield from _meters(result.meters)
@@ -124,32 +129,21 @@ def _display(result: "Verification") -> Iterator[RenderableType]:
 
 def _meters(meters: "pd.DataFrame") -> Iterator[RenderableType]:
     """Those that differ, and then those whose likeliest answer does."""
+    from jaxtopo.verification.report import meter_findings, places_of
+
     counts = (int((meters["verdict"] == kind).sum()) for kind in ("differs", "undetermined", "confirmed"))
     yield Text(
         "Meters: {} differ from the records, {} undetermined, {} confirmed.".format(*counts), style="bold"
     )
-    moved = (meters["bus"] != meters["recorded_bus"]) | (meters["phase"] != meters["recorded_phase"])
-    found = meters[moved | (meters["branch"] != "")].sort_values(
-        "probability", ascending=False, kind="stable"
-    )
+    found = meter_findings(meters)
     if len(found):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for header in ("meter", "recorded", "found", "probability", "verdict"):
-            table.add_column(header, justify="right" if header == "probability" else "left", overflow="fold")
-        for row in found.head(_MOST_METERS).itertuples():
-            bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
-            place = "not on this grid" if row.bus is None else f"{bus} {row.phase}"
-            cells = (row.name, f"{row.recorded_bus} {row.recorded_phase}", place)
-            table.add_row(
-                *(Text(printable(cell)) for cell in cells), _probability(row.probability), row.verdict
-            )
-        yield table
+        rows = (
+            (row.name, *places_of(row), chance(row.probability), row.verdict) for row in found.itertuples()
+        )
+        headers = ("meter", "recorded", "found", "probability", "verdict")
+        yield table_of(headers, islice(rows, _MOST_METERS), right=("probability",))
     if len(found) > _MOST_METERS:
         yield f"{len(found) - _MOST_METERS} more may differ; --json lists every meter."
     sure = meters[(meters["verdict"] == "differs") & (meters["branch"] != "")]
     for phase, own in sure.groupby("branch_phase"):
         yield f"On phase {phase}, unlike in the grid model: all behind {some(own['branch'].unique(), 20)}."
-
-
-def _probability(value: float) -> str:
-    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -111,6 +111,12 @@ class Space(eqx.Module):
             lines == self.movable[entry], 1 - moves.b, jnp.maximum(moves.b, lines == moves.left_out[loop])
         )
 
+    def expected(self, moves: Moves, weights: Float[Array, "loops movable"]) -> Float[Array, " lines"]:
+        """The changes of `b` that the moves make, summed with these weights."""
+        toggled = jnp.zeros_like(moves.b).at[self.movable].add(weights.sum(axis=0), mode="drop")
+        others = (weights * (moves.left_out[:, None] != self.movable[None])).sum(axis=1)
+        return ((1 - 2 * moves.b) * toggled).at[moves.left_out].add(others * (1 - moves.b[moves.left_out]))
+
     def costs(
         self, objective: Objective, moves: Moves, wanted: Bool[Array, "loops movable"]
     ) -> Float[Array, "loops movable"]:

@@ -57,11 +57,7 @@ def weigh(space: Space, candidates: Candidates, costs: Costs, ranks: int) -> Ran
 
     def tally(stay: Array, leave: Array) -> Array:
         """The expected change of `b` when neighbours have weights `leave`, added to Σ stay · b."""
-        closing = 1 - jnp.take_along_axis(moves.b, moves.left_out, axis=1)
-        itself = moves.left_out[..., None] == space.movable[None, None]
-        opening = jnp.where(itself & (closing[..., None] > 0), 0, leave).sum(axis=(0, 1))
-        b = (stay @ moves.b).at[moves.left_out].add(closing * leave.sum(axis=2))
-        return b.at[space.movable].add(-opening, mode="drop")
+        return stay @ moves.b + jax.vmap(space.expected)(moves, leave).sum(axis=0)
 
     if space.meshed:
         leave = weights[expanded:].reshape(costs.neighbours.shape)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -50,11 +49,7 @@ def inspect(
 
 
 def _times(data: MeterData) -> dict[str, str | float | None]:
-    first, last = data.times[[0, -1]].tolist()
-    if data.times.dtype.kind == "M":
-        minutes = data.utc_offset_minutes
-        zone = None if minutes is None else timezone(timedelta(minutes=minutes))
-        first, last = (pd.Timestamp(end).tz_localize(zone).isoformat() for end in data.times[[0, -1]])
+    first, last = data.stamp(0), data.stamp(-1)
     return {"count": len(data.times), "first": first, "last": last, "step_minutes": data.step_minutes}
 
 

@@ -51,8 +51,8 @@ class Records:
         """What was assumed or dropped in reading the two."""
         return self.imported.notes + (self.meter_table.notes if self.meter_table else ())
 
-    def readings(self, source: "Source | Readings") -> MeterData:
-        """The readings of these meters."""
+    def readings(self, source: "Source | Readings", *, continuing: bool = False) -> MeterData:
+        """The readings of these meters. However few will do if they are `continuing` earlier ones."""
         # Readings are told by what they have, since importing their class would import JAX.
         if hasattr(source, "with_gaps") and hasattr(source, "observed"):
             return self._as_given(cast("Readings", source))
@@ -63,6 +63,7 @@ class Records:
             ignore_buses=self._dead,
             base_volts=self.imported.volts,
             meter_table=self.meter_table,
+            continuing=continuing,
         )
 
     def _as_given(self, readings: "Readings") -> MeterData:

@@ -19,3 +19,15 @@ def counted(count: SupportsInt, noun: str) -> str:
     """A count with its noun, such as `1 row` or `2,000 buses`."""
     ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{int(count):,} {noun}{ending}"
+
+
+def chance(probability: float) -> str:
+    """A probability, which is never shown as certain."""
+    return ">0.999" if probability > 0.999 else "<0.001" if probability < 0.001 else f"{probability:.3f}"
+
+
+def readable_time(stamp: str | float) -> str:
+    """A time in ISO 8601 as `2025-06-16 08:05`, with any seconds and offset; or a step."""
+    if not isinstance(stamp, str):
+        return f"step {stamp}"
+    return stamp[:10] + " " + stamp[11:16] + stamp[16:].removeprefix(":00")

@@ -13,6 +13,8 @@ from jaxtopo.io.output import write_csv
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxtopo.verification.exhibits import Bench
+
 
 @dataclass(frozen=True)
 class Alternative:
@@ -66,6 +68,10 @@ class Verification:
             If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
             all that this feeds is on `branch_phase`, and not on the phase that the grid has.
         meter_table: None without `check`. Else the meter table with all that `differs` corrected.
+        switchings: When the topology was found to change within the window: the first reading in each new
+            state, in ISO 8601 or as a step. All else is about the time after the last.
+        inputs: What was read, as pairs of a heading and a text.
+        bench: The fitted model, from which `to_html` takes the evidence. Internal: it may change.
     """
 
     fit: Literal["good", "poor"]
@@ -78,6 +84,9 @@ class Verification:
     missing_lines: tuple[MissingLine, ...] = ()
     meters: pd.DataFrame | None = field(default=None, repr=False)
     meter_table: pd.DataFrame | None = field(default=None, repr=False)
+    switchings: tuple[str | float, ...] = ()
+    inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    bench: "Bench | None" = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -99,11 +108,18 @@ class Verification:
             ],
             "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
             "missing_lines": [line._asdict() for line in self.missing_lines],
+            "switchings": list(self.switchings),
         } | ({} if self.meters is None else {"meters": self.meters.to_dict("records")})
 
     def to_csv(self, path: str | Path) -> None:
         """Write `lines`, whole or not at all, such that a spreadsheet reads every name as text."""
         write_csv(self.lines, path)
+
+    def to_html(self, path: str | Path) -> None:
+        """Write one page that needs no other file: the findings, a map, and the evidence for each."""
+        from jaxtopo.reports.verify import page_of
+
+        page_of(self).write(path)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draw the map of the feeder, and write it to `path` if one is given."""
@@ -123,3 +139,16 @@ class Verification:
             title=title,
             path=path,
         )
+
+
+def meter_findings(meters: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `Verification.meters` whose likeliest answer is not the recorded one, the surest first."""
+    moved = (meters["bus"] != meters["recorded_bus"]) | (meters["phase"] != meters["recorded_phase"])
+    return meters[moved | (meters["branch"] != "")].sort_values("probability", ascending=False, kind="stable")
+
+
+def places_of(row: Any) -> tuple[str, str]:
+    """Where such a row's meter is recorded, and where it was found."""
+    bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
+    found = "not on this grid" if row.bus is None else f"{bus} {row.phase}".rstrip()
+    return f"{row.recorded_bus} {row.recorded_phase}".rstrip(), found

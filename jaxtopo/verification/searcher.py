@@ -96,6 +96,10 @@ class Searcher:
         self.starts = np.asarray(default_starts(jax.random.key(0), grid.recorded, likelihood, starts))
         self.starts = self.starts[[1, 0, *range(2, starts)]]
 
+    def prior_for(self, likelihood: FieldModel) -> Cost:
+        """That of the topologies which `likelihood` allows."""
+        return self.with_loops if likelihood.max_loops else self._on_trees
+
     def best_tree(self, likelihood: FieldModel) -> Posterior:
         """The posterior over trees.
 
@@ -126,7 +130,7 @@ class Searcher:
         do without the `factors` of single elements.
         """
         meshed, count = likelihood.max_loops > 0, len(self.starts)
-        prior = self.with_loops if meshed else self._on_trees
+        prior = self.prior_for(likelihood)
         starts = self.starts if start is None else np.tile(start, (1 if meshed else count, 1))
         effort = effort_of(likelihood, min(4 * count, 24), stepwise=stepwise)
         temperature = temperature_for(likelihood)

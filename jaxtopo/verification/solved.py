@@ -25,9 +25,12 @@ from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 
+# With fewer readings than this, none can be spared.
+_SPARING = 8
+
 
 class Question(NamedTuple):
-    """All that a search is given."""
+    """All that a search is given. `first` is the row of the user's readings at which these start."""
 
     grid: Grid
     loads: LoadSpectrum
@@ -35,6 +38,16 @@ class Question(NamedTuple):
     meters: tuple[Meter, ...]
     topology: Topology
     prior: Objective | None
+    first: int = 0
+
+    def within(self, first: int, end: int | None = None) -> "Question":
+        """The same on some of the rows."""
+        readings = jax.tree.map(lambda table: to_jax(np.asarray(table)[first:end]), self.readings)
+        return self._replace(readings=readings, first=self.first + first)
+
+    def after(self, row: int) -> "Question":
+        """The same after a switching, without the first `row`, which a skewed clock may have read before it."""
+        return self.within(row + (self.readings.samples - row >= _SPARING))
 
 
 class Solved:
@@ -62,7 +75,7 @@ class Solved:
     ) -> None:
         self._whole, self.rough = question.grid, rough
         self._kept, self.question = _smaller(question, keep)
-        grid, loads, readings, meters, topology, prior = self.question
+        grid, loads, readings, meters, topology, prior, _ = self.question
         likelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
         self.searcher = searcher = Searcher(grid, likelihood, prior)
         if topology == "radial" and searcher.pinned_loops.any():
@@ -84,6 +97,11 @@ class Solved:
                 "no topology has a finite likelihood; check the units of the impedances and loads"
             )
         self.found: Posterior = found
+
+    @property
+    def kept(self) -> Bool[np.ndarray, " buses"]:
+        """The buses of the whole grid that were searched."""
+        return self._kept.buses
 
     @property
     def rows(self) -> Int[np.ndarray, " buses"]:
@@ -129,7 +147,7 @@ def _carried(old: FieldModel, new: FieldModel) -> Parameters:
 
 
 def _smaller(question: Question, keep: Bool[np.ndarray, " buses"]) -> tuple[Reduced, Question]:
-    grid, loads, _, meters, _, prior = question
+    grid, loads, _, meters, _, prior, _ = question
     if grid.n_buses <= LARGE_GRID:
         return Reduced(grid, np.ones(grid.n_buses, dtype=bool), np.ones(grid.n_lines, dtype=bool)), question
     needed = keep | loaded_buses(loads) | np.isin(grid.bus_names, [meter.bus for meter in meters])

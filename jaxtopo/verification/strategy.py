@@ -9,15 +9,15 @@ from jaxtyping import Bool
 
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import DECISIVE, Posterior
-from jaxtopo.likelihoods.field.likelihood import BandedLikelihood, loaded_buses
-from jaxtopo.verification.halves import switched_lines
+from jaxtopo.likelihoods.field.likelihood import loaded_buses
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.moves import Check
 from jaxtopo.verification.meters.rounds import Settled, settle
 from jaxtopo.verification.meters.verdicts import aside_note, meter_verdicts
 from jaxtopo.verification.report import MissingLine
 from jaxtopo.verification.searcher import LARGE_GRID, closed_loops
-from jaxtopo.verification.solved import Question
+from jaxtopo.verification.solved import Question, Solved
+from jaxtopo.verification.switching import switching_in
 from jaxtopo.verification.unrecorded import unrecorded_lines
 
 # The line's share of the probability, where no other meter tells a missing line from a misfiled meter.
@@ -34,6 +34,8 @@ class Outcome(NamedTuple):
         missing: The lines that the records may lack, the likeliest first.
         meters: The verdicts on the meters, if any check was asked for.
         notes: For the user.
+        switchings: The first row after each that was found. All else is about the rows after the last.
+        solved: The last search.
     """
 
     found: Posterior
@@ -42,23 +44,25 @@ class Outcome(NamedTuple):
     missing: tuple[MissingLine, ...]
     meters: pd.DataFrame | None
     notes: list[str]
+    switchings: tuple[int, ...]
+    solved: Solved
 
 
 def infer(question: Question, check: Collection[Check], stated: Mapping[str, str]) -> Outcome:
     """`stated` are the phases that the meter table gives some meters, and their buses lack."""
     records = MeterRecords(question.grid, question.meters, loaded_buses(question.loads), stated)
-    solved, filing, seen, lost = settled = settle(question, records, check)
-    (grid, loads, readings, *_), found = solved.question, solved.found
+    settled, switchings = settle(question, records, check), list[int]()
+    while not settled.solved.rough and (switched := switching_in(settled.solved)):
+        switchings.append(question.first + switched.row)
+        question = question.after(switched.row)
+        settled = settle(question, records, check)
+    solved, filing, seen, lost = settled
+    grid, found = solved.question.grid, solved.found
     loops, recorded = (closed_loops(grid, b > 0) for b in (np.asarray(found.b), grid.recorded))
     noted = found.likelihood.max_loops and (loops or recorded)
     notes = [f"Closed loops: {loops} found, {recorded} in the records."] if noted else []
-
-    def search(half: BandedLikelihood, thorough: bool) -> Posterior:
-        return solved.searcher.search(half, found.b, quick=not thorough)
-
-    switched = switched_lines(search, found.likelihood, loads, readings)
     marked, doubted = np.zeros((2, grid.n_buses), dtype=bool)
-    marked[grid.ends[switched]] = marked[solved.rows[filing.bus[lost]]] = True
+    marked[solved.rows[filing.bus[lost]]] = True
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
     metered = np.isin(np.arange(question.grid.n_buses), filing.bus[read & ~filing.aside])
     missing = [] if marked.any() else list(_fed_from_elsewhere(records, settled, metered))
@@ -77,6 +81,8 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
         tuple(sorted(missing, key=lambda line: -line.probability)),
         meter_verdicts(records, filing, None if lost.any() else seen, check) if check else None,
         [*aside_note(records, filing.aside, check), *notes],
+        tuple(switchings),
+        solved,
     )
 
 

@@ -9,29 +9,29 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxtopo.costs import Objective, pinned_by
+from jaxtopo.costs import Objective
 from jaxtopo.errors import some, unknown_name
 from jaxtopo.grid import Line
 from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
+from jaxtopo.io.description import describe
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.measurements.readings import Readings, as_measured
-from jaxtopo.priors import default_probabilities
-from jaxtopo.support.arrays import checked, require_float64, to_jax
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.support.arrays import require_float64
 from jaxtopo.support.text import counted, printable
 from jaxtopo.threads import one_blas_thread
-from jaxtopo.verification.loads import choose_loads
+from jaxtopo.verification.exhibits import Bench
 from jaxtopo.verification.meters.corrections import corrected_table
 from jaxtopo.verification.meters.moves import Check
 from jaxtopo.verification.meters.verdicts import withholding
+from jaxtopo.verification.posing import beliefs, question_of
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.report import Alternative, Verification
-from jaxtopo.verification.scope import Scope, find_scope
-from jaxtopo.verification.searcher import PartOf
-from jaxtopo.verification.solved import Question, Topology
+from jaxtopo.verification.scope import Scope
+from jaxtopo.verification.solved import Topology
 from jaxtopo.verification.strategy import infer
 from jaxtopo.verification.ties import find_groups, nearest_to_records
 from jaxtopo.verification.window import latest_loads, latest_readings
@@ -86,20 +86,14 @@ def verify(
     history = None if loads is None else latest_loads(records.loads(loads))
 
     lines = (*whole.lines, *imported.dead_lines)
-    believed = _beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
-    read = [meter.bus for meter in compress(data.meters, np.isfinite(data.voltage_pu).sum(axis=0) >= 2)]
-    scope = find_scope(whole, believed[: whole.n_lines], np.isin(whole.bus_names, read))
-    if prior is not None:
-        elsewhere = 1.0 * (whole.recorded & (believed[: whole.n_lines] > 0))
-        prior = PartOf(prior, to_jax(elsewhere), to_jax(np.flatnonzero(scope.lines)))
-    spectrum, load_notes = choose_loads(scope, whole, data, history)
-    kept = scope.buses[[whole.bus_index(meter.bus) for meter in data.meters]]
-    meters = tuple(compress(data.meters, kept))
-    p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
+    believed = beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
+    scope, question, load_notes = question_of(
+        whole, believed[: whole.n_lines], data, history, topology, prior
+    )
+    meters = question.meters
     with one_blas_thread():
-        window = as_measured(data.voltage_pu[:, kept], p_kw, q_kvar)
         stated = records.meter_table.lacking if records.meter_table else {}
-        outcome = infer(Question(scope.grid, spectrum, window, meters, topology, prior), check, stated)
+        outcome = infer(question, check, stated)
 
     found, emptied = outcome.found, scope.metered & ~outcome.metered
     scope = replace(scope, metered=outcome.metered)
@@ -137,6 +131,9 @@ def verify(
     if hidden := list(compress(scope.grid.line_names, blind & unpinned)):
         notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
     worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]
+    switchings = tuple(data.stamp(row) for row in outcome.switchings)
+    if switchings:
+        notes.insert(0, _switched(switchings, len(data.times) - outcome.solved.question.first))
     if worst:
         notes.insert(0, _poor_fit(worst, int(withheld.sum())))
     # What leaves the lines around a bus in doubt leaves its meters so too.
@@ -151,21 +148,16 @@ def verify(
         grid=whole,
         groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
         missing_lines=outcome.missing,
+        switchings=switchings,
+        inputs=describe(grid, readings, meter_table, loads, whole, data),
+        bench=Bench(
+            outcome.solved.question,
+            outcome.solved.found.likelihood,
+            data.times[outcome.solved.question.first :],
+        ),
         meters=on_meters,
         meter_table=None if on_meters is None else corrected_table(on_meters, data, records.meter_table),
     )
-
-
-def _beliefs(
-    lines: Sequence[Line], live: int, prior: Objective | None, *, switches_only: bool
-) -> Float[np.ndarray, " lines"]:
-    """Each line's own prior probability of being closed, with the pins of `prior` on the first `live`."""
-    believed = default_probabilities(lines, line=1.0 if switches_only else 0.9 if prior is None else 0.5)
-    lower, upper = (
-        np.asarray(checked("a bound of the prior", bound, (), (live,))) for bound in pinned_by(prior)
-    )
-    believed[:live] = np.where(lower > 0, 1, np.where(upper < 1, 0, believed[:live]))
-    return believed
 
 
 def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:
@@ -175,6 +167,14 @@ def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:
     ]
     note = f"Meters of unknown phase count for less, as a mean of their bus's phases: {some(names)}."
     return [note] if names else []
+
+
+def _switched(times: Sequence[str | float], readings: int) -> str:
+    when = " and at ".join(time if isinstance(time, str) else f"step {time}" for time in times)
+    return (
+        f"The topology changed at {when}, so the verdicts are about the {counted(readings, 'reading')} "
+        "since then. jaxtopo track names every switching."
+    )
 
 
 def _poor_fit(worst: list[str], withheld: int) -> str:

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from jaxtopo.verification.halves import switched_lines
 
 import jaxtopo as jt
-from jaxtopo.verification.halves import switched_lines
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.unrecorded import _tree_cost, _Trial
 from tests import examples

@@ -25,6 +25,7 @@ from jaxtopo.io.meters.names.meter_table import MeterTable
 from jaxtopo.io.meters.names.selection import Selection
 from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
+from jaxtopo.io.meters.times.axis import iso_or_step
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source, source_name
 from jaxtopo.measurements.meter import Meter
@@ -78,6 +79,10 @@ class MeterData:
 
         return as_measured(self.voltage_pu, self.p_kw, self.q_kvar)
 
+    def stamp(self, row: int) -> str | float:
+        """One of `times`, in ISO 8601 or as a step."""
+        return iso_or_step(self.times[row], self.utc_offset_minutes)
+
     def by_bus(self, grid: Grid) -> "Readings":
         """A column for each bus, with the mean of its meters' voltages and the sum of their powers."""
         from jaxtopo.measurements.readings import as_measured
@@ -116,6 +121,7 @@ def import_readings(
     ignore_buses: Collection[str] = (),
     base_volts: Mapping[str, float] = MappingProxyType({}),
     meter_table: MeterTable | None = None,
+    continuing: bool = False,
 ) -> MeterData:
     """Read a wide or long table of voltages, and clean it as docs/readings.md describes.
 
@@ -126,6 +132,7 @@ def import_readings(
         ignore_buses: Buses that exist but are not energised. Their readings are dropped with a note.
         base_volts: The line-to-neutral base by bus name, where it is not `kv` over the root of three.
         meter_table: Where the meters hang. Without it, readings are named by bus or by load.
+        continuing: Whether these follow earlier readings, so that however few will do.
 
     Raises:
         InputError: if the table is unreadable or ambiguous, or has readings at fewer than 6 times.
@@ -147,7 +154,7 @@ def import_readings(
         panel.series.clear()
         set_aside = _drop_implausible_powers(found, grid, notes)
         channels = _cleaned(name, found, grid, base_volts, options, notes)
-        return _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes)
+        return _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes, continuing)
 
 
 def _drop_implausible_powers(
@@ -255,14 +262,19 @@ def _in_order(channels: list[Channel], meter_table: MeterTable | None) -> list[C
 
 
 def _assembled(
-    panel: Panel, channels: list[Channel], grid: Grid, set_aside: dict[str, float], notes: list[str]
+    panel: Panel,
+    channels: list[Channel],
+    grid: Grid,
+    set_aside: dict[str, float],
+    notes: list[str],
+    continuing: bool,
 ) -> MeterData:
     name, axis = panel.name, panel.axis
     voltages = [channel.voltage for channel in channels if "voltage" in channel.values]
     reported = np.zeros(len(axis.slots), bool)
     for values in voltages:
         reported |= ~np.isnan(values)
-    if reported.sum() < MIN_READINGS:
+    if reported.sum() < (1 if continuing else MIN_READINGS):
         raise InputError(
             f"{name}: there are voltages at only {counted(reported.sum(), 'time')}, and at least "
             f"{MIN_READINGS} are needed; export a longer period, or widen --start and --end"

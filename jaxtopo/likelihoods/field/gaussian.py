@@ -108,9 +108,9 @@ def reduce_to_core(
 
 
 def terms(
-    circuit: Circuit, window: Window, core: Core, b: Float[Array, " lines"], loops: int
-) -> Float[Array, " 2"]:
-    """½ Σ log|Σ| and ½ Σ yᵀΣ⁻¹y, for the heaviest tree of `b` and the `loops` heaviest other lines."""
+    circuit: Circuit, core: Core, b: Float[Array, " lines"], loops: int
+) -> tuple[Float[Array, " blocks"], Float[Array, "blocks width"]]:
+    """log|Σ| and each column's yᵀΣ⁻¹y, for the heaviest tree of `b` and the `loops` heaviest other lines."""
     rows, totals, links = core
     n, patterns, count = rows.shape[1], len(totals.products), len(links.stretch)
     route, tree = circuit.core[n == 4 * circuit.phases], open_lightest_lines(circuit.loops, b)
@@ -145,7 +145,7 @@ def terms(
     totals = _without_patterns(Totals(log_determinant, squares[:, n:], products[..., n:]), patterns)
     if loops:
         totals = without_loops(totals, chords)
-    return 0.5 * jnp.stack([window.block_counts @ totals.log_determinant, totals.squares.sum()])
+    return totals.log_determinant, totals.squares
 
 
 def _steps(

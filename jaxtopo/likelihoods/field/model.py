@@ -62,7 +62,8 @@ class FieldModel(Cost):
 
     def terms(self, core: Core, b: Float[Array, " lines"]) -> Float[Array, " 2"]:
         """½ Σ log|Σ| and ½ Σ yᵀΣ⁻¹y, over all coefficients."""
-        return terms(self.circuit, self.window, core, b, self.max_loops)
+        log_determinant, squares = terms(self.circuit, core, b, self.max_loops)
+        return 0.5 * jnp.stack([self.window.block_counts @ log_determinant, squares.sum()])
 
     def on_topologies(self) -> Objective:
         """The same cost for a search, which sees only whole topologies: laterals are eliminated just once."""

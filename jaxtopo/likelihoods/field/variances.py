@@ -114,7 +114,7 @@ def _is_mean(window: Window) -> np.ndarray:
     return (np.arange(len(window.counts)) == 0)[:, None]
 
 
-def _frequency(window: Window) -> Float[np.ndarray, "bands 1"]:
+def frequency(window: Window) -> Float[np.ndarray, "bands 1"]:
     """The middle of each band, in radians per reading."""
     return np.where(_is_mean(window), 0, 0.75 * np.pi * 2.0 ** (1 - np.arange(len(window.counts))[:, None]))
 
@@ -132,7 +132,7 @@ def _meter_noise(
 
     errors = (
         _LOCAL_SHARE * window.white * size.local
-        + size.timing * (_CLOCK_SKEW * _frequency(window)) ** 2 * common
+        + size.timing * (_CLOCK_SKEW * frequency(window)) ** 2 * common
     )
     phase = size.phase * jnp.where(mean, window.counts.sum() * _PHASE_LEVEL**2, _PHASE_SHARE * common)
     return white + window.gap_noise + gain, factor.errors * (errors + phase * customers.unknown_phase[None])
@@ -148,7 +148,7 @@ def _series_voltages(
     together = jnp.hstack([size.source * level * factor.source, size.upstream * level])
     apart = several * size.imbalance * jnp.where(mean, times * _PHASE_LEVEL**2, _PHASE_SHARE * moving)
     # A regulator undoes what moves upstream, and takes a whole step now and then, even if all is calm.
-    stepping = moving + _TAP_RATE * _TAP_STEP**2 / np.where(mean, 1, _frequency(window)) ** 2
+    stepping = moving + _TAP_RATE * _TAP_STEP**2 / np.where(mean, 1, frequency(window)) ** 2
     tap = jnp.where(mean, times * _TAP_LEVEL**2 * circuit.tapped[None], stepping * regulator * factor.tap)
     per_phase = several * jnp.where(regulator, 0.5, _PHASE_SHARE)
     taps = (size.tap * tap)[..., None] * jnp.stack([per_phase, 1 - per_phase], axis=-1)

@@ -72,6 +72,39 @@ class Window(NamedTuple):
         return self.counts[self.band] / (self.band[:, None] == self.band[None]).sum(axis=1)
 
 
+class Series(NamedTuple):
+    """The readings in time, with their gaps filled and their clocks aligned.
+
+    Attributes:
+        values: Squared voltage less one, and the expected injections p and q.
+        observed: Where a meter that has two readings or more has one.
+        measured: Which customers have p, and which q.
+        gap_noise: The variance that filled gaps add.
+    """
+
+    values: Float[Values, "times 3 customers"]
+    observed: Bool[Values, "times customers"]
+    measured: Bool[Values, "2 customers"]
+    gap_noise: Float[Values, "bands customers"]
+
+
+def series_of(readings: Readings, loads: LoadSpectrum, customers: Customers) -> Series:
+    """Those of these customers."""
+    xp = namespace(readings, loads, customers)
+    readings, loads, customers = jax.tree.map(xp.asarray, (readings, loads, customers))
+    bus, share = customers.bus, customers.share[None]
+    observed, magnitude = (padded(part, len(bus), 1) for part in (readings.observed, readings.voltage_pu))
+    metered = observed.sum(axis=0) >= 2
+    observed = observed & metered[None]
+    squared, gap_noise = fill_gaps(magnitude**2 - 1, observed)
+    parts = xp.abs(customers.weights[customers.outlet, 0, : customers.weights.shape[-1] // 2])
+    voltage = align_clocks(squared, parts * metered[:, None]) * metered[None]
+    consumed, measured = _expected_loads(readings, loads.mean[:, bus] * share, loads.own[1][:, bus])
+    return Series(
+        xp.concatenate([voltage[:, None], -consumed / BASE_KW], axis=1), observed, measured, gap_noise
+    )
+
+
 def window_of(
     readings: Readings,
     loads: LoadSpectrum,
@@ -92,24 +125,17 @@ def window_of(
     def by_band(values: Float[Values, "bands customers"]) -> Float[Values, "room customers"]:
         return values[np.minimum(np.arange(len(room)), len(values) - 1)]
 
-    observed, magnitude = (padded(part, count, 1) for part in (readings.observed, readings.voltage_pu))
-    metered = observed.sum(axis=0) >= 2
-    observed = observed & metered[None]
-    squared, gap_noise = fill_gaps(magnitude**2 - 1, observed)
-    parts = xp.abs(customers.weights[customers.outlet, 0, : customers.weights.shape[-1] // 2])
-    voltage = cosine_transform(align_clocks(squared, parts * metered[:, None]) * metered[None])
+    series, observed, measured, gap_noise = series_of(readings, loads, customers)
+    columns = cosine_transform(series.reshape(times, -1)).reshape(series.shape)
+    voltage, power, metered = columns[:, 0], columns[:, 1:], observed.any(axis=0)
     white, apart = noise_ceiling(voltage[1:], metered), distances(voltage, metered)
     floor = padded(xp.broadcast_to(noise_pu, readings.observed.shape[1:]), count)[None] ** 2
     average = voltage.sum(axis=1, keepdims=True) / xp.maximum(metered.sum(), 1)
 
-    bus, share = customers.bus, customers.share[None]
-    consumed, measured = _expected_loads(readings, loads.mean[:, bus] * share, loads.own[1][:, bus])
-    power = cosine_transform(-consumed.reshape(times, -1) / BASE_KW).reshape(consumed.shape)
     load_power = by_band(band_means(power[:, 0] ** 2)) * measured[:1]
     level = power[0, 0] ** 2 + 0.25 * power[0, 1] ** 2
 
     kinds = 1 if readings.p_kw is None and readings.q_kvar is None else 3
-    columns = xp.concatenate([voltage[:, None], power], axis=1)
     bands = [columns[band == index] for index in range(len(room))]
     if compress:
         bands, room = [_compressed(each, kinds) for each in bands], np.minimum(room, kinds * count)
@@ -121,13 +147,16 @@ def window_of(
         metered=metered,
         measured=measured,
         white=white,
-        least_noise=4 * (floor + rounding_variance(magnitude, observed, len(room))),
+        least_noise=4
+        * (floor + rounding_variance(padded(readings.voltage_pu, count, 1), observed, len(room))),
         gap_noise=by_band(gap_noise),
         power=xp.where(first, times, by_band(band_means(voltage**2))),
         own_power=own_power(apart, metered, times),
         apart=by_band(apart),
         common=by_band(band_means(average**2))[:, 0] + white / xp.maximum(metered.sum(), 1),
-        second_order=by_band(band_means(cosine_transform(_largest_drop(squared, metered) ** 2) ** 2))[:, 0],
+        second_order=by_band(band_means(cosine_transform(_largest_drop(series[:, 0], metered) ** 2) ** 2))[
+            :, 0
+        ],
         mean=xp.sqrt(level + 1e-30),
         load_power=load_power,
     )

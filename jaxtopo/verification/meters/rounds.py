@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxtopo.grid import Grid
 from jaxtopo.measurements.readings import Readings, as_measured
-from jaxtopo.support.arrays import padded_size
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
@@ -16,7 +14,7 @@ from jaxtopo.verification.meters.places import CHECKED, UNCHECKED, Errors
 from jaxtopo.verification.meters.review import Review, review
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
-from jaxtopo.verification.parts import on_rows
+from jaxtopo.verification.parts import latest
 from jaxtopo.verification.reach import WIDESPREAD
 from jaxtopo.verification.solved import Question, Solved
 
@@ -27,8 +25,6 @@ _MOST_ROUNDS = 6
 _NEGLIGIBLE = 200
 # With fewer meters or readings than this, too few are left to say where a meter belongs.
 _FEWEST = 8
-# A review holds every bus's voltage at every time, so it takes only the last readings of a long window.
-_MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
 
 
 class Settled(NamedTuple):
@@ -64,31 +60,25 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         return question._replace(grid=grid, meters=meters, readings=_without(question.readings, filing.aside))
 
     for done in range(_MOST_ROUNDS):
-        witness = _witness(records.applied(filing)[0], solved)
+        model = latest(solved.found.likelihood, solved.question.loads, solved.question.readings)
+        witness = Witness(records.applied(filing)[0], model, solved.found.b, solved.rows)
         hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
-        latest = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
-        seen = latest.keeping(seen, filing.aside) if seen else latest
+        last = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
+        seen = last.keeping(seen, filing.aside) if seen else last
         misfit = np.asarray(solved.found.misfit)[solved.rows[filing.bus]] > 1
-        doubted = suspects(records, filing, latest, misfit)
+        doubted = suspects(records, filing, last, misfit)
         negligible = read.sum() // _NEGLIGIBLE if check or done else 0
         many = doubted.sum() > negligible or (doubted & misfit).any()
         if not (solved.rough or many) or done == _MOST_ROUNDS - 1:
             break
         # While some meters can still be moved, the cases of those that cannot are not clear.
-        better = refiled(records, filing, latest, check) or filing._replace(aside=filing.aside | doubted)
+        better = refiled(records, filing, last, check) or filing._replace(aside=filing.aside | doubted)
         if better.aside.sum() > WIDESPREAD * read.sum():
             full = Solved(asked(filing), keep, rough=False) if solved.rough else solved
             return Settled(full, filing, seen, better.aside)
         filing = better
         solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
     return Settled(solved, filing, seen, none)
-
-
-def _witness(grid: Grid, solved: Solved) -> Witness:
-    asked, found = solved.question, solved.found
-    rows = slice(-1 - padded_size(max(_LEAST_ROWS, _MOST_CELLS // asked.grid.n_buses)), None)
-    model = on_rows(found.likelihood, asked.loads, asked.readings, rows, compress=False)
-    return Witness(grid, model, found.b, solved.rows)
 
 
 def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:

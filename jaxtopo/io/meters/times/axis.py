@@ -1,8 +1,10 @@
 """A regular time axis."""
 
 from dataclasses import dataclass
+from datetime import timedelta, timezone
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxtopo.io.meters.times import clocks
@@ -53,3 +55,11 @@ class Axis:
             )
         places = np.concatenate([[0], np.where(long, 1, strides).cumsum()])
         return np.interp(np.arange(places[-1] + 1), places, slots).round().astype(np.int64), places
+
+
+def iso_or_step(time: np.datetime64 | np.number, utc_offset_minutes: float | None) -> str | float:
+    """A time as JSON gives it."""
+    if not isinstance(time, np.datetime64):
+        return int(time) if float(time).is_integer() else float(time)
+    zone = None if utc_offset_minutes is None else timezone(timedelta(minutes=utc_offset_minutes))
+    return str(pd.Timestamp(time).tz_localize(zone).isoformat())

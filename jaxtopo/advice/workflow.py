@@ -1,0 +1,183 @@
+"""`advise`: from the lines in doubt to the meters that would settle them."""
+
+import os
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxtopo.advice.choice import rank
+from jaxtopo.advice.conditions import Covariances
+from jaxtopo.advice.doubt import after_readings, before_readings
+from jaxtopo.advice.report import Advice
+from jaxtopo.advice.sites import candidates, nearest_to_doubt
+from jaxtopo.advice.trials import Trials, draw_trials
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+from jaxtopo.inference.posterior import DECISIVE
+from jaxtopo.io.grids import GridSource
+from jaxtopo.io.inputs import Records
+from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.tables import Source
+from jaxtopo.likelihoods.field.likelihood import loaded_buses
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings
+from jaxtopo.simulation import Meters
+from jaxtopo.support.arrays import require_float64
+from jaxtopo.support.text import counted, printable
+from jaxtopo.threads import one_blas_thread
+from jaxtopo.verification import verify
+from jaxtopo.verification.searcher import closed_loops
+
+_USUAL_READINGS = 96
+# The meters to choose among: at least so many, or so many times the count. And the most of those that are read.
+_FEWEST_SITES, _SPARE, _MOST_SITES = 64, 2.5, 400
+# In pairs of topologies times meters squared, of which each takes about 70 bytes; and times buses, for the time.
+_MOST_CELLS, _MOST_WORK = 6e6, 3e7
+# Errors that stay fixed do not average out, so no window counts for more readings than this. Both were
+# chosen to match the errors of sweeps.
+_WORTH, _MOST_READINGS = float(os.environ.get("WORTH", 1.0)), float(os.environ.get("N0", 300))
+# Two lines are not told apart if the readings leave the wrong one these odds.
+_HOPELESS = 0.4
+# The windows that are tried, as multiples of the present one.
+_LONGER = np.array([1.25, 1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64])
+
+
+def advise(
+    grid: GridSource,
+    readings: Source | Readings | None = None,
+    *,
+    count: int,
+    loads: Source | None = None,
+    meter_table: Source | Sequence[Meter] | None = None,
+    switches_only: bool = False,
+    samples: int | None = None,
+    meters: Meters | str = "installed",
+    options: TableOptions = INFER,
+) -> Advice:
+    """Pick the meters that best settle the lines in doubt.
+
+    Args:
+        grid: Anything that `verify` takes.
+        readings: Those that there are already. The advice is then about what `verify` leaves in doubt.
+        count: How many meters to pick.
+        loads: A file or data frame of loads from an earlier period.
+        meter_table: The meters to pick among. Without it, or if too few are unread, any load may get one.
+        switches_only: Take every line without a switch to be closed, unless it is recorded as open.
+        samples: How many readings each meter will give. By default as many as there are, or 96.
+        meters: The errors to expect where there are no readings: a `Meters`, or the name of a preset.
+        options: What settles ambiguity in the tables.
+
+    Raises:
+        InputError: if the input is unreadable or ambiguous.
+    """
+    require_float64()
+    if not 1 <= count <= _MOST_SITES:
+        raise InputError(f"the count of meters must lie between 1 and {_MOST_SITES}, not {count}")
+    if samples is not None and samples < 2:
+        raise InputError(f"samples must be at least 2, not {samples}")
+    errors = Meters.preset(meters) if isinstance(meters, str) else meters
+    records = Records(grid, meter_table, options)
+    if readings is None:
+        doubt = before_readings(
+            records, loads, errors, samples or _USUAL_READINGS, switches_only=switches_only
+        )
+    else:
+        doubt = after_readings(
+            verify(
+                grid,
+                readings,
+                loads=loads,
+                meter_table=meter_table,
+                switches_only=switches_only,
+                options=options,
+            )
+        )
+    within, doubtful, notes = doubt.grid, (doubt.weights > 0) & doubt.grid.on_loop, list(doubt.notes)
+    samples = samples or doubt.readings or _USUAL_READINGS
+    if not doubtful.any():
+        raise InputError("no line is in doubt: none that may open or close lies on a loop")
+    if closed_loops(within, doubt.start):
+        notes.append("The advice is for radial topologies, though some loops are closed.")
+
+    listed = records.meter_table.meters if records.meter_table else ()
+    sites = candidates(within, loaded_buses(doubt.loads), listed, doubt.read, count)
+    if len(sites) < count:
+        notes.append(f"There are only {counted(len(sites), 'place')} left for a meter.")
+    sites = nearest_to_doubt(within, doubtful, sites, max(_FEWEST_SITES, round(_SPARE * count)))
+    given = nearest_to_doubt(within, doubtful, doubt.read, _FEWEST_SITES)
+    size = len(given) + len(sites)
+    pairs = min(_MOST_CELLS / size**2, _MOST_WORK / size / within.n_buses)
+    trials = draw_trials(within, doubt.start, doubt.weights, int(pairs))
+    if not len(trials.truth):
+        raise InputError("no line is in doubt: no open point has another line of its phases to move to")
+
+    def nats(distance: np.ndarray, known: np.ndarray, length: float = samples) -> np.ndarray:
+        """What these readings add to those that there are."""
+        return np.maximum(_counted(length) * distance.T - _counted(min(doubt.readings, length)) * known, 0).T
+
+    with one_blas_thread():
+        covariances = Covariances(within, doubt.loads, (*given, *sites), doubt.conditions)
+        order, distances = rank(covariances, trials, len(given), lambda *two: trials.errors(nats(*two)))
+    known, gained = distances[:, 0], nats(distances, distances[:, 0])
+    expected = trials.errors(gained).round(4)
+    chosen = [sites[index] for index in order[:count]]
+    lengths = doubt.readings * _LONGER
+    with_readings = [trials.by_line(nats(known, known, length)) for length in lengths]
+    with_meters = [trials.by_line(column) for column in gained.T[1 : len(chosen) + 1]]
+    findings = [
+        (
+            lines,
+            _first_to_settle(within, lines, with_readings, (lengths - doubt.readings).round()),
+            _first_to_settle(within, lines, with_meters, 1 + np.arange(len(chosen))),
+        )
+        for lines in doubt.findings
+    ]
+    rows = [
+        (one.name or None, one.bus, one.phase, float(left))
+        for one, left in zip(chosen, expected[1:], strict=False)
+    ]
+    return Advice(
+        meters=pd.DataFrame(rows, columns=["name", "bus", "phase", "expected_errors"], dtype=object).astype(
+            {"expected_errors": float}
+        ),
+        expected_errors=float(expected[0]),
+        readings=samples,
+        unsettled=_unsettled(within, trials, gained[:, -1]),
+        findings=pd.DataFrame(findings, columns=["lines", "more_readings", "more_meters"], dtype=object),
+        warnings=tuple(map(printable, notes)),
+    )
+
+
+def _counted(readings: float) -> float:
+    return _WORTH * readings / (1 + readings / _MOST_READINGS)
+
+
+def _first_to_settle(
+    grid: Grid,
+    lines: Sequence[str],
+    errors: Sequence[Float[np.ndarray, " lines"]],
+    amounts: Float[np.ndarray, " ways"],
+) -> int | None:
+    """Lines that the trials never put in doubt are undetermined for another reason, such as a misfit."""
+    own = np.isin(grid.line_names, lines)
+    settled = (
+        amount
+        for amount, wrong in zip(amounts, errors, strict=True)
+        if wrong[own].any() and wrong[own].max() < 1 - DECISIVE
+    )
+    return next(map(int, settled), None)
+
+
+def _unsettled(grid: Grid, trials: Trials, nats: Float[np.ndarray, " pairs"]) -> tuple[tuple[str, ...], ...]:
+    """The lines that keep being taken for each other."""
+    pair, inverse = np.unique(np.sort(trials.lines, axis=1), axis=0, return_inverse=True)
+    weight = np.minimum(trials.odds, 1 / trials.odds)
+    alike = pair[np.bincount(inverse, weight * np.exp(-nats)) > _HOPELESS * np.bincount(inverse)]
+    links = coo_array((np.ones(len(alike)), tuple(alike.T)), (grid.n_lines,) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return tuple(tuple(compress(grid.line_names, labels == label)) for label in np.unique(labels[alike]))

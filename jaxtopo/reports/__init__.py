@@ -1,0 +1,1 @@
+"""Self-contained HTML pages: findings in plain words, a map, and the evidence."""

@@ -1,0 +1,111 @@
+"""The map of a report. Each kind of line is one path, so that thousands of them stay quick to zoom."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from plotly.graph_objects import Figure
+
+from jaxtopo.grid import Grid
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.plots.layout import lay_out
+from jaxtopo.reports.charts import GREY, INK, PURPLE, styled
+from jaxtopo.reports.page import Page, text
+
+# Beyond this many lines, a dot for each bus would be a blur, and slow.
+_FEW = 400
+
+
+class Layer(NamedTuple):
+    """Lines that stand out."""
+
+    name: str
+    lines: Bool[np.ndarray, " lines"]
+    colour: str
+    dashed: bool = False
+
+
+def add_map(
+    page: Page,
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    layers: Sequence[Layer],
+    about: Sequence[str],
+    meters: Iterable[Meter] = (),
+    misfits: Sequence[str] = (),
+) -> None:
+    """`about` is what to tell of each line under the pointer."""
+    places, curves = lay_out(grid, closed)
+    middles, few = curves[:, curves.shape[1] // 2], grid.n_lines <= _FEW
+    plain = ~np.any([layer.lines for layer in layers], axis=0)
+    hover = np.array(
+        [f"{text(name)}<br>{text(words)}" for name, words in zip(grid.line_names, about, strict=True)]
+    )
+    figure = Figure()
+    for layer in (Layer("Closed", plain & closed, GREY), Layer("Open", plain & ~closed, GREY, True), *layers):
+        if not layer.lines.any():
+            continue
+        usual = layer.colour == GREY
+        line = {
+            "color": layer.colour,
+            "width": 1.5 if usual else 4,
+            "dash": "dot" if layer.dashed else "solid",
+        }
+        x, y = _path(curves[layer.lines])
+        group = {"name": layer.name, "legendgroup": layer.name}
+        figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", **group)
+        # A switch is too short to see, so each line that stands out has a mark. Text alone draws nothing.
+        mark = {"color": layer.colour, "size": 13, "symbol": "circle-open" if layer.dashed else "circle"}
+        figure.add_scatter(
+            **_points(middles[layer.lines]),
+            mode="none" if usual else "markers",
+            marker=mark | {"line": {"width": 3 * layer.dashed}},
+            hovertext=hover[layer.lines],
+            hoverinfo="text",
+            showlegend=False,
+            **group,
+        )
+    names = np.array([f"Bus {text(name)}" for name in grid.bus_names])
+    for name, buses, mark in (
+        ("Bus", ~grid.source & few, {"color": GREY, "size": 5}),
+        ("Source", grid.source, {"color": INK, "size": 10, "symbol": "square"}),
+        ("Poor fit", np.isin(grid.bus_names, misfits), {"color": PURPLE, "size": 12, "symbol": "x"}),
+    ):
+        if buses.any():
+            shown = {
+                "name": name,
+                "hovertext": names[buses],
+                "hoverinfo": "text",
+                "showlegend": name != "Bus",
+            }
+            figure.add_scatter(**_points(places[buses]), mode="markers", marker=mark, **shown)
+    styled(figure, 600).update_layout(dragmode="pan", margin={"t": 36}, hovermode="closest")
+    figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
+
+    named = [
+        *(("line", name, place) for name, place in zip(grid.line_names, middles, strict=True)),
+        *(("bus", name, place) for name, place in zip(grid.bus_names, places, strict=True)),
+        *(("meter", one.name, places[grid.bus_index(one.bus)]) for one in meters if one.name != one.bus),
+    ]
+    page.map(
+        figure,
+        ((kind, name, float(x), float(y)) for kind, name, (x, y) in named),
+        "Scroll to zoom, and drag to move. Without coordinates in the grid, it is drawn as a tree from its source.",
+    )
+
+
+def _points(places: Float[np.ndarray, "points 2"]) -> dict[str, Float[np.ndarray, " points"]]:
+    return {"x": places[:, 0].astype(np.float32), "y": places[:, 1].astype(np.float32)}
+
+
+def _path(curves: Float[np.ndarray, "lines points 2"]) -> Float[np.ndarray, "2 all"]:
+    """One after the other with a gap between, and of a straight one only its ends."""
+    bent = np.abs(curves[:, curves.shape[1] // 2] - curves[:, [0, -1]].mean(axis=1)).max(axis=1) > 1e-9
+    gap = np.full((1, 2), np.nan)
+    parts = [
+        part
+        for curve, whole in zip(curves, bent, strict=True)
+        for part in (curve if whole else curve[[0, -1]], gap)
+    ]
+    return np.concatenate(parts).T.astype(np.float32)

@@ -1,0 +1,44 @@
+"""Evidence for an event: the readings around it, beside what the state before and the state after predict."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxtopo.measurements.readings import as_measured
+from jaxtopo.tracking.learning import Learnt
+from jaxtopo.verification.exhibits import Bench, Exhibit
+
+
+class Scene(NamedTuple):
+    """As many readings as the model was fitted to. `row` is the first after the event."""
+
+    times: Shaped[np.ndarray, " times"]
+    voltage_pu: Float[np.ndarray, "times meters"]
+    row: int
+    open_before: tuple[str, ...]
+    open_after: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenes:
+    """Those of the events that lie within the last export, by their position among all."""
+
+    learnt: Learnt
+    scenes: dict[int, Scene]
+
+    def exhibit(self, event: int) -> Exhibit | None:
+        """Each state's prediction is brought to the level of the readings while it held."""
+        if (scene := self.scenes.get(event)) is None:
+            return None
+        question = self.learnt.question._replace(readings=as_measured(scene.voltage_pu, None, None))
+        bench = Bench(question, self.learnt.likelihood, scene.times)
+        if not (exhibit := bench.of_lines(bench.state(scene.open_before), bench.state(scene.open_after))):
+            return None
+        before = exhibit.times < scene.times[scene.row]
+        for predicted, held in zip(exhibit.predicted, (before, ~before), strict=True):
+            predicted += (
+                np.ma.masked_invalid(exhibit.readings - predicted)[:, held].mean(axis=1).filled(0)[:, None]
+            )
+        return exhibit

@@ -1,0 +1,95 @@
+"""A switching within the window: the tracker's evidence, summed forwards and backwards from every step.
+
+The test of residuals misses a switching that moves much load, which it takes for a step in the loads.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxtopo.costs import Objective
+from jaxtopo.inference.posterior import space_of
+from jaxtopo.inference.search import Space
+from jaxtopo.inference.switchings import Evidence, evidence_of
+from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.likelihoods.field.steps import BLOCKS, StepModel
+from jaxtopo.likelihoods.field.window import series_of
+from jaxtopo.support.arrays import padded, to_jax
+from jaxtopo.verification.solved import Solved
+
+# In nats. A switching that is made up only shortens the window, but one that is missed gives wrong verdicts.
+_THRESHOLD = 10.0
+# So many steps are priced at once, and at least so many must bear a jump out.
+_WIDTH, _FEWEST = 64, 2
+
+
+class Switched(NamedTuple):
+    """The first row in the new state, and the nats for it."""
+
+    row: int
+    nats: float
+
+
+def switching_in(solved: Solved) -> Switched | None:
+    """The clearest switching to or from the topology that was found, if the window holds any."""
+    (grid, loads, readings, *_), found = solved.question, solved.found
+    if not grid.n_loops:
+        return None
+    model, prior = found.likelihood, solved.searcher.prior_for(found.likelihood)
+    series = series_of(readings, loads, model.customers)
+    rows = np.flatnonzero(series.observed.any(axis=1))
+    if len(rows) < 2 * (_FEWEST + 1):
+        return None
+    steps, read = np.diff(series.values[rows], axis=0), series.observed[rows[1:]] & series.observed[rows[:-1]]
+    space = space_of(model, prior, meshed=True)
+    parts = [
+        _evidence(
+            model, space, prior, found.b, *(to_jax(padded(part[cut], _WIDTH).T) for part in (steps, read))
+        )
+        for cut in (slice(first, first + _WIDTH) for first in range(0, len(steps), _WIDTH))
+    ]
+    odds = np.asarray(parts[0].odds)
+    allowed = np.isfinite(odds)
+    if not allowed.any():
+        return None
+    after, jump, dark = (
+        np.hstack(each)[allowed, : len(steps)] for each in list(zip(*parts, strict=True))[1:]
+    )
+    gap = np.diff(rows) > 1
+    nats = np.maximum(
+        *(
+            _from_each_step(Evidence(odds, after[:, way], jump[:, way], dark[:, way]), gap[way])[:, way]
+            for way in (slice(None), slice(None, None, -1))
+        )
+    )
+    nats = (nats + odds[allowed, None]).max(axis=0)
+    return Switched(int(rows[nats.argmax() + 1]), float(nats.max())) if nats.max() > _THRESHOLD else None
+
+
+def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:
+    """The nats for a move that is made in that step, and lasts for as long as suits it best."""
+    onset = evidence.onset(np.roll(evidence.dark, 1, axis=1) | gap[None])
+    sums = np.cumsum(evidence.after, axis=1)
+    best = np.maximum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
+    return np.asarray(
+        onset + np.pad(best[:, _FEWEST:], ((0, 0), (0, _FEWEST)), constant_values=-np.inf) - sums
+    )
+
+
+@eqx.filter_jit
+def _evidence(
+    likelihood: FieldModel,
+    space: Space,
+    prior: Objective,
+    b: Float[Array, " lines"],
+    steps: Float[Array, "customers 3 steps"],
+    read: Bool[Array, "customers steps"],
+) -> Evidence:
+    model = StepModel.of(likelihood)
+    sizes = jax.tree.map(lambda size: jnp.tile(size, (BLOCKS, 1)), model.first_sizes())
+    core = model.core(sizes, steps, read.any(axis=1), jnp.zeros(len(read)))
+    return evidence_of(model, core, space, space.moves(b), prior, read, jnp.asarray(_THRESHOLD))
