@@ -50,7 +50,9 @@ def measure(settings: Selection, seed: int = SEED) -> Rows:
 
 def rule_of_thumb(grid: jt.Grid, loads: Sequence[str], count: int) -> list[str]:
     """The nearest load on both sides of each switch, the open ones first, and then the furthest feeder ends."""
-    switches = sorted((line for line in grid.lines if line.switch or not line.closed), key=lambda line: line.closed)
+    switches = sorted(
+        (line for line in grid.lines if line.switch or not line.closed), key=lambda line: line.closed
+    )
     sides, tree = (nx.empty_graph(grid.bus_names) for _ in range(2))
     sides.add_edges_from((line.from_bus, line.to_bus) for line in grid.lines if line not in switches)
     tree.add_edges_from((line.from_bus, line.to_bus) for line in grid.lines if line.closed)

@@ -37,12 +37,16 @@ def measure(settings: Selection, seed: int = SEED) -> Rows:
             for run in range(runs):
                 history = cases.draw(seed, run, Path(folder), export)
                 grid, readings, table, _ = history.trial
-                call = partial(jt.track, grid, meter_table=table, switches_only=isinstance(cases, OpenDSSHistories))
+                call = partial(
+                    jt.track, grid, meter_table=table, switches_only=isinstance(cases, OpenDSSHistories)
+                )
                 result, elapsed = timed(partial(call, readings))
                 totals.update(scored(result, history, delays))
                 seconds.append(elapsed)
             # The same readings cut to a tenth, which shows how the time grows.
-            tenth = timed(partial(call, readings[: len(readings) // 10]))[1] if not cases.transfers else np.nan
+            tenth = (
+                timed(partial(call, readings[: len(readings) // 10]))[1] if not cases.transfers else np.nan
+            )
         delay = np.median(delays) if delays else np.nan
         growth = {"seconds": seconds[-1], "over_a_tenth": seconds[-1] / tenth}
         yield {"row": row, "days": runs * cases.days, **totals, "median_delay": delay, **growth}

@@ -50,7 +50,7 @@ class Doubt(NamedTuple):
 def before_readings(
     records: Records, loads: Source | None, errors: Meters, samples: int, *, switches_only: bool
 ) -> Doubt:
-    """As in a sweep, every tree is as likely as any other, unless the grid gives its lines priors."""
+    """The lines as probable as the prior of `verify` has them."""
     whole = records.imported.grid
     believed = beliefs(whole.lines, whole.n_lines, None, switches_only=switches_only)
     scope = find_scope(whole, believed, energized(whole.source, whole.ends[believed > 0]))
@@ -60,8 +60,7 @@ def before_readings(
     notes = (
         [*history.notes, *notes] if history else ["With no readings, the grid's nominal loads are assumed."]
     )
-    closed = np.nan_to_num(whole.line_values("prior"), nan=0.5)[scope.lines]
-    weights = (believed[scope.lines] < 1) * (1 - closed) / closed
+    weights = 1 / believed[scope.lines] - 1
     start = scope.grid.recorded | (weights == 0)
     conditions = Conditions.of_preset(errors, spectrum)
     return Doubt(scope.grid, spectrum, conditions, start, weights, (*records.notes, *notes))

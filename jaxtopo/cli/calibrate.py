@@ -58,11 +58,11 @@ class Calibrate(InputFlags):
 
     def _check_folder(self, folder: Path) -> None:
         factors, *tables = (folder / f"{name}.csv" for name in ("factors", "buses", "lines"))
-        self.check_outputs(factors, *tables, self.report)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: that is a file; --out takes a folder")
         if not factors.exists() and any(table.exists() for table in tables):
             raise InputError(f"{folder} holds a grid that calibrate did not write; choose another --out")
+        self.check_outputs(factors, *tables, self.report)
 
 
 def _display(result: "Calibration", out: Path | None) -> Iterator[RenderableType]:

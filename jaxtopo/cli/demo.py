@@ -1,88 +1,83 @@
 """`jaxtopo demo`."""
 
-import signal
-from collections.abc import Sequence
 from dataclasses import dataclass
-from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from tyro.conf import arg
 
-from jaxtopo.cli.scores import sweep_report
+from jaxtopo.cli.demo_sweep import RUNS, run_sweep
+from jaxtopo.cli.inputs import check_outputs
 from jaxtopo.cli.terminal import Report, activity, tell
+from jaxtopo.cli.verify import display
+from jaxtopo.support.text import readable_time
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import pandas as pd
 
     from jaxtopo.grid import Grid
-    from jaxtopo.sweeps import SweepResult
 
-FEEDER = "ieee37"
-METERS = "field"
-RUNS = 50
-# Each pair of a method and a sample count is a compilation, and those are most of the demo's time.
-# The map shows the last of each.
-METHODS = ("random", "variance-tree", "detailed", "posterior")
-SAMPLES = (12, 50)
+FEEDER, OPENED, CLOSED = "ieee123", "18-135", "151-300"
+# The part after the switching is padded to the same length as the whole, and so compiles nothing more.
+READINGS, SWITCHED = 97, 24
+_START = "2025-06-16 08:00"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Demo:
-    """Find 50 random topologies of the IEEE 37-bus feeder from simulated voltages, and draw the result."""
+    """Find an unrecorded switching on the IEEE 123-bus feeder from simulated meters, and show the evidence."""
 
     plot: Annotated[Path, arg(metavar="FILE")] = Path("jaxtopo-demo.png")
-    """Where the figure goes."""
+    """Where the figure goes. The report goes beside it, as .html."""
+    sweep: bool = False
+    """In place of that, compare the methods on 50 random topologies of the IEEE 37-bus feeder."""
     json: bool = False
-    """Print one JSON object in place of the table."""
+    """Print one JSON object, which holds that comparison too."""
 
     def run(self) -> Report:
+        page = self.plot.with_suffix(".html") if self.plot.name else self.plot
+        check_outputs((), plot=self.plot)
+        if self.sweep:
+            tell("progress", f"compiling and solving {RUNS} runs; the first time takes a minute or two")
+            return run_sweep(self.plot)
+        check_outputs((), page)
+        tell("progress", "simulating eight hours of smart meters; the first time takes about a minute in all")
+
         from jaxtopo.grid import feeder
-        from jaxtopo.plots import require_writable, save_figure
+        from jaxtopo.startup import start_up
+        from jaxtopo.verification import verify
 
-        require_writable(self.plot)
+        start_up()
         grid = feeder(FEEDER)
-        tell("progress", f"compiling and solving {RUNS} runs; the first time takes a minute or two")
-        # Tracing holds Python's lock, so only processes let the sample counts compile side by side.
-        with activity("working"), get_context("spawn").Pool(len(SAMPLES), _leave_interrupts) as pool:
-            parts = pool.starmap(_sweep, [(METHODS, samples, RUNS) for samples in SAMPLES])
-        results = [result for same_method in zip(*parts, strict=True) for result in same_method]
-        heading = f"{FEEDER}: {RUNS} random topologies, {METERS} meters, built-in homes"
-        save_figure(_figure(grid, results, heading), self.plot)
-        return sweep_report(results, heading, f"Wrote {self.plot}.")
+        readings = _readings(grid)
+        tell("progress", "compiling, and searching for the topology")
+        with activity("working"):
+            result = verify(FEEDER, readings, switches_only=True)
+            result.plot(self.plot)
+            result.to_html(page)
+        story = (
+            f'What happened: at {readable_time(readings["time"][SWITCHED].isoformat())} a crew opened "{OPENED}" '
+            f'and closed "{CLOSED}", and told nobody. The recorded line lengths are 20% off, and the meters have '
+            "service lines and skewed clocks. From their voltages alone, verify finds:"
+        )
+        shown = [story, "", *display(result), "", f"Wrote {self.plot}, and {page} with the evidence."]
+        return Report({"verify": result.to_dict()} | (run_sweep(None).data if self.json else {}), shown)
 
 
-def _leave_interrupts() -> None:
-    """Ctrl-C is for the parent, which then ends its workers."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _readings(grid: "Grid") -> "pd.DataFrame":
+    """The same homes and meters, first on the recorded topology and then on the other."""
+    import equinox as eqx
+    import jax
+    import numpy as np
+    import pandas as pd
 
-
-def _sweep(methods: Sequence[str], samples: int, runs: int) -> list["SweepResult"]:
-    from jaxtopo.grid import feeder
     from jaxtopo.simulation import Scenario
-    from jaxtopo.startup import start_up
-    from jaxtopo.sweeps import sweep
 
-    start_up()
-    return sweep(Scenario(feeder(FEEDER), meters=METERS), methods, runs=runs, samples=samples, keep_runs=True)
-
-
-def _figure(grid: "Grid", results: Sequence["SweepResult"], heading: str) -> "Figure":
-    from matplotlib.figure import Figure
-
-    from jaxtopo.plots import plot_errors, plot_topology
-
-    figure = Figure(figsize=(15, 7.5), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, width_ratios=(1, 1, 0.9))
-    mapped = results[-1]
-    first = {key: values[0] for key, values in mapped.per_run.items()}
-    plot_topology(grid, first["truth"], title="The true lines of the first run", ax=left)
-    plot_topology(
-        grid,
-        first["b"],
-        title=f"{mapped.method}, from {mapped.samples} samples: {first['line_errors']} line errors",
-        ax=middle,
+    scenario, case = Scenario(grid, meters="installed", own_loads=True), eqx.filter_jit(Scenario.case)
+    before, after = (
+        np.asarray(case(scenario, jax.random.key(0), READINGS - 1, topology=1.0 * b).readings.voltage_pu)
+        for b in (grid.recorded, grid.recorded ^ np.isin(grid.line_names, (OPENED, CLOSED)))
     )
-    plot_errors(results, title=f"All {RUNS} runs, with 95% intervals", ax=right)
-    figure.suptitle(heading, fontweight="bold")
-    return figure
+    times = pd.date_range(_START, periods=READINGS, freq="5min", name="time")
+    table = pd.DataFrame(np.vstack([before[:SWITCHED], after[SWITCHED:]]), times, grid.bus_names)
+    return table.loc[:, grid.bus_values("load_kw") > 0].reset_index()

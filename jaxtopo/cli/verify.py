@@ -80,10 +80,10 @@ class Verify(InputFlags):
         if self.json:
             for warning in result.warnings:
                 tell("warning", warning)
-        return Report(result.to_dict(), list(_display(result)))
+        return Report(result.to_dict(), list(display(result)))
 
 
-def _display(result: "Verification") -> Iterator[RenderableType]:
+def display(result: "Verification") -> Iterator[RenderableType]:
     counts = result.lines["verdict"].value_counts()
     differ, unsure, confirmed = (
         int(counts.get(kind, 0)) for kind in ("differs", "undetermined", "confirmed")

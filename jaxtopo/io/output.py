@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 FORMULA = r"'*\s*[=+\-@\t\r]"
 """How text starts that gets an apostrophe. Text that looks escaped gets one too, so reading can undo it."""
 
+_FIGURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
 
 @contextmanager
 def whole_file(path: str | Path) -> Iterator[Path]:
@@ -49,6 +51,22 @@ def whole_file(path: str | Path) -> Iterator[Path]:
     except OSError as error:
         cause = "a part of the path is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{path}: cannot write it: {cause or error}; choose another place") from error
+
+
+def require_writable(path: str | Path) -> None:
+    """Raise what `whole_file` would, before time goes into the content. An old file is left alone."""
+    with suppress(_Abandon), whole_file(path):
+        raise _Abandon
+
+
+class _Abandon(Exception):
+    pass
+
+
+def require_figure_name(path: str | Path) -> None:
+    """Raise unless the suffix is that of a figure."""
+    if Path(path).suffix.lower() not in _FIGURES:
+        raise InputError(f"{path}: the name of a figure must end in one of {', '.join(_FIGURES)}")
 
 
 def write_csv(frame: "pd.DataFrame", path: str | Path, *, float_format: str | None = None) -> None:

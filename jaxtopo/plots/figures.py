@@ -1,7 +1,6 @@
 """What all figures share: colours, text that stays text, and files."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtopo.errors import InputError
-from jaxtopo.io.output import whole_file
+from jaxtopo.io.output import require_figure_name, whole_file
 from jaxtopo.support.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -18,8 +16,6 @@ BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, INK, GREY = "#CC79A7", "#56B4E9", "#222222", "#999999"
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 def axes_for(ax: Axes | None, inches: tuple[float, float]) -> tuple[Figure, Axes]:
@@ -40,23 +36,7 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **sty
 
 def save_figure(figure: Figure, path: str | Path) -> None:
     """Write a figure, whole or not at all, in the format that the suffix names."""
-    _require_suffix(path)
+    require_figure_name(path)
     with whole_file(path) as temporary:
         # With equal aspect, the layout can push the legend over the edge.
         figure.savefig(temporary, dpi=150, bbox_inches="tight")
-
-
-def require_writable(path: str | Path) -> None:
-    """Raise what `save_figure` would, before time goes into the figure. An old file is left alone."""
-    _require_suffix(path)
-    with suppress(_Abandon), whole_file(path):
-        raise _Abandon
-
-
-class _Abandon(Exception):
-    pass
-
-
-def _require_suffix(path: str | Path) -> None:
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path}: the name of a figure must end in one of {', '.join(_SUFFIXES)}")

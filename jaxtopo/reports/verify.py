@@ -38,9 +38,7 @@ def page_of(result: Verification) -> Page:
         if differ
         else "No line was found to differ from the records."
     )
-    lead += (
-        f" The readings confirm {confirmed:,}, and leave {unsure:,} undetermined. The fit is {result.fit}."
-    )
+    lead += f" {confirmed:,} confirmed, {unsure:,} undetermined. The fit is {result.fit}."
     page = Page("Which lines are closed", lead)
     findings = [*_general(result), *_of_lines(result), *_of_meters(result)]
     page.summary(findings)
