@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtopo.io.output import require_figure_name, whole_file
+from jaxtopo.io import output
 from jaxtopo.support.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -36,7 +36,13 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **sty
 
 def save_figure(figure: Figure, path: str | Path) -> None:
     """Write a figure, whole or not at all, in the format that the suffix names."""
-    require_figure_name(path)
-    with whole_file(path) as temporary:
+    output.require_figure_name(path)
+    with output.whole_file(path) as temporary:
         # With equal aspect, the layout can push the legend over the edge.
         figure.savefig(temporary, dpi=150, bbox_inches="tight")
+
+
+def require_writable(path: str | Path) -> None:
+    """Raise what `save_figure` would, before time goes into the figure. An old file is left alone."""
+    output.require_figure_name(path)
+    output.require_writable(path)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NoReturn, TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxtopo.errors import InputError
+
+Tree = TypeVar("Tree")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -28,22 +31,25 @@ def _underived_jvp(
     return primals[0], eqxi.nondifferentiable_backward(change, msg=message)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refused(arrays: Tree, message: str) -> Tree:
+    """`arrays`, by which any derivative raises."""
+    return arrays
+
+
+@refused.defjvp
+def _refused_jvp(message: str, *_: object) -> NoReturn:
+    raise InputError(message)
+
+
 def held_fixed(function: Callable[[Array], Array], argument: Array, message: str) -> Array:
     """`function(argument)`, where its change does not matter to first order. A second derivative raises."""
-
-    @jax.custom_jvp
-    def refused(x: Array) -> Array:
-        return x
-
-    @refused.defjvp
-    def _(*_: object) -> tuple[Array, Array]:
-        raise InputError(message)
 
     held = jax.custom_jvp(function)
 
     @held.defjvp
     def _(primals: tuple[Array], _: object) -> tuple[Array, Array]:
-        value = function(refused(*primals))
+        value = function(refused(*primals, message))
         return value, jnp.zeros_like(value)
 
     return held(argument)

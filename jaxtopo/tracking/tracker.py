@@ -18,6 +18,7 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.steps import BLOCKS, Sizes, StepModel
 from jaxtopo.solvers.loop import select
 from jaxtopo.support.arrays import checked, namespace, padded, require, to_jax
+from jaxtopo.support.derivatives import refused
 
 # A true likelihood ratio passes -log(rate) nats at no more than that rate. These are for the model's errors.
 _MARGIN = 3.0
@@ -156,10 +157,13 @@ class Tracker(eqx.Module):
         voltage, metered = checked("voltage_pu", voltage_pu, (None,), allow_nan=True), self.model.metered
         if len(voltage) > len(metered):
             raise InputError(f"voltage_pu has {len(voltage)} meters, more than the likelihood's readings")
+        arrays, rest = eqx.partition((self, state, voltage), eqx.is_inexact_array)
+        refusal = "a Tracker has no derivatives; a likelihood and posterior have"
+        tracker, state, voltage = eqx.combine(refused(arrays, refusal), rest)
         squared = padded(jnp.where(jnp.isnan(voltage), 0, voltage) ** 2, len(metered)) * metered
         nothing = Switching(jnp.array(False), state.count, jnp.zeros(()), jnp.zeros(()), state.b, state.b)
         after, switching = jax.lax.cond(
-            squared.any(), lambda: self._heard(state, squared), lambda: (state, nothing)
+            squared.any(), lambda: tracker._heard(state, squared), lambda: (state, nothing)
         )
         return after._replace(count=state.count + 1), switching
 

@@ -71,13 +71,15 @@ def switching_in(solved: Solved) -> Switched | None:
 
 
 def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:
-    """The nats for a move that is made in that step, and lasts for as long as suits it best."""
+    """The nats for a move that is made in that step, and lasts for as long as suits it best.
+
+    They are against no move, and against its having held from the first step on.
+    """
     onset = evidence.onset(np.roll(evidence.dark, 1, axis=1) | gap[None])
     sums = np.cumsum(evidence.after, axis=1)
     best = np.maximum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
-    return np.asarray(
-        onset + np.pad(best[:, _FEWEST:], ((0, 0), (0, _FEWEST)), constant_values=-np.inf) - sums
-    )
+    best = np.pad(best[:, _FEWEST:], ((0, 0), (0, _FEWEST)), constant_values=-np.inf)
+    return np.asarray(onset - sums + np.minimum(best, 0))
 
 
 @eqx.filter_jit

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.image import imread
 
 import jaxtopo as jt
-from jaxtopo.cli import demo
+from jaxtopo.cli import demo_sweep
 from jaxtopo.cli.homes import read_homes
 from jaxtopo.cli.scores import sweep_report
 from jaxtopo.cli.terminal import show
@@ -126,10 +126,10 @@ def test_measured_homes_and_sun_are_taken_as_they_are(data):
 
 def test_the_demo_prints_a_table_and_writes_its_figure(run, monkeypatch, tmp_path, tmp_path_factory):
     for name, value in {"METHODS": ("random", "variance-tree"), "SAMPLES": (6,), "RUNS": 4}.items():
-        monkeypatch.setattr(demo, name, value)
+        monkeypatch.setattr(demo_sweep, name, value)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
-    status, out, _ = run("demo")
+    status, out, _ = run("demo --sweep")
     assert status == 0
     assert "variance-tree" in out
     assert [path.name for path in tmp_path.iterdir()] == ["jaxtopo-demo.png"]

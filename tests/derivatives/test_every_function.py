@@ -136,10 +136,11 @@ WITHOUT_DERIVATIVES = {
         method SimplifiedMethod DetailedMethod MapMethod Estimate""",
     "they only hand their inputs on to a function of the table": """
         PosteriorMethod batched FrankWolfe OptaxSolver Solver Problem Point Proposal""",
+    "it refuses them, as its own tests show": "Tracker",
     "they take or give Python numbers, tables, files or figures": """
         Bus Line Grid Wiring Load LoadModel Supply TapChanger Meter Meters feeder grid_tables read_grid
         read_readings read_loads MeterData LoadData inspect Inspection TableOptions verify Verification
-        calibrate Calibration
+        calibrate Calibration track Tracking advise Advice
         sweep SweepResult plot_topology plot_errors check_objective start_up InputError Status""",
 }
 

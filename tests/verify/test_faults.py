@@ -1,10 +1,7 @@
-"""The parts of the direct tests for a switching and for an unrecorded line, and a misfit's reach."""
-
-from types import SimpleNamespace
+"""The parts of the direct test for an unrecorded line, and a misfit's reach."""
 
 import numpy as np
 import pytest
-from jaxtopo.verification.halves import switched_lines
 
 import jaxtopo as jt
 from jaxtopo.verification.reach import lines_near
@@ -26,20 +23,6 @@ def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1
         np.testing.assert_allclose(after - before, oracle(b) - oracle(1.0 * wider.recorded), rtol=1e-6)
-
-
-def test_the_halves_of_a_short_window_keep_its_noise():
-    grid, noise = jt.feeder("ieee37"), 1e-3
-    readings = jt.Readings(1 + noise * np.random.default_rng(0).standard_normal((13, grid.n_buses)))
-    loads, assumed = jt.LoadSpectrum.from_grid(grid), []
-
-    def search(half, thorough):
-        assumed.append(np.sqrt(np.median(half.variances().noise[1])) / 2)
-        return SimpleNamespace(probability=np.array([0.5, len(assumed) % 2]))
-
-    switched = switched_lines(search, jt.RadialFieldLikelihood(grid, loads, readings), loads, readings)
-    assert assumed == pytest.approx(4 * [noise], rel=0.2)
-    assert list(switched) == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.places import Errors
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
-from jaxtopo.verification.parts import on_rows
+from jaxtopo.verification.parts import latest
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -46,7 +46,7 @@ def test_a_prediction_follows_the_truth_and_owes_nothing_to_the_meter_held_out()
     held = int(np.bincount(GRID.ends.ravel())[RECORDS.bus].argmax())
 
     def predicted(readings):
-        model = on_rows(fitted, loads, jt.Readings(readings), slice(None), compress=False)
+        model = latest(fitted, loads, jt.Readings(readings))
         witness = Witness(GRID, model, b, np.arange(GRID.n_buses))
         assert_allclose(witness.readings[: len(METERS)].T, readings**2 - np.mean(readings**2, 0), atol=3e-4)
         return witness.at_buses(witness.fold(np.array([held])), witness.probes([RECORDS.bus[held]], ["abc"]))[
