@@ -1,4 +1,4 @@
-"""Line errors with meters at a quarter of the loads: as `advise` picks them, at random, and by rule of thumb."""
+"""Line errors with meters at a quarter of the loads: by `advise`, at random, and by rule of thumb."""
 
 import tempfile
 from collections.abc import Callable, Sequence
@@ -49,7 +49,7 @@ def measure(settings: Selection, seed: int = SEED) -> Rows:
 
 
 def rule_of_thumb(grid: jt.Grid, loads: Sequence[str], count: int) -> list[str]:
-    """The nearest load on both sides of each switch, the open ones first, and then the furthest feeder ends."""
+    """The nearest load on both sides of each switch, the open ones first, then the furthest feeder ends."""
     switches = sorted(
         (line for line in grid.lines if line.switch or not line.closed), key=lambda line: line.closed
     )
@@ -86,7 +86,7 @@ def _by_pandapower(seed: int) -> Callable[[int, Sequence[str]], int]:
     def errors(run: int, buses: Sequence[str]) -> int:
         with tempfile.TemporaryDirectory() as folder:
             trial = exported(Case33Cases(_READINGS).solve(seed, run, Path(folder)), Export(), seed, run)
-            lines = jt.verify(trial.grid, trial.readings[["time", *buses]]).lines
+            lines = jt.verify(trial.grid, trial.readings[["time", *buses]], topology="radial").lines
         return int((lines["closed"] != lines["name"].map(trial.truth)).sum())
 
     return errors

@@ -29,7 +29,7 @@ def rank(
         [Float[np.ndarray, "pairs ways"], Float[np.ndarray, " pairs"]], Float[np.ndarray, " ways"]
     ],
 ) -> Ranking:
-    """The first meters are `given`. `errors` takes the distances of several choices, and that of those alone."""
+    """The first meters are `given`. `errors` takes the distances of some choices, and of those alone."""
     count, pairs = len(trials.truths), len(trials.truth)
     # Rows: the truths, the rivals, and the mean of each pair.
     inverse = np.array([covariances.precision(closed) for closed in (*trials.truths, *trials.rivals())])

@@ -14,6 +14,7 @@ from jaxtopo.likelihoods import RadialFieldLikelihood
 from jaxtopo.likelihoods.field.gaussian import reduce_to_core, terms
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.variances import Variances, frequency
+from jaxtopo.measurements.bands import Values
 from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import as_measured
@@ -103,7 +104,7 @@ def _variances(model: FieldModel, conditions: Conditions) -> Variances:
     )
     shared = demand.shared[BANDS] * np.sqrt(conditions.shared)[:, None, None, None]
     none = np.zeros((len(BANDS), len(model.customers.outlet_bus)))
-    variances = Variances(
+    parts: dict[str, Values] = dict(  # noqa: C408
         noise=conditions.noise[:, None] + 0 * own[:, 0],
         errors=0 * own[:, 0],
         own=own,
@@ -117,7 +118,7 @@ def _variances(model: FieldModel, conditions: Conditions) -> Variances:
         loading=demand.loading[..., BANDS] * np.stack([conditions.own, np.sqrt(conditions.shared)]),
         length=np.full((circuit.n_lines, 2, len(BANDS)), (_RANDOM_LENGTH * conditions.length) ** 2),
     )
-    return jax.tree.map(to_jax, variances)
+    return Variances(**jax.tree.map(to_jax, parts))
 
 
 @eqx.filter_jit

@@ -16,7 +16,7 @@ from jaxtopo.measurements.meter import Meter
 def candidates(
     grid: Grid, loaded: Bool[np.ndarray, " buses"], listed: Sequence[Meter], read: Sequence[Meter], count: int
 ) -> list[Meter]:
-    """The `listed` meters that are not `read`; if those are too few, the loads too, and then any bus on a loop.
+    """The `listed` meters that are not `read`; if too few, the loads too, and then any bus on a loop.
 
     A place that has no meter yet has no name.
     """
@@ -29,7 +29,7 @@ def candidates(
         taken = {(meter.bus, phase) for meter in (*read, *found) for phase in _covered(meter)}
         places = (
             Meter("", grid.bus_names[bus], phase)
-            for bus in np.flatnonzero(wanted & ~grid.source)
+            for bus in np.flatnonzero(wanted & ~grid.source).tolist()
             for phase in _connections(grid, bus)
         )
         found += [place for place in places if (place.bus, place.phase) not in taken]

@@ -34,9 +34,9 @@ from jaxtopo.verification import verify
 from jaxtopo.verification.searcher import closed_loops
 
 _USUAL_READINGS = 96
-# The meters to choose among: at least so many, or so many times the count. And the most of those that are read.
+# The meters to choose among: at least so many, or so many times the count. And the largest count.
 _FEWEST_SITES, _SPARE, _MOST_SITES = 64, 2.5, 400
-# In pairs of topologies times meters squared, of which each takes about 70 bytes; and times buses, for the time.
+# In pairs of topologies times meters squared, at 70 bytes each; and times meters and buses, for the time.
 _MOST_CELLS, _MOST_WORK = 6e6, 3e7
 # Errors that stay fixed do not average out, so no window counts for more readings than this. Both were
 # chosen to match the errors of sweeps.

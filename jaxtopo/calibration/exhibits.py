@@ -25,7 +25,7 @@ class Comparison:
 
     @cached_property
     def _benches(self) -> tuple[Bench, Bench]:
-        """Both have the sizes of loads and errors that fit the corrected grid, and no factors of their own."""
+        """Both have the sizes of loads and errors that fit the corrected grid."""
         closed = 1.0 * self.recorded.recorded
         before = question_of(self.recorded, closed, self.data, self.history, "auto")[0].grid
         question = question_of(self.corrected, closed, self.data, self.history, "auto")[1]

@@ -25,7 +25,7 @@ _START = "2025-06-16 08:00"
 
 @dataclass(frozen=True, kw_only=True)
 class Demo:
-    """Find an unrecorded switching on the IEEE 123-bus feeder from simulated meters, and show the evidence."""
+    """Find an unrecorded switching on the IEEE 123-bus feeder from simulated meters, with evidence."""
 
     plot: Annotated[Path, arg(metavar="FILE")] = Path("jaxtopo-demo.png")
     """Where the figure goes. The report goes beside it, as .html."""
@@ -55,10 +55,11 @@ class Demo:
             result = verify(FEEDER, readings, switches_only=True)
             result.plot(self.plot)
             result.to_html(page)
+        when = readable_time(readings["time"][SWITCHED].isoformat())
         story = (
-            f'What happened: at {readable_time(readings["time"][SWITCHED].isoformat())} a crew opened "{OPENED}" '
-            f'and closed "{CLOSED}", and told nobody. The recorded line lengths are 20% off, and the meters have '
-            "service lines and skewed clocks. From their voltages alone, verify finds:"
+            f'What happened: at {when} a crew opened "{OPENED}" and closed "{CLOSED}", and told nobody. The '
+            "recorded line lengths are 20% off, and the meters have service lines and skewed clocks. From "
+            "their voltages alone, verify finds:"
         )
         shown = [story, "", *display(result), "", f"Wrote {self.plot}, and {page} with the evidence."]
         return Report({"verify": result.to_dict()} | (run_sweep(None).data if self.json else {}), shown)

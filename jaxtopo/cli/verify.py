@@ -106,7 +106,8 @@ def display(result: "Verification") -> Iterator[RenderableType]:
     for group in result.groups:
         against = "the records have them all closed" if group.verdict == "differs" else "as in the records"
         names = ", ".join(map(printable, group.lines))
-        yield f"One of these {len(group.lines)} is open, with probability {chance(group.probability)}; {against}: {names}."
+        sure = chance(group.probability)
+        yield f"One of these {len(group.lines)} is open, with probability {sure}; {against}: {names}."
     if (rest := unsure - len(grouped) - _MOST_UNDETERMINED) > 0:
         yield f"{rest} more are undetermined; --csv or --json lists every line."
     for other in result.alternatives[: _MOST_ALTERNATIVES if result.fit == "good" else 0]:

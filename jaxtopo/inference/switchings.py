@@ -1,39 +1,18 @@
 """What steps of the voltage say of each move from a topology: that it was made just then, or before."""
 
-import os
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-
-from jaxtopo.costs import Objective
-from jaxtopo.inference.search import Moves, Space
-from jaxtopo.likelihoods.field.gaussian import Core
-from jaxtopo.likelihoods.field.steps import StepModel, step_costs
-from jaxtopo.measurements.bands import Values
-from jaxtopo.network.trees import Cotree, open_lightest_lines
-from jaxtopo.support.arrays import namespace
-
-
-def _e(n, d):
-    return float(os.environ.get(n, d))
-
-
 ONCE_A_YEAR = 1 / (365.25 * 288)
 """As a rate for each reading, at five minutes."""
 
 # Steps are not independent, nor their variances exact.
-_TEMPERATURE = _e("TEMP", 1.5)
+_TEMPERATURE = 1.5
 # The log-odds against a step that looks as if it came from some other topology.
-_STRAY = _e("STRAY", 3.0)
+_STRAY = 3.0
 # An error of the model that stays fixed would add up. So a step counts less by this share, and these nats.
-_DISCOUNT, _DRIFT = _e("DISC", 0.15), _e("DRIFT", 0.08)
+_DISCOUNT, _DRIFT = 0.15, 0.08
 # The log-odds against a switching that shows no jump, and for one while its meters were silent.
 _UNSEEN, _IN_THE_DARK = 8.0, 2.0
 # A jump alone leaves an alarm this many nats short, as some disturbances look just like a switching.
-_SHORT = _e("SHORT", 2.0)
+_SHORT = 2.0
 # The share of the largest flow on a loop that closing or opening it moves.
 _CIRCULATING = 0.3
 
@@ -49,10 +28,10 @@ class Evidence(NamedTuple):
             looks as if it had moved, so the step says nothing.
     """
 
-    odds: Float[Array, " moves"]
-    after: Float[Array, "moves steps"]
-    jump: Float[Array, "moves steps"]
-    dark: Bool[Array, "moves steps"]
+    odds: Float[Values, " moves"]
+    after: Float[Values, "moves steps"]
+    jump: Float[Values, "moves steps"]
+    dark: Bool[Values, "moves steps"]
 
     def onset(self, waking: Bool[Values, "moves steps"]) -> Float[Values, "moves steps"]:
         """For a step that is the first after the move. A `waking` one follows a time of silence."""

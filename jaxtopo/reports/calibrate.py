@@ -69,10 +69,11 @@ def _findings(result: Calibration) -> Iterator[Finding]:
             tuple(f"bus {bus}" for bus in buses),
         )
     for row in result.findings.head(_MOST_FINDINGS).itertuples():
+        way = "more" if row.factor > 1 else "less"
         exhibit = result.comparison and result.comparison.exhibit(row.name)
         yield Finding(
             "differs",
-            f'"{row.name}" has {abs(row.factor - 1):.0%} {"more" if row.factor > 1 else "less"} impedance than recorded.',
+            f'"{row.name}" has {abs(row.factor - 1):.0%} {way} impedance than recorded.',
             f"Its factor lies between {row.low:.2f} and {row.high:.2f}.",
             (f"line {row.name}",),
             exhibit and evidence_chart(exhibit, ("As recorded", "As corrected")),

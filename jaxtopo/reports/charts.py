@@ -70,7 +70,7 @@ def evidence_chart(exhibit: Exhibit, states: tuple[str, str], marked: str | floa
 
 
 def timeline(lines: Sequence[str], spells: pd.DataFrame, events: Sequence[tuple[str | float, str]]) -> Figure:
-    """`spells` has a `line`, whether it is `closed`, and `start` and `end`. `events` have a time and words."""
+    """`spells` has `line`, `closed`, `start` and `end`. `events` have a time and words."""
     figure = Figure()
     for closed, name, style in (
         (True, "Closed", {"color": BLUE, "width": 12}),

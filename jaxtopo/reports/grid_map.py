@@ -1,10 +1,11 @@
 """The map of a report. Each kind of line is one path, so that thousands of them stay quick to zoom."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from plotly.graph_objects import Figure
 
 from jaxtopo.grid import Grid
@@ -49,10 +50,11 @@ def add_map(
         usual = layer.colour == GREY
         line = {
             "color": layer.colour,
+            "simplify": False,
             "width": 1.5 if usual else 4,
             "dash": "dot" if layer.dashed else "solid",
         }
-        x, y = _path(curves[layer.lines])
+        x, y = _path(curves[layer.lines], grid.ends[layer.lines], walked=not layer.dashed)
         group = {"name": layer.name, "legendgroup": layer.name}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", **group)
         # A switch is too short to see, so each line that stands out has a mark. Text alone draws nothing.
@@ -91,7 +93,7 @@ def add_map(
     page.map(
         figure,
         ((kind, name, float(x), float(y)) for kind, name, (x, y) in named),
-        "Scroll to zoom, and drag to move. Without coordinates in the grid, it is drawn as a tree from its source.",
+        "Scroll to zoom, and drag to move. A grid without coordinates is drawn as a tree.",
     )
 
 
@@ -99,13 +101,28 @@ def _points(places: Float[np.ndarray, "points 2"]) -> dict[str, Float[np.ndarray
     return {"x": places[:, 0].astype(np.float32), "y": places[:, 1].astype(np.float32)}
 
 
-def _path(curves: Float[np.ndarray, "lines points 2"]) -> Float[np.ndarray, "2 all"]:
-    """One after the other with a gap between, and of a straight one only its ends."""
+def _path(
+    curves: Float[np.ndarray, "lines points 2"], ends: Int[np.ndarray, "lines 2"], *, walked: bool
+) -> Float[np.ndarray, "2 all"]:
+    """Plotly draws an element for each piece between gaps, so straight lines are `walked` there and back."""
     bent = np.abs(curves[:, curves.shape[1] // 2] - curves[:, [0, -1]].mean(axis=1)).max(axis=1) > 1e-9
-    gap = np.full((1, 2), np.nan)
-    parts = [
-        part
-        for curve, whole in zip(curves, bent, strict=True)
-        for part in (curve if whole else curve[[0, -1]], gap)
-    ]
-    return np.concatenate(parts).T.astype(np.float32)
+    bent |= not walked
+    gap, onward = np.full(2, np.nan), defaultdict(list)
+    points = [point for curve in curves[bent] for point in (*curve, gap)]
+    places = dict(
+        zip(np.sort(ends[~bent]).ravel().tolist(), curves[~bent][:, [0, -1]].reshape(-1, 2), strict=True)
+    )
+    for one, other in ends[~bent].tolist():
+        onward[one].append(other)
+        onward[other].append(one)
+    for first in places:
+        trail = [first] if onward[first] else []
+        points += [gap] * len(trail)
+        while trail:
+            points.append(places[bus := trail[-1]])
+            if onward[bus]:
+                trail.append(onward[bus].pop())
+                onward[trail[-1]].remove(bus)
+            else:
+                trail.pop()
+    return np.array(points, np.float32).T

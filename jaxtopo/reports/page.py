@@ -117,12 +117,12 @@ class Page:
         scripts = get_plotlyjs(), own
         digests = (base64.b64encode(hashlib.sha256(one.encode()).digest()).decode() for one in scripts)
         allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+        policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
         data = json.dumps(self._data, separators=(",", ":")).replace("<", "\\u003c")
         page = [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            '<meta http-equiv="Content-Security-Policy" '
-            f"content=\"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:\">",
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
             f"<title>{text(self._title)}</title><style>{style}</style></head><body><main>",
             *self._parts,
             "<noscript>The charts need JavaScript: save this file, and open it in a browser.</noscript>",

@@ -19,8 +19,8 @@ _ASSUMED = (
     "Only events within the last export have their evidence here, and at most the last 40.",
 )
 _CAPTION = (
-    "These meters were left out, and predicted from the others under each state. Each prediction is brought to "
-    "the level of the readings while its state held, so a jump at the dotted line is the switching itself."
+    "These meters were left out, and predicted from the others under each state. Each prediction is "
+    "brought to the level of the readings while its state held, so the jump at the dotted line is the event."
 )
 
 

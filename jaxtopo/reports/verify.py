@@ -1,9 +1,9 @@
 """The report of `verify`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Bool
+import pandas as pd
 
 from jaxtopo.errors import some
 from jaxtopo.grid.graph import build_graph
@@ -13,7 +13,7 @@ from jaxtopo.reports.grid_map import Layer, add_map
 from jaxtopo.reports.page import Finding, Page
 from jaxtopo.support.text import chance, counted, readable_time
 from jaxtopo.verification.exhibits import Exhibit
-from jaxtopo.verification.report import Verification, meter_findings, places_of
+from jaxtopo.verification.report import Group, Verification, meter_findings, places_of
 
 # Of each kind of finding, so many get a chart.
 _MOST_CHARTS = 20
@@ -89,7 +89,7 @@ def _general(result: Verification) -> Iterator[Finding]:
         yield Finding(
             "misfit",
             f"No topology explains the readings at bus {some(buses)}.",
-            "The lines near there have no verdict. Look for a misfiled meter, or a line that the records lack.",
+            "The lines near there have no verdict. Look for a misfiled meter, or an unrecorded line.",
             tuple(f"bus {bus}" for bus in buses),
         )
     for line in result.missing_lines:
@@ -103,86 +103,74 @@ def _general(result: Verification) -> Iterator[Finding]:
 
 def _of_lines(result: Verification) -> Iterator[Finding]:
     """An open point that has moved is one finding, with the line that it left."""
-    grid, lines = result.grid, result.lines.iloc[: result.grid.n_lines].set_index("name")
-    closed, names = lines["closed"].to_numpy(), np.array(grid.line_names)
-    sure = (lines["verdict"] == "differs").to_numpy()
-    groups = {name: group for group in result.groups for name in group.lines}
-    told: set[str] = set()
-    for number, (opened, tie) in enumerate(_exchanges(result, closed)):
-        changed = [line for line in (opened, tie) if line is not None]
-        group = groups.get(names[opened]) if opened is not None else None
-        if not (sure[changed].any() or (group and group.verdict == "differs")):
-            continue
-        parts, shown = [], [str(names[line]) for line in changed]
-        for line in changed:
-            own = group if line == opened else None
-            subject = f"one of {some(own.lines, 8)}" if own else f'"{names[line]}"'
-            parts.append(f"{subject} is {'' if own or sure[line] else 'probably '}{_state(closed[line])}")
-            shown += own.lines if own else ()
-        doubts = (
-            1 - group.probability
-            if group and line == opened
-            else abs(closed[line] - lines["probability"].iloc[line])
-            for line in changed
-        )
-        told.update(shown)
-        rival = closed ^ np.isin(np.arange(len(closed)), changed)
-        exhibit = _exhibit(result, rival, closed) if number < _MOST_CHARTS else None
-        yield _finding(
-            "differs",
-            f"{'Load has been transferred' if len(changed) == 2 else 'A loop has changed'}: {' and '.join(parts)}.",
-            f"The records say otherwise. Probability {chance(1 - max(doubts))}.",
-            shown,
-            exhibit,
-            ("As recorded", "As found"),
-        )
+    lines, told = result.lines.iloc[: result.grid.n_lines].set_index("name"), set[str]()
+    for number, changed in enumerate(_exchanges(result)):
+        group = next((one for one in result.groups if changed[0] in one.lines), None)
+        if "differs" in (*lines["verdict"][changed], group and group.verdict):
+            told.update(changed, group.lines if group else ())
+            exhibit = _exhibit(result, changed) if number < _MOST_CHARTS else None
+            yield _of_exchange(lines.loc[changed], group, exhibit)
     for group in result.groups:
         if not told & set(group.lines):
-            details = "The readings cannot tell which. " + (
-                "The records have them all closed."
-                if group.verdict == "differs"
-                else "That agrees with the records."
-            )
-            kind = "differs" if group.verdict == "differs" else "doubt"
-            yield _finding(kind, f"One of {some(group.lines, 8)} is open.", details, group.lines)
+            differs = group.verdict == "differs"
+            records = "The records have them all closed." if differs else "That agrees with the records."
+            headline, details = f"One of {some(group.lines, 8)} is open.", "The readings cannot tell which."
+            yield _finding("differs" if differs else "doubt", headline, f"{details} {records}", group.lines)
             told.update(group.lines)
-    rest = [
-        name for name in names[(lines["verdict"] == "undetermined").to_numpy()].tolist() if name not in told
-    ]
-    if rest:
-        others = (one for one in result.alternatives if {*one.opens, *one.closes} & set(rest))
+    if rest := [name for name in lines.index[lines["verdict"] == "undetermined"] if name not in told]:
         exhibit, details = None, "jaxtopo advise says which meters, or how many more readings, would help."
-        if other := next(others, None):
-            exhibit = _exhibit(result, closed ^ np.isin(names, (*other.opens, *other.closes)), closed)
-            details = f"The runner-up opens {some(other.opens) or 'nothing'} and closes {some(other.closes) or 'nothing'}, with probability {chance(other.probability)}. {details}"
+        if other := next((one for one in result.alternatives if {*one.opens, *one.closes} & set(rest)), None):
+            exhibit = _exhibit(result, (*other.opens, *other.closes))
+            changes = f"opens {some(other.opens) or 'nothing'} and closes {some(other.closes) or 'nothing'}"
+            details = f"The runner-up {changes}, with probability {chance(other.probability)}. {details}"
         headline = f"The readings do not settle {some(rest, 8)}."
         yield _finding("doubt", headline, details, rest, exhibit, ("The runner-up", "As found"))
 
 
-def _exchanges(
-    result: Verification, closed: Bool[np.ndarray, " lines"]
-) -> Iterator[tuple[int | None, int | None]]:
-    """Each line that has opened with one on its loop that has closed, if there is any; then the other ties."""
-    grid = result.grid
-    graph, ties = build_graph(grid.source, grid.ends, closed), list(np.flatnonzero(closed & ~grid.recorded))
-    sure = (result.lines["verdict"] == "differs").to_numpy()
-    for chord in sorted(
-        range(len(graph.chords)), key=lambda chord: np.count_nonzero(graph.loops[ties, chord])
-    ):
+def _exchanges(result: Verification) -> Iterator[list[str]]:
+    """Each line that has opened, with one on its loop that has closed if there is any; then the other ties."""
+    grid, names = result.grid, result.grid.line_names
+    closed, sure = result.lines["closed"].to_numpy()[: grid.n_lines], result.lines["verdict"] == "differs"
+    graph, ties = (
+        build_graph(grid.source, grid.ends, closed),
+        np.flatnonzero(closed & ~grid.recorded).tolist(),
+    )
+    # The loop with the fewest ties has the first choice.
+    for chord in np.argsort(np.count_nonzero(graph.loops[ties], axis=0), kind="stable"):
         if grid.recorded[line := graph.chords[chord]] and not closed[line]:
-            on_loop = sorted(
-                (tie for tie in ties if graph.loops[tie, chord]), key=lambda tie: sure[tie] != sure[line]
-            )
-            yield int(line), ties.pop(ties.index(on_loop[0])) if on_loop else None
-    yield from ((None, tie) for tie in ties)
+            on_loop = [tie for tie in ties if graph.loops[tie, chord]]
+            paired = sorted(on_loop, key=lambda tie: sure[tie] != sure[line])[:1]
+            ties = [tie for tie in ties if tie not in paired]
+            yield [names[one] for one in (line, *paired)]
+    yield from ([names[tie]] for tie in ties)
 
 
-def _exhibit(result: Verification, *states: Bool[np.ndarray, " lines"]) -> Exhibit | None:
+def _of_exchange(changed: pd.DataFrame, group: Group | None, exhibit: Exhibit | None) -> Finding:
+    parts, chances = [], []
+    for row in changed.itertuples():
+        if group and row.Index in group.lines:
+            parts.append(f"one of {some(group.lines, 8)} is open")
+            chances.append(group.probability)
+        else:
+            parts.append(f'"{row.Index}" is {"probably " * (row.verdict != "differs")}{_state(row.closed)}')
+            chances.append(1 - abs(row.closed - row.probability))
+    what = "Load has been transferred" if len(changed) == 2 else "A loop has changed"
+    return _finding(
+        "differs",
+        f"{what}: {' and '.join(parts)}.",
+        f"The records say otherwise. Probability {chance(min(chances))}.",
+        (*changed.index, *(group.lines if group else ())),
+        exhibit,
+        ("As recorded", "As found"),
+    )
+
+
+def _exhibit(result: Verification, changed: Collection[str]) -> Exhibit | None:
+    """The topology that was found, against the same with these lines the other way."""
     if not (bench := result.bench):
         return None
-    return bench.of_lines(
-        *(bench.state(np.array(result.grid.line_names)[~state].tolist()) for state in states)
-    )
+    opened = set(result.lines["name"][~result.lines["closed"]])
+    return bench.of_lines(bench.state(list(opened ^ set(changed))), bench.state(list(opened)))
 
 
 def _finding(

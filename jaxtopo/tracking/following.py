@@ -81,7 +81,7 @@ def _scan(
     numbers: Int[Array, " chunk"],
     voltage: Float[Array, "chunk meters"],
 ) -> tuple[TrackerState, Switching]:
-    """Setting the count is the same as a row of NaN for every time that is skipped."""
+    """Setting their number is the same as a row of NaN for every time that is skipped."""
     return jax.lax.scan(
-        lambda old, row: tracker.step(old._replace(count=row[0]), row[1]), state, (numbers, voltage)
+        lambda old, row: tracker.step(old._replace(readings=row[0]), row[1]), state, (numbers, voltage)
     )

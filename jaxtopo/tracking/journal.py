@@ -133,7 +133,7 @@ class Journal:
         for kind, table in zip(values, (data.voltage_pu, data.p_kw, data.q_kvar), strict=False):
             kind[:, ours] = np.nan if table is None else table[np.ix_(rows, np.array(theirs, dtype=int))]
         if data.bases:
-            # A short export can have its base inferred as a neighbouring one, but another unit is no such case.
+            # A short export may be given a neighbouring base. A base far off is another unit.
             ratio = np.array(data.bases)[theirs] / np.array(self.bases)[ours]
             values[0][:, ours] *= np.where(np.abs(ratio - 1) < _SAME_UNIT, ratio, 1)
         return values

@@ -52,7 +52,7 @@ class Tracking:
         }
 
     def to_html(self, path: str | Path) -> None:
-        """Write one page that needs no other file: the events, a timeline, a map, and the evidence for each."""
+        """Write one page that needs no other file: the events, a timeline, a map, and the evidence."""
         from jaxtopo.reports.track import page_of
 
         page_of(self).write(path)

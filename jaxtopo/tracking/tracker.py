@@ -92,7 +92,7 @@ class TrackerState(NamedTuple):
 
     Attributes:
         b: The present topology.
-        count: The readings so far, empty ones included.
+        readings: How many there were, empty ones included.
         began: The first reading in the present topology.
         recent: The last three readings that were not empty, squared, with zero for none. The newest is last.
         numbers: Their numbers.
@@ -101,7 +101,7 @@ class TrackerState(NamedTuple):
     """
 
     b: Float[Array, " lines"]
-    count: Int[Array, ""]
+    readings: Int[Array, ""]
     began: Int[Array, ""]
     recent: Float[Array, "3 customers"]
     numbers: Int[Array, " 3"]
@@ -161,11 +161,11 @@ class Tracker(eqx.Module):
         refusal = "a Tracker has no derivatives; a likelihood and posterior have"
         tracker, state, voltage = eqx.combine(refused(arrays, refusal), rest)
         squared = padded(jnp.where(jnp.isnan(voltage), 0, voltage) ** 2, len(metered)) * metered
-        nothing = Switching(jnp.array(False), state.count, jnp.zeros(()), jnp.zeros(()), state.b, state.b)
+        nothing = Switching(jnp.array(False), state.readings, jnp.zeros(()), jnp.zeros(()), state.b, state.b)
         after, switching = jax.lax.cond(
             squared.any(), lambda: tracker._heard(state, squared), lambda: (state, nothing)
         )
-        return after._replace(count=state.count + 1), switching
+        return after._replace(readings=state.readings + 1), switching
 
     def _no_sums(self) -> Sums:
         zeros = np.zeros(len(self.space.loops) * len(self.space.movable))
@@ -186,10 +186,10 @@ class Tracker(eqx.Module):
         switching = self._decided(state, moves, sums, evidence.odds)
         return TrackerState(
             switching.b,
-            state.count,
+            state.readings,
             jnp.where(switching.found, switching.start, state.began),
             rows[1:],
-            jnp.append(state.numbers[1:], state.count),
+            jnp.append(state.numbers[1:], state.readings),
             sizes,
             select(switching.found, self._no_sums(), sums),
         ), switching
@@ -226,9 +226,9 @@ class Tracker(eqx.Module):
         best, total = nats.argmax(), jax.nn.logsumexp(nats)
         since, onset = sums.start[best], sums.onset[best]
         # The first state had no jump to vouch for it. If it is refuted about as quickly, it never held.
-        unproven = (state.began == 0) & (onset < 0) & (since < _REFUTED * (state.count - since))
+        unproven = (state.began == 0) & (onset < 0) & (since < _REFUTED * (state.readings - since))
         start = jnp.where(unproven | (always > sums.since)[best], state.began, since)
-        waited = state.count - start
+        waited = state.readings - start
         shares = jnp.nan_to_num(jax.nn.softmax(nats / (_CAUTION * jnp.sqrt(1 + waited / _SPAN))))
         found = (total > self.threshold) & (waited >= jnp.where(shares[best] > DECISIVE, _SOONEST, _PATIENCE))
         doubt = waited * jnp.clip((_DATING - onset) / jnp.maximum(sums.since[best] - onset, 1), 0, 1)

@@ -192,7 +192,7 @@ def _notes(follower: Follower, data: MeterData) -> list[str]:
     if unsure := journal.entries[0].unsure:
         notes.append(f"The first readings leave in doubt which lines were open: {some(unsure)}.")
     notes += [
-        f"Line {some(one.unsure)} may have switched at {journal.clock.stamp(one.start)}; more readings will tell."
+        f"Line {some(one.unsure)} may have switched at {journal.clock.stamp(one.start)}; time will tell."
         for one in follower.pending
         if one.start > journal.entries[-1].start
     ]

@@ -46,7 +46,7 @@ class Question(NamedTuple):
         return self._replace(readings=readings, first=self.first + first)
 
     def after(self, row: int) -> "Question":
-        """The same after a switching, without the first `row`, which a skewed clock may have read before it."""
+        """The same after a switching, without its first `row`, which a skewed clock may have read before."""
         return self.within(row + (self.readings.samples - row >= _SPARING))
 
 

@@ -22,7 +22,9 @@ from jaxtopo.support.arrays import padded, to_jax
 from jaxtopo.verification.solved import Solved
 
 # In nats. A switching that is made up only shortens the window, but one that is missed gives wrong verdicts.
-_THRESHOLD = 10.0
+_THRESHOLD = 11.0
+# The fit may have the wrong one of two topologies by turns, so what a jump lacks of these nats counts twice.
+_CLEAR = 5.0
 # So many steps are priced at once, and at least so many must bear a jump out.
 _WIDTH, _FEWEST = 64, 2
 
@@ -66,8 +68,13 @@ def switching_in(solved: Solved) -> Switched | None:
             for way in (slice(None), slice(None, None, -1))
         )
     )
-    nats = (nats + odds[allowed, None]).max(axis=0)
-    return Switched(int(rows[nats.argmax() + 1]), float(nats.max())) if nats.max() > _THRESHOLD else None
+    # Whichever way it was found, enough readings must be left to judge.
+    nats = (nats + odds[allowed, None]).max(axis=0)[_FEWEST:-_FEWEST]
+    return (
+        Switched(int(rows[nats.argmax() + _FEWEST + 1]), float(nats.max()))
+        if nats.max() > _THRESHOLD
+        else None
+    )
 
 
 def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:
@@ -76,6 +83,7 @@ def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Floa
     They are against no move, and against its having held from the first step on.
     """
     onset = evidence.onset(np.roll(evidence.dark, 1, axis=1) | gap[None])
+    onset += np.minimum(onset - _CLEAR, 0)
     sums = np.cumsum(evidence.after, axis=1)
     best = np.maximum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
     best = np.pad(best[:, _FEWEST:], ((0, 0), (0, _FEWEST)), constant_values=-np.inf)

@@ -24,13 +24,9 @@ _TAP, _ACROSS = 2 * 0.01, 2 * 0.015
 # The share of a regulator's variance that is left in a calm step.
 _STILL = 0.01
 # The share of its usual flow by which any line's may change in a jump.
-import os
-
-_UPSET = float(os.environ.get("UPSET", 0.1))
+_UPSET = 0.1
 # A meter whose clock is off reads about this share of the steps before and after.
-import os
-
-_SKEW = float(os.environ.get("SKEW", 0.1))
+_SKEW = 0.1
 # Degrees of freedom. With so few, a step's size counts for little, and its shape for all.
 _FREEDOM = 6.0
 # The log-odds against an upset step.
