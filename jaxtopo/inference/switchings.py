@@ -1,5 +1,20 @@
 """What steps of the voltage say of each move from a topology: that it was made just then, or before."""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtopo.costs import Objective
+from jaxtopo.inference.search import Moves, Space
+from jaxtopo.likelihoods.field.gaussian import Core
+from jaxtopo.likelihoods.field.steps import StepModel, step_costs
+from jaxtopo.measurements.bands import Values
+from jaxtopo.network.trees import Cotree, open_lightest_lines
+from jaxtopo.support.arrays import namespace
+
 ONCE_A_YEAR = 1 / (365.25 * 288)
 """As a rate for each reading, at five minutes."""
 

@@ -128,7 +128,7 @@ def _of_lines(result: Verification) -> Iterator[Finding]:
 
 
 def _exchanges(result: Verification) -> Iterator[list[str]]:
-    """Each line that has opened, with one on its loop that has closed if there is any; then the other ties."""
+    """Each line that has opened, with one on its loop that has closed if any; then the other ties."""
     grid, names = result.grid, result.grid.line_names
     closed, sure = result.lines["closed"].to_numpy()[: grid.n_lines], result.lines["verdict"] == "differs"
     graph, ties = (
