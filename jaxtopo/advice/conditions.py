@@ -20,6 +20,7 @@ from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import as_measured
 from jaxtopo.simulation import Meters
 from jaxtopo.support.arrays import padded, to_jax
+from jaxtopo.support.programs import stored
 
 BANDS = np.array([1, 3])
 """The fastest octave holds half of a window, and this other one stands for the rest."""
@@ -121,7 +122,7 @@ def _variances(model: FieldModel, conditions: Conditions) -> Variances:
     return Variances(**jax.tree.map(to_jax, parts))
 
 
-@eqx.filter_jit
+@stored
 def _precision(
     model: FieldModel, variances: Variances, b: Float[Array, " lines"]
 ) -> Float[Array, "bands customers customers"]:

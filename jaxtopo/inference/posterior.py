@@ -22,6 +22,7 @@ from jaxtopo.likelihoods.field import FieldLikelihood, RadialFieldLikelihood
 from jaxtopo.likelihoods.field.misfit import misfit_by_bus
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.support.arrays import checked, namespace, require, to_jax
+from jaxtopo.support.programs import stored
 
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
@@ -150,7 +151,7 @@ def space_of(likelihood: FieldModel, prior: Objective | None, *, meshed: bool) -
     return Space(circuit.loops, circuit.on_loop, prior, max_loops=meshed * likelihood.max_loops, batch=1)
 
 
-@eqx.filter_jit
+@stored
 def search_and_weigh(
     likelihood: Objective,
     prior: Objective | None,

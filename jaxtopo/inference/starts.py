@@ -1,12 +1,12 @@
 """Where a search starts: rows of weights, each of which stands for its heaviest tree."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.support.arrays import namespace, summed_by, to_jax
+from jaxtopo.support.programs import stored
 
 STARTS = 10
 
@@ -19,7 +19,7 @@ def default_starts(
     return _with_random(key, [*known, to_jax(recorded)], count)
 
 
-@eqx.filter_jit
+@stored
 def _with_random(key: PRNGKeyArray, known: list[Array], count: int) -> Float[Array, "starts lines"]:
     lines = len(known[0])
     return jnp.vstack([*known, jax.random.uniform(key, ((count - len(known)) * lines,)).reshape(-1, lines)])

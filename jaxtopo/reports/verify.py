@@ -95,7 +95,7 @@ def _general(result: Verification) -> Iterator[Finding]:
     for line in result.missing_lines:
         yield Finding(
             "misfit",
-            f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near there.',
+            f'The records may lack a line between "{line.from_bus}" and "{line.to_bus}", or near there.',
             f"Probability {chance(line.probability)}.",
             (f"bus {line.from_bus}", f"bus {line.to_bus}"),
         )

@@ -1,22 +1,24 @@
 """Any optax transformation as the step rule of the projected loop."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxtopo.errors import InputError
 from jaxtopo.solvers.loop import Point, Problem, Proposal, select
 from jaxtopo.support.arrays import checked, require
 
+if TYPE_CHECKING:
+    import optax
+
 _PROBE = 1e-6
 
 
 class _State(NamedTuple):
-    current: optax.OptState
-    pending: optax.OptState
+    current: "optax.OptState"
+    pending: "optax.OptState"
     share: Float[Array, ""]
 
 
@@ -31,7 +33,7 @@ class OptaxSolver(eqx.Module):
         tolerance: Stop when `Solution.stationarity` is this small.
     """
 
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    optimizer: "optax.GradientTransformation" = eqx.field(static=True)
     tolerance: float = eqx.field(default=1e-5, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -44,6 +46,9 @@ class OptaxSolver(eqx.Module):
         return _State(state, state, jnp.ones(()))
 
     def propose(self, problem: Problem, point: Point, state: _State) -> Proposal:
+        # Whoever has an optimizer has imported it already, and all others are spared that.
+        import optax
+
         b, value, gradient = point
         project = problem.constraint.project
         gradient += problem.constraint.shift(b - _PROBE * gradient) / _PROBE

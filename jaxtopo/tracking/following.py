@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.support.arrays import to_jax
+from jaxtopo.support.programs import stored
 from jaxtopo.tracking.journal import Entry, Journal
 from jaxtopo.tracking.learning import Learnt
 from jaxtopo.tracking.tracker import Switching, Tracker, TrackerState
@@ -74,7 +74,7 @@ def _arrays(state: TrackerState) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)}
 
 
-@eqx.filter_jit
+@stored
 def _scan(
     tracker: Tracker,
     state: TrackerState,

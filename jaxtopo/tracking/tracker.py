@@ -19,6 +19,7 @@ from jaxtopo.likelihoods.field.steps import BLOCKS, Sizes, StepModel
 from jaxtopo.solvers.loop import select
 from jaxtopo.support.arrays import checked, namespace, padded, require, to_jax
 from jaxtopo.support.derivatives import refused
+from jaxtopo.support.programs import stored
 
 # A true likelihood ratio passes -log(rate) nats at no more than that rate. These are for the model's errors.
 _MARGIN = 3.0
@@ -242,4 +243,4 @@ class Tracker(eqx.Module):
         )
 
 
-_step_model = eqx.filter_jit(StepModel.of)
+_step_model = stored(StepModel.of)

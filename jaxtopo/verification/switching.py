@@ -5,7 +5,6 @@ The test of residuals misses a switching that moves much load, which it takes fo
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.steps import BLOCKS, StepModel
 from jaxtopo.likelihoods.field.window import series_of
 from jaxtopo.support.arrays import padded, to_jax
+from jaxtopo.support.programs import stored
 from jaxtopo.verification.solved import Solved
 
 # In nats. A switching that is made up only shortens the window, but one that is missed gives wrong verdicts.
@@ -90,7 +90,7 @@ def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Floa
     return np.asarray(onset - sums + np.minimum(best, 0))
 
 
-@eqx.filter_jit
+@stored
 def _evidence(
     likelihood: FieldModel,
     space: Space,

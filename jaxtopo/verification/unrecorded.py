@@ -26,6 +26,7 @@ from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.support.arrays import padded, to_jax
+from jaxtopo.support.programs import stored
 
 _NEIGHBOURS, _MOST_TRIALS, _MOST_FITS, _FIT_STEPS = 3, 64, 5, 100
 # On the true tree, two meters are at least about as far apart as any two between them.
@@ -90,7 +91,7 @@ def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> lis
     return proposals
 
 
-@eqx.filter_jit
+@stored
 def _own_cost(tree: BandedLikelihood) -> Float[Array, ""]:
     """The cost of a grid that has no loops, at parameters of its own."""
     subject, b = Adjustable(tree), jnp.ones(tree.circuit.n_lines)
@@ -168,7 +169,7 @@ def _distances(
     return at_bus.any(axis=1), np.asarray(cdist(means, means, "sqeuclidean"))
 
 
-_variances = eqx.filter_jit(BandedLikelihood.variances)
+_variances = stored(BandedLikelihood.variances)
 
 
 def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple[int, int | None]]:

@@ -23,6 +23,7 @@ from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
 from jaxtopo.network.response import line_impedances, linked
 from jaxtopo.support.arrays import checked, namespace, padded_size, require
+from jaxtopo.support.programs import stored
 
 
 class BandedLikelihood(FieldModel):
@@ -151,7 +152,7 @@ def _powered(readings: Readings) -> np.ndarray:
     return np.asarray(np.isfinite(np.asarray(readings.p_kw)).mean(axis=0) > 0.5)
 
 
-@eqx.filter_jit
+@stored
 def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Array, ""]:
     if likelihood._meshed:
         # A relaxation may weaken lines on no loop too, which every topology closes.
@@ -161,7 +162,7 @@ def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Arr
     return likelihood.on_topologies()(b)
 
 
-@eqx.filter_jit
+@stored
 def _fitted(likelihood: BandedLikelihood, b: Float[Array, " lines"], steps: int) -> Parameters:
     start = likelihood.parameters.vector()
     fit = fit_parameters(likelihood, b, start, Plan(steps), Memory.blank(len(start)), steps)

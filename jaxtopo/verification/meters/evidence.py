@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.signal import freqz
 
 from jaxtopo.measurements.bands import MAX_OCTAVES
 
@@ -55,7 +54,7 @@ class Yardstick:
     ) -> None:
         self._taps = _whitening(_rest(residuals, powers, _orthonormal(patterns)))
         middles = 0.75 * np.pi / 2.0 ** np.arange(MAX_OCTAVES)
-        self.by_band = np.append(0, np.abs(freqz(self._taps, worN=middles)[1]) ** 2)
+        self.by_band = np.append(0, np.abs(np.polyval(self._taps, np.exp(1j * middles))) ** 2)
         residuals, powers, self._patterns = map(self._filtered, (residuals, powers, patterns))
         self._patterns = _orthonormal(self._patterns)
         rest = _rest(residuals, powers, self._patterns)
