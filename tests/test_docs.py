@@ -1,6 +1,6 @@
 """The Python blocks of each listed page run in order, as one script, in an empty folder.
 
-Before them run its lines that start with `jaxtopo simulate`, `jaxtopo inspect` or `jaxtopo verify`.
+Before them run its lines that start with `jaxtopo` and `simulate`, `inspect`, `verify` or `advise`.
 A block that follows the line `<!-- not run -->` is left out.
 """
 
@@ -15,6 +15,7 @@ from jaxtopo.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [
     "README.md",
+    "docs/advise.md",
     "docs/extending.md",
     "docs/calibrate.md",
     "docs/grids.md",
@@ -22,9 +23,10 @@ PAGES = [
     "docs/power-flow.md",
     "docs/priors.md",
     "docs/readings.md",
+    "docs/track.md",
     "docs/verify.md",
 ]
-COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify) (?!GRID).*)$", re.MULTILINE)
+COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify|advise) (?!GRID).*)$", re.MULTILINE)
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 

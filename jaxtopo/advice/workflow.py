@@ -1,6 +1,5 @@
 """`advise`: from the lines in doubt to the meters that would settle them."""
 
-import os
 from collections.abc import Sequence
 from itertools import compress
 
@@ -40,7 +39,7 @@ _FEWEST_SITES, _SPARE, _MOST_SITES = 64, 2.5, 400
 _MOST_CELLS, _MOST_WORK = 6e6, 3e7
 # Errors that stay fixed do not average out, so no window counts for more readings than this. Both were
 # chosen to match the errors of sweeps.
-_WORTH, _MOST_READINGS = float(os.environ.get("WORTH", 1.0)), float(os.environ.get("N0", 300))
+_WORTH, _MOST_READINGS = 0.6, 300
 # Two lines are not told apart if the readings leave the wrong one these odds.
 _HOPELESS = 0.4
 # The windows that are tried, as multiples of the present one.

@@ -129,18 +129,22 @@ def posterior(
 
 
 def effort_of(
-    likelihood: Objective, expansions: int, *, stepwise: bool = False, caution: float = _CAUTION
+    likelihood: Objective,
+    expansions: int,
+    *,
+    stepwise: bool = False,
+    caution: float = _CAUTION,
+    rivals: int = 0,
 ) -> Effort:
     """The limits of a search, as arrays, so that others compile nothing.
 
-    On thousands of buses, no fit can run until a rival's gain would stand out from what is left undone. There
-    the factors also favour their topology least, as each customer is a small part of any switch's load.
+    On thousands of buses, no fit can run until a rival's gain would stand out from what is left undone. So
+    there no `rivals` get one, unless that asks for some.
     """
-    rivals = 0
     if isinstance(likelihood, FieldModel):
         circuit, (_, blocks, _, width) = likelihood.circuit, likelihood.window.columns.shape
         size = circuit.n_buses * circuit.phases**2 * max(1, blocks * width / _USUAL_COLUMNS)
-        rivals = min(int(_RIVAL_WORK / size), RIVALS)
+        rivals = max(rivals, min(int(_RIVAL_WORK / size), RIVALS))
     limits = (FIT_STEPS, POLISHES, rivals) if rivals >= _FEWEST_RIVALS else (FIT_STEPS, 2, 0)
     return Effort(*(to_jax(np.array(limit)) for limit in (*limits, expansions, stepwise, True, caution)))
 

@@ -78,8 +78,8 @@ class Searcher:
         with_loops: The prior of a search that may close loops.
     """
 
-    def __init__(self, grid: Grid, likelihood: FieldModel, prior: Objective | None) -> None:
-        self.grid, probability = grid, grid.line_values("prior")
+    def __init__(self, grid: Grid, likelihood: FieldModel, prior: Objective | None, rivals: int = 0) -> None:
+        self.grid, self._rivals, probability = grid, rivals, grid.line_values("prior")
         self.pinned_loops = on_closed_loop(grid.source, grid.ends, probability == 1)
         self.known_loops = max(closed_loops(grid, lines) for lines in (grid.recorded, probability == 1))
         others: Cost = LastStatePrior(grid.recorded, _TIE_BREAK)
@@ -99,6 +99,10 @@ class Searcher:
     def prior_for(self, likelihood: FieldModel) -> Cost:
         """That of the topologies which `likelihood` allows."""
         return self.with_loops if likelihood.max_loops else self._on_trees
+
+    def effort(self, likelihood: FieldModel, *, stepwise: bool = False) -> Effort:
+        """That of a full search."""
+        return effort_of(likelihood, min(4 * len(self.starts), 24), stepwise=stepwise, rivals=self._rivals)
 
     def best_tree(self, likelihood: FieldModel) -> Posterior:
         """The posterior over trees.
@@ -132,7 +136,7 @@ class Searcher:
         meshed, count = likelihood.max_loops > 0, len(self.starts)
         prior = self.prior_for(likelihood)
         starts = self.starts if start is None else np.tile(start, (1 if meshed else count, 1))
-        effort = effort_of(likelihood, min(4 * count, 24), stepwise=stepwise)
+        effort = self.effort(likelihood, stepwise=stepwise)
         temperature = temperature_for(likelihood)
         if not (rough or effort.rivals) and np.any(likelihood.window.measured):
             temperature = to_jax(np.maximum(temperature, _UNFITTED * np.sum(likelihood.window.counts)))

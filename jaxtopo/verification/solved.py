@@ -1,6 +1,7 @@
 """One search of a grid with its meters: trees first, and then closed loops if they might fit."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -20,6 +21,7 @@ from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
 from jaxtopo.support.arrays import to_jax
+from jaxtopo.verification.areas import small_loops
 from jaxtopo.verification.loops import with_loops
 from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher
 
@@ -27,6 +29,8 @@ Topology: TypeAlias = Literal["auto", "radial", "meshed"]
 
 # With fewer readings than this, none can be spared.
 _SPARING = 8
+# The most buses of a large grid that are searched again, and the rivals that then get a fit.
+_CLOSER_BUSES, _CLOSER_RIVALS = 1000, 24
 
 
 class Question(NamedTuple):
@@ -57,6 +61,7 @@ class Solved:
     any to `keep`. A `rough` search fits well enough to review the meters, and weighs nothing. It goes on from
     the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records. Among
     few meters, the `factors` of a misfiled one can make its wrong place fit, so a rough one may do without.
+    At least so many `rivals` may get a fit of their own, however large the grid.
 
     Attributes:
         rough: Which of the two it was.
@@ -72,12 +77,13 @@ class Solved:
         rough: bool,
         factors: bool = True,
         after: "Solved | None" = None,
+        rivals: int = 0,
     ) -> None:
         self._whole, self.rough = question.grid, rough
         self._kept, self.question = _smaller(question, keep)
         grid, loads, readings, meters, topology, prior, _ = self.question
         likelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
-        self.searcher = searcher = Searcher(grid, likelihood, prior)
+        self.searcher = searcher = Searcher(grid, likelihood, prior, rivals)
         if topology == "radial" and searcher.pinned_loops.any():
             names = some(np.array(grid.line_names)[searcher.pinned_loops])
             raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
@@ -96,6 +102,8 @@ class Solved:
             raise InputError(
                 "no topology has a finite likelihood; check the units of the impedances and loads"
             )
+        if not (rough or searcher.effort(likelihood).rivals or found.likelihood.max_loops):
+            found = _with_closer_look(self.question, found)
         self.found: Posterior = found
 
     @property
@@ -123,6 +131,39 @@ class Solved:
         )
         misfit = _spread(misfit, self._kept.buses, 0.0)
         return replace(found, b=b, probability=probability, topologies=topologies, misfit=to_jax(misfit))
+
+
+def _with_closer_look(question: Question, found: Posterior) -> Posterior:
+    """Where no rival had a fit, the parameters of thousands of meters decide a small loop, and not its own."""
+    grid, loads, readings, meters, _, prior, _ = question
+    if not (areas := small_loops(grid, np.asarray(found.b) > 0, min(_CLOSER_BUSES, grid.n_buses // 2))):
+        return found
+    fed = np.array(areas.grid.bus_names)[~areas.grid.source]
+    within = np.isin([meter.bus for meter in meters], fed)
+    if not (within & (np.asarray(readings.observed).sum(axis=0) >= 2)).any():
+        return found
+    smaller = Question(
+        areas.grid,
+        jax.tree.map(lambda part: np.asarray(part)[..., areas.buses] * ~areas.grid.source, loads),
+        jax.tree.map(lambda table: np.asarray(table)[:, within], readings),
+        tuple(compress(meters, within)),
+        "radial",
+        None if prior is None else PartOf(prior, found.b, to_jax(np.flatnonzero(areas.lines))),
+    )
+    near = Solved(smaller, np.ones(areas.grid.n_buses, dtype=bool), rough=False, rivals=_CLOSER_RIVALS).found
+
+    def spliced(outer: Array, inner: Array) -> Array:
+        values = np.array(np.broadcast_to(outer, (*inner.shape[:-1], grid.n_lines)))
+        values[..., areas.lines] = inner
+        return to_jax(values)
+
+    return replace(
+        found,
+        b=spliced(found.b, near.b),
+        probability=spliced(found.probability, near.probability),
+        topologies=spliced(found.b, near.topologies),
+        weights=near.weights,
+    )
 
 
 def _carried(old: FieldModel, new: FieldModel) -> Parameters:

@@ -33,6 +33,22 @@ def nearest_to_records(
     return closed
 
 
+def in_doubt(
+    grid: Grid, closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
+) -> Bool[np.ndarray, " lines"]:
+    """The lines that are not decided, and so many more of each loop that its open point is surely among them.
+
+    Else thirty lines that are each closed with probability 0.97 would all be confirmed, though one is open.
+    """
+    doubtful, graph = np.abs(closed - probability) > 1 - DECISIVE, build_graph(grid.source, grid.ends, closed)
+    for chord, loop in zip(graph.chords, graph.loops.T, strict=True):
+        if doubtful[chord] and not closed[chord]:
+            lines = np.flatnonzero((loop != 0) & closed & ~doubtful)
+            lines = lines[np.argsort(-probability[lines], kind="stable")]
+            doubtful[lines] = np.cumsum(1 - probability[lines]) > 1 - DECISIVE
+    return np.asarray(doubtful)
+
+
 def find_groups(
     grid: Grid,
     closed: Bool[np.ndarray, " lines"],

@@ -33,7 +33,7 @@ from jaxtopo.verification.report import Alternative, Verification
 from jaxtopo.verification.scope import Scope
 from jaxtopo.verification.solved import Topology
 from jaxtopo.verification.strategy import infer
-from jaxtopo.verification.ties import find_groups, nearest_to_records
+from jaxtopo.verification.ties import find_groups, in_doubt, nearest_to_records
 from jaxtopo.verification.window import latest_loads, latest_readings
 
 _LEAST_ALTERNATIVE = 0.001
@@ -114,7 +114,7 @@ def verify(
     closed[within[~blind]], probability[within[~blind]] = best[~blind], chance[~blind]
     probability[within[withheld]] = believed[within[withheld]]
     undetermined = np.abs(closed - probability) > 1 - DECISIVE
-    undetermined[within[withheld]] = True
+    undetermined[within] |= withheld | (in_doubt(scope.grid, best, chance) & ~blind)
     probability[undetermined] = probability[undetermined].clip(1 - DECISIVE, DECISIVE)
 
     notes = [*records.notes, *data.notes, *(history.notes if history else ())]

@@ -1,9 +1,13 @@
 """Near ties: the records decide them, on any number of loops at once, and each is one finding."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from jaxtopo.verification.ties import find_groups, nearest_to_records
+import jaxtopo as jt
+from jaxtopo.verification.areas import small_loops
+from jaxtopo.verification.ties import find_groups, in_doubt, nearest_to_records
 from tests import examples
 
 RINGS = 5
@@ -46,3 +50,23 @@ def test_a_sure_open_point_on_a_loop_through_the_same_lines_leaves_their_finding
     assert [
         group.lines for group in find_groups(grid, closed, probability, np.abs(probability - 0.5) < 0.45)
     ] == [("l2", "l0")]
+
+
+def test_a_long_ring_is_not_confirmed_line_by_line_when_its_open_point_could_be_anywhere():
+    grid = examples.grid_of("s-1 " + " ".join(f"{i}-{i + 1}" for i in range(1, 30)) + " 30-s", opened=[9])
+    opened = np.append(np.full(30, 0.033), 0.01)
+    doubtful = in_doubt(grid, grid.recorded, 1 - opened)
+    assert doubtful.sum() == 29 and opened[~doubtful].sum() <= 0.05
+    sure = np.where(grid.recorded, 0.999, 0.03)
+    assert not in_doubt(grid, grid.recorded, sure).any()
+
+
+def test_the_small_loops_of_a_grid_hang_on_their_own_sources():
+    # A long ring from the source, and at its bus c a small one that feeds z too.
+    grid = examples.grid_of("s-a a-b b-c c-d d-e e-s c-x x-y y-c y-z", opened=[3, 7])
+    grid = jt.Grid(grid.buses, [replace(line, prior=0.5) for line in grid.lines])
+    areas = small_loops(grid, grid.recorded, 4)
+    assert areas.grid.line_names == ("l6", "l7", "l8", "l9")
+    assert np.array(areas.grid.bus_names)[areas.grid.source].tolist() == ["c"]
+    assert small_loops(grid, grid.recorded, 2) is None
+    assert small_loops(grid, grid.recorded, 99).grid == grid
