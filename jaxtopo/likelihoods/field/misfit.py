@@ -23,6 +23,8 @@ _LIMIT = 14.0
 _MOST_SAMPLES = 4
 # How many times worse than the most alike meter the model may predict, and how many standard errors more.
 _WORSE, _CHANCE = 5.0, 2.0
+# Beyond this many meters, the most alike is often a stranger with the same habits, by this power of them.
+_CROWD, _HABITS = 100, 0.3
 # If a quarter of the meters, and at least so many, are predicted worse at all, none can be trusted.
 _FEWEST_OUTDONE = 4
 # The share of the meters that must have a known phase for the others to be excused that.
@@ -119,6 +121,7 @@ def _outdone(
     # A meter of unknown phase is outdone by any neighbour on its own. That matters if no others can decide.
     excused = unknown & (jnp.sum(window.metered & ~unknown) >= _KNOWN_SHARE * window.metered.sum())
     judged, chance = window.metered & ~excused, jnp.exp(_CHANCE * jnp.sqrt(2 / window.counts[1:].sum()))
+    chance *= jnp.maximum(1, window.metered.sum() / _CROWD) ** _HABITS
 
     def ratios(apart: Float[Array, "bands customers"]) -> Float[Array, " customers"]:
         weights = window.counts[1:] / (apart[1:] @ (1.0 * window.metered))

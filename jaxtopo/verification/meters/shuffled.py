@@ -11,6 +11,8 @@ _SAMPLE, _MOST_TIMES, _FEWEST = 200, 500, 16
 # Where the most alike meter differs by less than this share of what a typical one does, it is a neighbour.
 # If more than the second share of the others then lie nearer on the grid, the labels mean nothing.
 _ALIKE, _NEARER = 0.09, 0.25
+# In standard errors.
+_SURELY = 3.0
 
 
 def look_shuffled(
@@ -29,4 +31,8 @@ def look_shuffled(
     hops = records.places.hops(bus[some])[:, bus]
     nearer = others & (hops < np.take_along_axis(hops, np.nanargmin(apart, axis=1)[:, None], 1))
     alike = np.median(np.nanmin(apart, axis=1) / np.nanmedian(apart, axis=1))
-    return bool(alike < _ALIKE and np.median(nearer.sum(axis=1) / others.sum(axis=1)) > _NEARER)
+    # Among thousands, customers with the same habits read most alike. But then neighbours still do too.
+    neighbour = np.take_along_axis(apart, np.where(others, hops, np.inf).argmin(axis=1)[:, None], 1)
+    rank = np.mean((apart < neighbour).sum(axis=1) / others.sum(axis=1))
+    unrelated = rank > 0.5 - _SURELY / np.sqrt(12 * len(some))
+    return bool(unrelated and alike < _ALIKE and np.median(nearer.sum(axis=1) / others.sum(axis=1)) > _NEARER)
