@@ -20,9 +20,9 @@ from benchmarks.network_cases import Case33Cases
 _READINGS = 96
 # A row's grid, its meters, whether pandapower gives the voltages, and its runs.
 PLANS = {
-    "case33bw": ("case33bw", "installed", False, 24),
-    "case33bw-field": ("case33bw", "field", False, 24),
-    "case33bw-pandapower": ("case33bw", "installed", True, 24),
+    "case33bw": ("case33bw", "installed", False, 16),
+    "case33bw-field": ("case33bw", "field", False, 16),
+    "case33bw-pandapower": ("case33bw", "installed", True, 16),
     "ieee123": ("ieee123", "installed", False, 16),
     "ieee123-field": ("ieee123", "field", False, 16),
 }
