@@ -123,7 +123,7 @@ def _of_lines(result: Verification) -> Iterator[Finding]:
             exhibit = _exhibit(result, (*other.opens, *other.closes))
             changes = f"opens {some(other.opens) or 'nothing'} and closes {some(other.closes) or 'nothing'}"
             details = f"The runner-up {changes}, with probability {chance(other.probability)}. {details}"
-        headline = f"The readings do not settle {some(rest, 8)}."
+        headline = f"The readings do not settle {some(rest, 3)}."
         yield _finding("doubt", headline, details, rest, exhibit, ("The runner-up", "As found"))
 
 

@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -65,3 +67,40 @@ def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, quota, cores
     monkeypatch.setattr(startup, "_CPU_QUOTA", tmp_path / "cpu.max")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     assert startup.usable_cores() == cores
+
+
+_STORED = """
+import sys
+import jax.numpy as jnp
+import numpy as np
+import jaxtopo as jt
+from jaxtopo.support.programs import stored
+
+jt.start_up()
+
+@stored
+def solved(matrix, times, more=None):
+    print("traced")
+    return {"x": times * jnp.linalg.solve(matrix, jnp.ones(2)) + (more(1.0) if more else 0), "times": times}
+
+for arguments in eval(sys.argv[1]):
+    print(solved(np.diag([2.0, 4.0]), *arguments))
+"""
+
+
+def test_a_stored_program_is_traced_once_and_again_if_it_is_damaged(tmp_path):
+    def lines(calls):
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-c", _STORED, calls]
+        return subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
+
+    first = lines("[(2,)]")
+    assert first.startswith("traced") and "[1. , 0.5]" in first and "'times': 2" in first
+    # Another plain value is another program, and users' code is never taken from the disk.
+    second = lines("[(2,), (4,), (2, lambda x: x), (2, lambda x: -x)]").splitlines()
+    assert second[0] == first.splitlines()[1] and second.count("traced") == 3
+    assert "[2., 1.]" in second[2] and "[2. , 1.5]" in second[4] and "[ 0. , -0.5]" in second[6]
+    assert len(traces := list(tmp_path.glob("trace_*"))) == 2
+    for trace in traces:
+        trace.write_bytes(trace.read_bytes()[:-9])
+    assert lines("[(2,)]") == first

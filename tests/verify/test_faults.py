@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.verification.meters.filing import MeterRecords
+from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.reach import lines_near
 from jaxtopo.verification.unrecorded import _tree_cost, _Trial
 from tests import examples
@@ -35,3 +37,15 @@ def test_a_misfit_costs_the_lines_near_it(misfits, lines):
     misfit = np.isin(grid.bus_names, list(misfits))
     near = set(np.flatnonzero(lines_near(grid, grid.recorded, ~grid.source, misfit)))
     assert near == lines
+
+
+def test_a_crowd_with_the_same_habits_is_not_taken_for_shuffled_labels():
+    # Four meters at each of 150 buses, and each has the habits of one of 40 homes.
+    grid, rng = examples.large_grid(151), np.random.default_rng(0)
+    buses = np.repeat(np.flatnonzero(~grid.source), 4)
+    meters = [jt.Meter(f"m{number}", grid.bus_names[bus]) for number, bus in enumerate(buses)]
+    habits = rng.standard_normal((96, 40))[:, rng.integers(40, size=len(buses))]
+    voltage = 1 + 1e-3 * (habits + 0.25 * rng.standard_normal((96, grid.n_buses))[:, buses])
+    records, read = MeterRecords(grid, meters, ~grid.source, {}), np.ones(len(buses), dtype=bool)
+    assert not look_shuffled(records, voltage, read)
+    assert look_shuffled(records, rng.permutation(voltage, axis=1), read)

@@ -1,5 +1,6 @@
 """Near ties: the records decide them, on any number of loops at once, and each is one finding."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 
 import jaxtopo as jt
 from jaxtopo.verification.areas import small_loops
+from jaxtopo.verification.searcher import Searcher
 from jaxtopo.verification.ties import find_groups, in_doubt, nearest_to_records
-from tests import examples
+from tests import examples, street
 
 RINGS = 5
 GRID = examples.grid_of(" ".join(f"s-a{i} s-a{i}" for i in range(RINGS)), opened=range(0, 2 * RINGS, 2))
@@ -70,3 +72,17 @@ def test_the_small_loops_of_a_grid_hang_on_their_own_sources():
     assert np.array(areas.grid.bus_names)[areas.grid.source].tolist() == ["c"]
     assert small_loops(grid, grid.recorded, 2) is None
     assert small_loops(grid, grid.recorded, 99).grid == grid
+
+
+def test_without_rival_fits_a_small_loop_is_searched_again_on_its_own(monkeypatch, quick_compiles):
+    trunk = " ".join(f"{i}-{i + 1}" for i in range(1, 12))
+    grid = examples.grid_of(f"s-1 {trunk} 3-w w-x x-y y-z z-3", opened=[13])
+    sizes, search = [], Searcher.best_tree
+    monkeypatch.setattr(sys.modules["jaxtopo.inference.posterior"], "_RIVAL_WORK", 0)
+    monkeypatch.setattr(
+        Searcher, "best_tree", lambda *two: (sizes.append(two[0].grid.n_buses), search(*two))[1]
+    )
+    result = jt.verify(grid, street.export(49, {0: ["l15"]}, grid=grid), topology="radial")
+    assert sizes == [17, 5]
+    assert result.lines["name"][~result.lines["closed"]].to_list() == ["l15"]
+    assert result.lines["verdict"][:12].eq("confirmed").all()

@@ -7,12 +7,13 @@ from scipy.spatial.distance import cdist
 from jaxtopo.likelihoods.field.meters import interpolate
 from jaxtopo.verification.meters.filing import MeterRecords
 
-_SAMPLE, _MOST_TIMES, _FEWEST = 200, 500, 16
+_SAMPLE, _MOST_TIMES, _FEWEST = 400, 500, 16
 # Where the most alike meter differs by less than this share of what a typical one does, it is a neighbour.
 # If more than the second share of the others then lie nearer on the grid, the labels mean nothing.
 _ALIKE, _NEARER = 0.09, 0.25
 # In standard errors.
 _SURELY = 3.0
+_CROWD = 100
 
 
 def look_shuffled(
@@ -35,4 +36,6 @@ def look_shuffled(
     neighbour = np.take_along_axis(apart, np.where(others, hops, np.inf).argmin(axis=1)[:, None], 1)
     rank = np.mean((apart < neighbour).sum(axis=1) / others.sum(axis=1))
     unrelated = rank > 0.5 - _SURELY / np.sqrt(12 * len(some))
-    return bool(unrelated and alike < _ALIKE and np.median(nearer.sum(axis=1) / others.sum(axis=1)) > _NEARER)
+    # And that test is then so sharp that the partners need not be as close.
+    close = alike < _ALIKE * np.sqrt(max(1, len(phase) / _CROWD))
+    return bool(unrelated and close and np.median(nearer.sum(axis=1) / others.sum(axis=1)) > _NEARER)
