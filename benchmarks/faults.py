@@ -40,32 +40,32 @@ class Trial(NamedTuple):
         return b
 
 
-def no_fault(trial: Trial) -> tuple[Voltages, list[Topology]]:
-    return trial.read(trial.truth), [trial.truth]
+def no_fault(trial: Trial) -> tuple[Voltages, Topology]:
+    return trial.read(trial.truth), trial.truth
 
 
-def shuffled_labels(trial: Trial) -> tuple[Voltages, list[Topology]]:
+def shuffled_labels(trial: Trial) -> tuple[Voltages, Topology]:
     voltage = trial.read(trial.truth)
     voltage[:, 1:] = trial.rng.permutation(voltage[:, 1:], axis=1)
-    return voltage, [trial.truth]
+    return voltage, trial.truth
 
 
-def two_labels_swapped(trial: Trial) -> tuple[Voltages, list[Topology]]:
+def two_labels_swapped(trial: Trial) -> tuple[Voltages, Topology]:
     voltage = trial.read(trial.truth)
     pair = trial.rng.choice(np.arange(1, trial.grid.n_buses), 2, replace=False)
     voltage[:, pair] = voltage[:, pair[::-1]]
-    return voltage, [trial.truth]
+    return voltage, trial.truth
 
 
-def unrecorded_line(trial: Trial) -> tuple[Voltages, list[Topology]]:
+def unrecorded_line(trial: Trial) -> tuple[Voltages, Topology]:
     truth = trial.exchanged(slice(-_UNRECORDED, None))
-    return trial.read(truth), [truth]
+    return trial.read(truth), truth
 
 
-def switching(trial: Trial) -> tuple[Voltages, list[Topology]]:
+def switching(trial: Trial) -> tuple[Voltages, Topology]:
     later = trial.exchanged(slice(-_UNRECORDED))
     first, second = trial.read(trial.truth), trial.read(later)
-    return np.vstack([first[: len(first) // 2], second[len(first) // 2 :]]), [trial.truth, later]
+    return np.vstack([first[: len(first) // 2], second[len(first) // 2 :]]), later
 
 
 FAULTS = (no_fault, shuffled_labels, two_labels_swapped, unrecorded_line, switching)
@@ -81,17 +81,19 @@ def measure(settings: Selection) -> Rows:
     twinned = (np.sort(records.ends)[:, None] == lacking[None]).all(axis=2).any(axis=1)
     for (meters, samples), fault in itertools.product((_ROWS[row] for row in rows), FAULTS):
         scenario = jt.Scenario(_real_grid(records), meters=meters, households=homes())
-        poor = misled = twins = proposed = 0
+        poor = misled = twins = proposed = cut = dated = 0
         for run in range(runs):
-            voltage, truths = fault(_trial(scenario, records, samples, run))
+            voltage, truth = fault(_trial(scenario, records, samples, run))
             table = pd.DataFrame(voltage, columns=records.bus_names).iloc[:, 1:]
             result = jt.verify(records, table.reset_index(names="step"))
-            wrong = (np.array(truths)[:, : records.n_lines] != result.lines.closed.to_numpy()).all(axis=0)
+            wrong = truth[: records.n_lines] != result.lines.closed.to_numpy()
             poor += result.fit == "poor"
             wrong &= (result.lines.verdict != "undetermined").to_numpy()
             misled += wrong.any()
             twins += wrong.any() and not (wrong & ~twinned).any()
             proposed += bool(result.missing_lines)
+            cut += bool(result.switchings)
+            dated += result.switchings == (len(voltage) // 2,)
         name = fault.__name__.replace("_", " ")
         yield {
             "samples": samples,
@@ -102,6 +104,8 @@ def measure(settings: Selection) -> Rows:
             "misled": misled,
             "only_on_a_twin": twins,
             "lines_proposed": proposed,
+            "switchings": cut,
+            "only_at_the_middle": dated,
         }
 
 

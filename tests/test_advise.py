@@ -74,6 +74,9 @@ def test_trials_are_trees_in_proportion_to_their_weights():
 def test_advice_lies_on_the_loop_and_names_what_nothing_settles():
     advice = jt.advise(EMPTY, count=4, meters="field")
     assert advice.unsettled == (("l3", "l4"),)
+    # So it is between a switch and a plain line, whose priors differ.
+    tie = jt.Grid([replace(bus, load_kw=0.0) if bus.name == "e" else bus for bus in GRID.buses], GRID.lines)
+    assert jt.advise(tie, count=4, meters="field").unsettled == (("l4", "l9"),)
     assert "d" not in set(advice.meters["bus"]) and advice.meters["name"].isna().all()
     errors = [advice.expected_errors, *advice.meters["expected_errors"]]
     assert np.all(np.diff(errors) <= 0) and errors[-1] < errors[0] / 2

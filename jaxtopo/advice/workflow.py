@@ -1,23 +1,17 @@
 """`advise`: from the lines in doubt to the meters that would settle them."""
 
 from collections.abc import Sequence
-from itertools import compress
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from jaxtopo.advice.choice import rank
 from jaxtopo.advice.conditions import Covariances
 from jaxtopo.advice.doubt import after_readings, before_readings
+from jaxtopo.advice.outlook import Outlook
 from jaxtopo.advice.report import Advice
 from jaxtopo.advice.sites import candidates, nearest_to_doubt
-from jaxtopo.advice.trials import Trials, draw_trials
+from jaxtopo.advice.trials import draw_trials
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Grid
-from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
@@ -37,13 +31,8 @@ _USUAL_READINGS = 96
 _FEWEST_SITES, _SPARE, _MOST_SITES = 64, 2.5, 400
 # In pairs of topologies times meters squared, at 70 bytes each; and times meters and buses, for the time.
 _MOST_CELLS, _MOST_WORK = 6e6, 3e7
-# Errors that stay fixed do not average out, so no window counts for more readings than this. Both were
-# chosen to match the errors of sweeps.
-_WORTH, _MOST_READINGS = 0.6, 300
-# Two lines are not told apart if the readings leave the wrong one these odds.
-_HOPELESS = 0.4
-# The windows that are tried, as multiples of the present one.
-_LONGER = np.array([1.25, 1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64])
+# The fewest trees that can be drawn may take this many times that memory.
+_OVERRUN = 8
 
 
 def advise(
@@ -114,28 +103,16 @@ def advise(
     trials = draw_trials(within, doubt.start, doubt.weights, int(pairs))
     if not len(trials.truth):
         raise InputError("no line is in doubt: no open point has another line of its phases to move to")
+    if len(trials.truth) * size**2 > _OVERRUN * _MOST_CELLS:
+        raise InputError("too many lines are in doubt to rank so many meters; try --switches-only, or fewer")
 
-    def nats(distance: np.ndarray, known: np.ndarray, length: float = samples) -> np.ndarray:
-        """What these readings add to those that there are."""
-        return np.maximum(_counted(length) * distance.T - _counted(min(doubt.readings, length)) * known, 0).T
-
+    outlook = Outlook(within, trials, doubt.readings, samples)
     with one_blas_thread():
         covariances = Covariances(within, doubt.loads, (*given, *sites), doubt.conditions)
-        order, distances = rank(covariances, trials, len(given), lambda *two: trials.errors(nats(*two)))
-    known, gained = distances[:, 0], nats(distances, distances[:, 0])
-    expected = trials.errors(gained).round(4)
+        order, distances = rank(covariances, trials, len(given), outlook.errors)
+    expected = outlook.errors(distances, distances[:, 0]).round(4)
     chosen = [sites[index] for index in order[:count]]
-    lengths = doubt.readings * _LONGER
-    with_readings = [trials.by_line(nats(known, known, length)) for length in lengths]
-    with_meters = [trials.by_line(column) for column in gained.T[1 : len(chosen) + 1]]
-    findings = [
-        (
-            lines,
-            _first_to_settle(within, lines, with_readings, (lengths - doubt.readings).round()),
-            _first_to_settle(within, lines, with_meters, 1 + np.arange(len(chosen))),
-        )
-        for lines in doubt.findings
-    ]
+    findings = [(lines, *outlook.to_settle(lines, distances[:, : count + 1])) for lines in doubt.findings]
     rows = [
         (one.name or None, one.bus, one.phase, float(left))
         for one, left in zip(chosen, expected[1:], strict=False)
@@ -146,37 +123,7 @@ def advise(
         ),
         expected_errors=float(expected[0]),
         readings=samples,
-        unsettled=_unsettled(within, trials, gained[:, -1]),
+        unsettled=outlook.unsettled(distances[:, -1]),
         findings=pd.DataFrame(findings, columns=["lines", "more_readings", "more_meters"], dtype=object),
         warnings=tuple(map(printable, notes)),
     )
-
-
-def _counted(readings: float) -> float:
-    return _WORTH * readings / (1 + readings / _MOST_READINGS)
-
-
-def _first_to_settle(
-    grid: Grid,
-    lines: Sequence[str],
-    errors: Sequence[Float[np.ndarray, " lines"]],
-    amounts: Float[np.ndarray, " ways"],
-) -> int | None:
-    """Lines that the trials never put in doubt are undetermined for another reason, such as a misfit."""
-    own = np.isin(grid.line_names, lines)
-    settled = (
-        amount
-        for amount, wrong in zip(amounts, errors, strict=True)
-        if wrong[own].any() and wrong[own].max() < 1 - DECISIVE
-    )
-    return next(map(int, settled), None)
-
-
-def _unsettled(grid: Grid, trials: Trials, nats: Float[np.ndarray, " pairs"]) -> tuple[tuple[str, ...], ...]:
-    """The lines that keep being taken for each other."""
-    pair, inverse = np.unique(np.sort(trials.lines, axis=1), axis=0, return_inverse=True)
-    weight = np.minimum(trials.odds, 1 / trials.odds)
-    alike = pair[np.bincount(inverse, weight * np.exp(-nats)) > _HOPELESS * np.bincount(inverse)]
-    links = coo_array((np.ones(len(alike)), tuple(alike.T)), (grid.n_lines,) * 2)
-    labels = connected_components(links, directed=False)[1]
-    return tuple(tuple(compress(grid.line_names, labels == label)) for label in np.unique(labels[alike]))

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 FEEDER, OPENED, CLOSED = "ieee123", "18-135", "151-300"
 # The part after the switching is padded to the same length as the whole, and so compiles nothing more.
-READINGS, SWITCHED = 97, 24
-_START = "2025-06-16 08:00"
+READINGS, SWITCHED = 97, 30
+_START = "2025-06-16 07:30"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,7 @@ class Demo:
         readings = _readings(grid)
         tell("progress", "compiling, and searching for the topology")
         with activity("working"):
-            result = verify(FEEDER, readings, switches_only=True)
+            result = verify(FEEDER, readings, switches_only=True, topology="radial")
             result.plot(self.plot)
             result.to_html(page)
         when = readable_time(readings["time"][SWITCHED].isoformat())

@@ -42,8 +42,8 @@ def learn(question: Question) -> Learnt:
     """If these readings hold a switching, the model comes from the longer part."""
     records = MeterRecords(question.grid, question.meters, loaded_buses(question.loads), {})
     settled, first = settle(question, records, ()), None
-    while not settled.solved.rough and (switched := switching_in(settled.solved)):
-        question, later = question.within(0, switched.row), question.after(switched.row)
+    while not settled.solved.rough and (row := switching_in(settled.solved)):
+        question, later = question.within(0, row), question.after(row)
         if later.readings.samples > question.readings.samples:
             first, question = first or Solved(question, settled.solved.kept, rough=False), later
         settled = settle(question, records, ())

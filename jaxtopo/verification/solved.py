@@ -134,7 +134,7 @@ class Solved:
 
 
 def _with_closer_look(question: Question, found: Posterior) -> Posterior:
-    """Where no rival had a fit, the parameters of thousands of meters decide a small loop, and not its own."""
+    """Where no rival had a fit, a small loop is decided by parameters that favour one open point."""
     grid, loads, readings, meters, _, prior, _ = question
     if not (areas := small_loops(grid, np.asarray(found.b) > 0, min(_CLOSER_BUSES, grid.n_buses // 2))):
         return found

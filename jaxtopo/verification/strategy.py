@@ -52,9 +52,9 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
     """`stated` are the phases that the meter table gives some meters, and their buses lack."""
     records = MeterRecords(question.grid, question.meters, loaded_buses(question.loads), stated)
     settled, switchings = settle(question, records, check), list[int]()
-    while not settled.solved.rough and (switched := switching_in(settled.solved)):
-        switchings.append(question.first + switched.row)
-        question = question.after(switched.row)
+    while not settled.solved.rough and (row := switching_in(settled.solved)):
+        switchings.append(question.first + row)
+        question = question.after(row)
         settled = settle(question, records, check)
     solved, filing, seen, lost = settled
     grid, found = solved.question.grid, solved.found

@@ -3,8 +3,6 @@
 The test of residuals misses a switching that moves much load, which it takes for a step in the loads.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,15 +27,8 @@ _CLEAR = 5.0
 _WIDTH, _FEWEST = 64, 2
 
 
-class Switched(NamedTuple):
-    """The first row in the new state, and the nats for it."""
-
-    row: int
-    nats: float
-
-
-def switching_in(solved: Solved) -> Switched | None:
-    """The clearest switching to or from the topology that was found, if the window holds any."""
+def switching_in(solved: Solved) -> int | None:
+    """The first row after the clearest switching to or from the topology found, if any."""
     (grid, loads, readings, *_), found = solved.question, solved.found
     if not grid.n_loops:
         return None
@@ -54,27 +45,19 @@ def switching_in(solved: Solved) -> Switched | None:
         )
         for cut in (slice(first, first + _WIDTH) for first in range(0, len(steps), _WIDTH))
     ]
-    odds = np.asarray(parts[0].odds)
-    allowed = np.isfinite(odds)
-    if not allowed.any():
+    odds, *by_step = zip(*parts, strict=True)
+    by_step, gap = [np.hstack(each)[:, : len(steps)] for each in by_step], np.diff(rows) > 1
+    if not (allowed := np.isfinite(odds[0])).any():
         return None
-    after, jump, dark = (
-        np.hstack(each)[allowed, : len(steps)] for each in list(zip(*parts, strict=True))[1:]
-    )
-    gap = np.diff(rows) > 1
-    nats = np.maximum(
-        *(
-            _from_each_step(Evidence(odds, after[:, way], jump[:, way], dark[:, way]), gap[way])[:, way]
-            for way in (slice(None), slice(None, None, -1))
-        )
-    )
+
+    def summed(way: slice) -> Float[np.ndarray, "moves steps"]:
+        evidence = Evidence(np.asarray(odds[0])[allowed], *(part[allowed][:, way] for part in by_step))
+        return np.asarray(_from_each_step(evidence, gap[way])[:, way] + evidence.odds[:, None])
+
+    nats = np.maximum(summed(slice(None)), summed(slice(None, None, -1))).max(axis=0)
     # Whichever way it was found, enough readings must be left to judge.
-    nats = (nats + odds[allowed, None]).max(axis=0)[_FEWEST:-_FEWEST]
-    return (
-        Switched(int(rows[nats.argmax() + _FEWEST + 1]), float(nats.max()))
-        if nats.max() > _THRESHOLD
-        else None
-    )
+    nats[:_FEWEST] = nats[-_FEWEST:] = -np.inf
+    return int(rows[nats.argmax() + 1]) if nats.max() > _THRESHOLD else None
 
 
 def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:

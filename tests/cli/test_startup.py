@@ -100,7 +100,8 @@ def test_a_stored_program_is_traced_once_and_again_if_it_is_damaged(tmp_path):
     second = lines("[(2,), (4,), (2, lambda x: x), (2, lambda x: -x)]").splitlines()
     assert second[0] == first.splitlines()[1] and second.count("traced") == 3
     assert "[2., 1.]" in second[2] and "[2. , 1.5]" in second[4] and "[ 0. , -0.5]" in second[6]
-    assert len(traces := list(tmp_path.glob("trace_*"))) == 2
+    traces = list(tmp_path.glob("trace_*"))
+    assert len(traces) == 2
     for trace in traces:
         trace.write_bytes(trace.read_bytes()[:-9])
     assert lines("[(2,)]") == first
