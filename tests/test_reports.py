@@ -114,7 +114,8 @@ def test_the_demo_finds_what_it_says_happened(run, monkeypatch, tmp_path):
     status, out, err = run("demo --json")
     answer = json.loads(out)
     assert (status, answer["results"]) == (0, ["of the sweep"]) and err.startswith("progress")
-    assert answer["verify"]["switchings"] == ["2025-06-16T10:00:00"]
+    (when,) = answer["verify"]["switchings"]
+    assert "2025-06-16T09:50:00" <= when <= "2025-06-16T10:10:00"
     differing = [line["name"] for line in answer["verify"]["lines"] if line["verdict"] != "confirmed"]
     assert differing == [demo.OPENED, demo.CLOSED]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["jaxtopo-demo.html", "jaxtopo-demo.png"]

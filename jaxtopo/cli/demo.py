@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 FEEDER, OPENED, CLOSED = "ieee123", "18-135", "151-300"
 # The part after the switching is padded to the same length as the whole, and so compiles nothing more.
-READINGS, SWITCHED = 97, 30
-_START = "2025-06-16 07:30"
+READINGS, SWITCHED = 97, 20
+_START = "2025-06-16 08:20"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -81,9 +81,9 @@ def _state(closed: bool) -> str:
 
 def _general(result: Verification) -> Iterator[Finding]:
     if result.switchings:
-        when = " and at ".join(map(readable_time, result.switchings))
+        when = " and ".join(map(readable_time, result.switchings))
         yield Finding(
-            "differs", f"The topology changed at {when}.", "All below is about the time since then."
+            "differs", f"The topology changed at about {when}.", "All below is about the time since then."
         )
     if buses := result.misfit_buses:
         yield Finding(

@@ -21,7 +21,7 @@ from jaxtopo.io.tables import Source
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
 from jaxtopo.support.arrays import require_float64
-from jaxtopo.support.text import counted, printable
+from jaxtopo.support.text import counted, printable, readable_time
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.verification.exhibits import Bench
 from jaxtopo.verification.meters.corrections import corrected_table
@@ -170,9 +170,9 @@ def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:
 
 
 def _switched(times: Sequence[str | float], readings: int) -> str:
-    when = " and at ".join(time if isinstance(time, str) else f"step {time}" for time in times)
+    when = " and ".join(map(readable_time, times))
     return (
-        f"The topology changed at {when}, so the verdicts are about the {counted(readings, 'reading')} "
+        f"The topology changed at about {when}, so the verdicts are about the {counted(readings, 'reading')} "
         "since then. jaxtopo track names every switching."
     )
 
