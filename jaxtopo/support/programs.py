@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (bool, int, float, str)
@@ -60,7 +61,7 @@ def _folder() -> Path | None:
     return folder if folder.is_dir() and not isinstance(jax.device_put(0), jax.core.Tracer) else None
 
 
-def _ours(leaves: list[Any], structure: jax.tree_util.PyTreeDef) -> bool:
+def _ours(leaves: list[Any], structure: Any) -> bool:
     """Whether these are concrete arrays and plain values, in nothing but our own classes and Python's."""
 
     def plain(leaf: object) -> bool:
@@ -68,7 +69,7 @@ def _ours(leaves: list[Any], structure: jax.tree_util.PyTreeDef) -> bool:
             return not isinstance(leaf, jax.core.Tracer) and leaf.devices() == {jax.local_devices()[0]}
         return eqx.is_array(leaf) or isinstance(leaf, _PLAIN)
 
-    def known(node: jax.tree_util.PyTreeDef) -> bool:
+    def known(node: Any) -> bool:
         package = (node.node_data() or (tuple,))[0].__module__.partition(".")[0]
         return package in ("builtins", "jaxtopo") and all(map(known, node.children()))
 
@@ -87,7 +88,7 @@ def _versions() -> tuple[str, ...]:
     return source.hexdigest(), *libraries, jax.default_backend()
 
 
-def _exported(function: Callable[..., Any], leaves: list[Any], structure: jax.tree_util.PyTreeDef) -> bytes:
+def _exported(function: Callable[..., Any], leaves: list[Any], structure: Any) -> bytes:
     """The program from arrays to arrays, and how its result is put together from those."""
     static = []
 

@@ -45,8 +45,8 @@ def switching_in(solved: Solved) -> int | None:
         )
         for cut in (slice(first, first + _WIDTH) for first in range(0, len(steps), _WIDTH))
     ]
-    odds, *by_step = zip(*parts, strict=True)
-    by_step, gap = [np.hstack(each)[:, : len(steps)] for each in by_step], np.diff(rows) > 1
+    odds, *pieces = zip(*parts, strict=True)
+    by_step, gap = [np.hstack(each)[:, : len(steps)] for each in pieces], np.diff(rows) > 1
     if not (allowed := np.isfinite(odds[0])).any():
         return None
 
