@@ -97,7 +97,7 @@ def _exported(function: Callable[..., Any], leaves: list[Any], structure: Any) -
         args, kwargs = structure.unflatten([next(given) if eqx.is_array(leaf) else leaf for leaf in leaves])
         results, rest = eqx.partition(function(*args, **kwargs), eqx.is_array)
         found, shape = jax.tree.flatten(results)
-        static.append((shape.unflatten(range(len(found))), rest))
+        static.append((jax.tree.unflatten(shape, range(len(found))), rest))
         return found
 
     flat.__name__ = function.__name__
