@@ -60,9 +60,9 @@ class Calibrate(InputFlags):
         factors, *tables = (folder / f"{name}.csv" for name in ("factors", "buses", "lines"))
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: that is a file; --out takes a folder")
+        self.check_outputs(factors, *tables, self.report)
         if not factors.exists() and any(table.exists() for table in tables):
             raise InputError(f"{folder} holds a grid that calibrate did not write; choose another --out")
-        self.check_outputs(factors, *tables, self.report)
 
 
 def _display(result: "Calibration", out: Path | None) -> Iterator[RenderableType]:

@@ -117,9 +117,17 @@ def test_a_tie_that_was_left_closed_is_found():
     assert "Closed loops: 1 found, 0 in the records." in result.warnings
 
 
-def test_a_poor_fit_withholds_the_verdicts():
+def test_a_switching_is_dated_and_the_time_after_it_is_judged():
     readings = export()
-    readings.loc[48:] = export(closed=[3], opened=[0]).loc[48:]
+    readings.loc[24:] = export(closed=[3], opened=[0]).loc[24:]
+    result = jt.verify(GRID, readings, topology="radial")
+    assert (result.fit, result.switchings) == ("good", (24,))
+    assert (verdicts(result)[NAMES[0]], verdicts(result)[NAMES[3]]) == (("differs", False), ("differs", True))
+    assert "changed at about step 24" in result.warnings[0]
+
+
+def test_a_poor_fit_withholds_the_verdicts():
+    readings = export().rename(columns=dict(zip("abcdef", "cfadbe", strict=True)))
     result = jt.verify(GRID, readings, topology="radial")
     assert result.fit == "poor" and result.misfit_buses
     assert set(result.lines.verdict[:8]) == {"undetermined"}
