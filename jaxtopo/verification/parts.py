@@ -1,4 +1,4 @@
-"""A fitted likelihood on other readings of its meters, in a window that is not compressed."""
+"""A fitted likelihood on some readings of its meters."""
 
 import equinox as eqx
 import jax
@@ -16,12 +16,18 @@ _MOST_CELLS, _LEAST_ROWS = 2_000_000, 256
 
 
 def latest(whole: FieldModel, loads: LoadSpectrum, readings: Readings) -> FieldModel:
-    """That of the last of `readings`, which must be enough for all the bands of `whole`."""
+    """That of the last of `readings`, uncompressed. They must be enough for all the bands of `whole`."""
     first = -1 - padded_size(max(_LEAST_ROWS, _MOST_CELLS // whole.circuit.n_buses))
-    part = jax.tree.map(lambda table: np.asarray(table)[first:], readings)
-    window = window_of(
-        part, loads, np.zeros(()), whole.customers, padded_size(part.samples) + 1, compress=False
-    )
+    return on_rows(whole, loads, readings, slice(first, None), compress=False)
+
+
+def on_rows(
+    whole: FieldModel, loads: LoadSpectrum, readings: Readings, rows: slice, *, compress: bool = True
+) -> FieldModel:
+    """That of some rows. Compressed, it has the shapes of the whole, so that nothing compiles again."""
+    part = jax.tree.map(lambda table: np.asarray(table)[rows], readings)
+    length = padded_size((readings if compress else part).samples) + 1
+    window = window_of(part, loads, np.zeros(()), whole.customers, length, compress=compress)
     # The fitted scales are factors on these, which fewer readings would only give more roughly.
     kept = {name: getattr(whole.window, name) for name in ("white", "own_power", "common")}
     demand = demand_of(whole.circuit, whole.customers, window, loads)

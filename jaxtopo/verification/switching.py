@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtopo.costs import Objective
-from jaxtopo.inference.posterior import space_of
+from jaxtopo.inference.posterior import Posterior, space_of
 from jaxtopo.inference.search import Space
 from jaxtopo.inference.switchings import Evidence, evidence_of
 from jaxtopo.likelihoods.field.model import FieldModel
@@ -17,6 +17,7 @@ from jaxtopo.likelihoods.field.steps import BLOCKS, StepModel
 from jaxtopo.likelihoods.field.window import series_of
 from jaxtopo.support.arrays import padded, to_jax
 from jaxtopo.support.programs import stored
+from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.solved import Solved
 
 # In nats. A switching that is made up only shortens the window, but one that is missed gives wrong verdicts.
@@ -57,7 +58,17 @@ def switching_in(solved: Solved) -> int | None:
     nats = np.maximum(summed(slice(None)), summed(slice(None, None, -1))).max(axis=0)
     # Whichever way it was found, enough readings must be left to judge.
     nats[:_FEWEST] = nats[-_FEWEST:] = -np.inf
-    return int(rows[nats.argmax() + 1]) if nats.max() > _THRESHOLD else None
+    row = int(rows[nats.argmax() + 1])
+
+    def search(part: FieldModel, thorough: bool) -> Posterior:
+        return solved.searcher.search(part, found.b, quick=not thorough)
+
+    # A wrong model sees jumps everywhere, and cutting at those would go on until its misfit no longer shows.
+    if nats.max() <= _THRESHOLD or (
+        found.poor_fit and not disputed_lines(search, model, loads, readings, row).any()
+    ):
+        return None
+    return row
 
 
 def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:

@@ -1,9 +1,12 @@
-"""The parts of the direct test for an unrecorded line, and a misfit's reach."""
+"""The parts of the direct tests for faults, and a misfit's reach."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.reach import lines_near
@@ -25,6 +28,20 @@ def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1
         np.testing.assert_allclose(after - before, oracle(b) - oracle(1.0 * wider.recorded), rtol=1e-6)
+
+
+def test_the_halves_of_a_short_window_keep_its_noise():
+    grid, noise = jt.feeder("ieee37"), 1e-3
+    readings = jt.Readings(1 + noise * np.random.default_rng(0).standard_normal((13, grid.n_buses)))
+    loads, assumed = jt.LoadSpectrum.from_grid(grid), []
+
+    def search(half, thorough):
+        assumed.append(np.sqrt(np.median(half.variances().noise[1])) / 2)
+        return SimpleNamespace(probability=np.array([0.5, len(assumed) % 2]))
+
+    disputed = disputed_lines(search, jt.RadialFieldLikelihood(grid, loads, readings), loads, readings, 6)
+    assert assumed == pytest.approx(4 * [noise], rel=0.2)
+    assert list(disputed) == [False, True]
 
 
 @pytest.mark.parametrize(
