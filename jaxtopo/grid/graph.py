@@ -40,6 +40,13 @@ class Graph:
         """Each node's parent on the reference tree."""
         return self.node[self.head[self.tree_line]]
 
+    def fed_by(self, lines: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " buses"]:
+        """The buses in the subtrees at the tails of these lines."""
+        fed, nodes = np.zeros(len(self.node), dtype=bool), self.node[self.tail[lines]]
+        for node in nodes[nodes < len(self.bus)]:
+            fed[self.bus[node : self.subtree_end[node]]] = True
+        return fed
+
     def count_beyond(self, marked: Bool[np.ndarray, " nodes"]) -> Int[np.ndarray, " nodes"]:
         """How many marked nodes each node's subtree holds, itself included."""
         running = np.append(0, np.cumsum(marked))

@@ -89,8 +89,9 @@ def track(
         raise InputError("no line can switch: none that may open or close lies on a loop")
 
     notes = [*records.notes, *data.notes, *(history.notes if history else ())]
-    journal = stored or Journal(Clock.of(data), tuple(compress(whole.line_names, movable)))
-    _require_same(journal, tuple(compress(whole.line_names, movable)), whole, state)
+    switchable = tuple(compress(whole.line_names, movable))
+    journal = stored or Journal(Clock.of(data), switchable)
+    _require_same(journal, switchable, whole, state)
     rows = _new_rows(journal, data, notes)
     known, replay = journal.entries, not journal.learnt
     if replay:

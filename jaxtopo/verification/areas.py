@@ -28,10 +28,7 @@ def small_loops(grid: Grid, tree: Bool[np.ndarray, " lines"], most_buses: int) -
     areas = []
     for chord, loop in zip(graph.chords, graph.loops.T != 0, strict=True):
         if (free & loop).sum() > 1:
-            inside = np.zeros(grid.n_buses, dtype=bool)
-            for node in graph.node[graph.tail[loop & (np.arange(grid.n_lines) != chord)]]:
-                inside[graph.bus[node : graph.subtree_end[node]]] = True
-            areas.append((inside, chord))
+            areas.append((graph.fed_by(loop & (np.arange(grid.n_lines) != chord)), chord))
     fed, lines = np.zeros(grid.n_buses, dtype=bool), np.zeros(grid.n_lines, dtype=bool)
     for inside, chord in sorted(areas, key=lambda area: area[0].sum()):
         if (fed | inside).sum() <= most_buses:

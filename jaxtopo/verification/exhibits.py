@@ -53,9 +53,7 @@ class Bench:
         grid = self.question.grid
         fed, chosen = np.zeros(grid.n_buses, dtype=bool), np.isin(grid.line_names, lines)
         for state in states:
-            graph = build_graph(grid.source, grid.ends, state)
-            for node in graph.node[graph.tail[chosen & state]]:
-                fed[graph.bus[node : np.append(graph.subtree_end, 0)[node]]] = True
+            fed |= build_graph(grid.source, grid.ends, state).fed_by(chosen & state)
         read = np.asarray(self._model.window.metered)[: len(self.question.meters)]
         return np.flatnonzero(fed[[grid.bus_index(meter.bus) for meter in self.question.meters]] & read)
 

@@ -20,7 +20,7 @@ from jaxtopo.support.programs import stored
 from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.solved import Solved
 
-# In nats. A switching that is made up only shortens the window, but one that is missed gives wrong verdicts.
+# In nats. It is below the tracker's, since a window has far fewer readings than a year.
 _THRESHOLD = 11.0
 # The fit may have the wrong one of two topologies by turns, so what a jump lacks of these nats counts twice.
 _CLEAR = 5.0

@@ -149,8 +149,8 @@ class StepModel(eqx.Module):
         self,
         core: Core,
         flows: Float[Array, " lines"],
-        moved: Float[Array, " lines"] | float = 0.0,
-        closing: Bool[Array, " lines"] | bool = False,
+        moved: Float[Array, " lines"],
+        closing: Bool[Array, " lines"],
     ) -> Core:
         """`core` with the drops of an upset and of a switching.
 
