@@ -35,6 +35,8 @@ _RIVAL_WORK, _FEWEST_RIVALS = 20_000, 6
 _USUAL_COLUMNS = 200
 # A cost at a topology's own parameters also holds what those gained by chance, and is that much less sure.
 _CAUTION = 1.5
+# So many readings double the square of the temperature. They count in full, however noisy.
+_SHORT_WINDOW = 50
 
 
 class Posterior(eqx.Module):
@@ -99,8 +101,8 @@ def posterior(
             alike readings, the recorded state and random trees. It ends when enough agree on the best.
         key: Randomness for the default starts.
         expansions: The most topologies whose neighbours are all weighed.
-        temperature: By default 1.5 √(1 + readings / 50) for those two likelihoods, which overstate their
-            evidence, and half as much again where topologies need parameters of their own. Else 1.
+        temperature: By default up to 1.5 √(1 + readings / 50) for those two likelihoods, which overstate
+            their evidence, and half as much again where topologies need parameters of their own. Else 1.
         grid: The candidate lines, for a likelihood that is not built in and has no attribute `grid`.
     """
     if expansions < 1:
@@ -213,12 +215,14 @@ def temperature_for(likelihood: Objective) -> Float[Array, ""]:
     """How much a likelihood overstates its evidence.
 
     Loads are heavy-tailed and their variances only roughly known. Such errors do not average out as noise
-    does, so for real readings the factor grows with the window.
+    does, so for real readings the factor grows with the window, as far as that shows loads and not noise.
     """
     if not isinstance(likelihood, FieldModel):
         return to_jax(np.ones(()))
-    xp = namespace(likelihood.window.counts)
-    return to_jax(1.5 * xp.sqrt(1 + xp.asarray(likelihood.window.counts).sum() / 50))
+    xp = namespace(likelihood.window)
+    window = jax.tree.map(xp.asarray, likelihood.window)
+    readings = xp.clip(window.above_noise, min=_SHORT_WINDOW)
+    return to_jax(1.5 * xp.sqrt(1 + xp.minimum(readings, window.counts.sum()) / _SHORT_WINDOW))
 
 
 class PosteriorMethod(Function):

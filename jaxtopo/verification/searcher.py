@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.special import expit
 
 from jaxtopo.costs import Cost, Objective
 from jaxtopo.grid import Grid
@@ -27,6 +28,8 @@ _LOOP_COST = 6.0
 _TIE_BREAK = 0.4995
 # In expected line errors.
 _RUGGED = 1.5
+# The least weight of a second opinion, however much worse its best topology.
+_LEAST_SAY = 0.2
 # With metered power, each customer's factors mimic the impedance upstream, and favour the topology that they
 # were fitted to by ten nats a reading. Where no rival can have a fit, each reading adds this temperature.
 _UNFITTED = 4.0
@@ -115,8 +118,10 @@ class Searcher:
         if not first.refitted or errors < _RUGGED or self.grid.n_buses > LARGE_GRID:
             return first
         second = self.search(likelihood, stepwise=True)
-        better = second if float(second.cost) < float(first.cost) else first
-        return replace(better, probability=to_jax(np.mean([first.probability, second.probability], axis=0)))
+        better, worse = sorted((first, second), key=lambda found: float(found.cost))
+        say = max(expit(float(better.cost) - float(worse.cost)), _LEAST_SAY)
+        probability = np.average([better.probability, worse.probability], axis=0, weights=[1 - say, say])
+        return replace(better, probability=to_jax(probability))
 
     def search(
         self,

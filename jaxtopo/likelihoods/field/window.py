@@ -71,6 +71,17 @@ class Window(NamedTuple):
         """`counts`, shared out evenly among the blocks of each band."""
         return self.counts[self.band] / (self.band[:, None] == self.band[None]).sum(axis=1)
 
+    @property
+    def above_noise(self) -> Float[Values, ""]:
+        """About how many coefficients show more of the loads than of white noise.
+
+        The power of loads about doubles with each octave down. What does not is noise, up to `white`.
+        """
+        xp = namespace(self)
+        apart = xp.maximum(self.power @ (self.metered / self.metered.sum()) - self.common, 1e-30)
+        noise = xp.clip(2 * apart[1] - apart[min(2, len(apart) - 1)], 0, self.white)
+        return self.counts[0] + self.counts[1:] @ xp.clip(2 * (1 - noise / apart[1:]), 0, 1)
+
 
 class Series(NamedTuple):
     """The readings in time, with their gaps filled and their clocks aligned.
