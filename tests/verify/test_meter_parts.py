@@ -33,7 +33,7 @@ def test_distances_are_those_of_the_recorded_tree_and_the_prior_falls_with_them(
     tree = coo_array((np.ones(GRID.n_radial), GRID.ends[GRID.recorded].T), 2 * (GRID.n_buses,))
     places, hops = RECORDS.places, csgraph.shortest_path(tree, directed=False)
     assert_array_equal(places.hops(np.arange(GRID.n_buses)), hops)
-    prior = RECORDS.prior(np.arange(len(METERS)), Errors(0.05, 0.1))
+    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1), np.zeros((1, 1), dtype=bool))
     assert_allclose(prior.sum(axis=1), 1)
     on_grid = prior[0, ~places.foreign][np.argsort(hops[RECORDS.bus[0], places.bus[~places.foreign]])]
     assert on_grid[0] == pytest.approx(0.9) and (np.diff(on_grid) <= 1e-15).all()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import chdtri
 
 from jaxtopo.measurements.bands import MAX_OCTAVES
 
@@ -28,14 +29,24 @@ _LAGS, _READINGS_PER_LAG = 3, 24
 _FREEDOM, _SAVING = 3.0, 0.15
 # Along a pattern, a residual may have this many times the power that nine in ten stay below.
 _PATTERN_CAUTION = 2.0
+# So many meters are enough to show how alike their customers' loads are.
+_SAMPLE = 256
 
 
 class Unit(NamedTuple):
-    """Whitened readings of meters, or of means of meters, and orthonormal bases of their metered power."""
+    """Whitened readings of meters, or of means of meters.
+
+    Attributes:
+        readings: Those.
+        own: Orthonormal bases of their metered power.
+        temperature: How far the evidence of their noise is overstated.
+        alike: The share of a residual's power that may follow any other series, however long the window.
+    """
 
     readings: Float[np.ndarray, "units times"]
     own: Float[np.ndarray, "units powers times"]
     temperature: float
+    alike: float = 0.0
 
 
 class Yardstick:
@@ -63,6 +74,7 @@ class Yardstick:
         spread = np.quantile(along**2 * self._freedom / _power(rest)[:, None], 0.9, axis=0)
         self._damping = 1 - np.maximum(_PATTERN_CAUTION * spread, 1) ** -0.5
         self.quartiles = np.quantile(np.log(_power(rest)), [0.25, 0.5, 0.75])
+        self._alike = max(_squared_correlation(rest[:: -(-len(rest) // _SAMPLE)]) - 1 / self._freedom, 0)
 
     def _filtered(self, series: Float[np.ndarray, "... times"]) -> Float[np.ndarray, "... fewer"]:
         lags, times = len(self._taps) - 1, series.shape[-1]
@@ -79,7 +91,7 @@ class Yardstick:
         self, readings: Float[np.ndarray, "meters times"], powers: Float[np.ndarray, "meters powers times"]
     ) -> Unit:
         """These meters, one by one."""
-        return Unit(self.whitened(readings), _orthonormal(self.whitened(powers)), _TEMPERATURE)
+        return Unit(self.whitened(readings), _orthonormal(self.whitened(powers)), _TEMPERATURE, self._alike)
 
     def together(
         self,
@@ -118,7 +130,7 @@ class Yardstick:
         lead = np.minimum(np.maximum(left - least, 0), between) + 1e-200
         by_noise = self._freedom / 2 * np.log1p(lead / least) / unit.temperature + 1e-200
         lasting = _MODEL_ERROR**2 * between + _UNSEEN * np.minimum(unseen[None], least)
-        lasting += _EXCESS * np.maximum(least - np.exp(self.quartiles[2]), 0)
+        lasting += _EXCESS * np.maximum(least - np.exp(self.quartiles[2]), 0) + unit.alike * least
         return np.where(possible, 1 / (1 / by_noise + 2 * lasting / lead), np.inf), least[:, 0]
 
 
@@ -128,6 +140,12 @@ def _whitening(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray
     windows = np.lib.stride_tricks.sliding_window_view(residuals, lags + 1, axis=1)[..., ::-1]
     moments = np.einsum("mti,mtj,m->ij", windows, windows, 1 / _power(np.diff(residuals)))
     return np.append(1, -np.linalg.lstsq(moments[1:, 1:], moments[1:, 0])[0])
+
+
+def _squared_correlation(residuals: Float[np.ndarray, "meters times"]) -> float:
+    """Its mean over all pairs, from a quartile: neighbours and misfiled meters would swell the rest."""
+    unit = residuals / np.sqrt(_power(residuals))[:, None]
+    return float(np.quantile((unit @ unit.T)[np.triu_indices(len(unit), 1)] ** 2, 0.75) / chdtri(1, 0.25))
 
 
 def _tamed(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray, "meters times"]:

@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxtopo.grid import Grid
 from jaxtopo.grid.branches import rephased, single_phase_branches
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import phases_for
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.verification.meters.places import Errors, Places
+from jaxtopo.verification.meters.places import Places
 
 
 class Filing(NamedTuple):
@@ -57,13 +57,6 @@ class MeterRecords:
         self.branches = single_phase_branches(grid) if self.phased else []
         self.branch_at = {bus: branch for branch in self.branches for bus in branch.buses.tolist()}
         self._named_by = {bus: branch.line for branch in self.branches for bus in branch.alike.tolist()}
-
-    def prior(
-        self, meters: Int[np.ndarray, " some"], errors: Errors, vacated: Iterable[int] = ()
-    ) -> Float[np.ndarray, "some places"]:
-        """The probability of each place for these meters, if the `vacated` buses have lost theirs."""
-        vacant = self.places.vacant | np.isin(self.places.bus, list(vacated))
-        return self.places.prior(self.bus[meters], [self.phase[one] for one in meters], errors, vacant)
 
     def as_filed(self) -> Filing:
         """The records' own filing."""

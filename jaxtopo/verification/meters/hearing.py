@@ -1,10 +1,11 @@
 """Every meter against every place, held out a fold at a time."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtopo.verification.meters.evidence import Yardstick
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
@@ -23,7 +24,7 @@ class Priced(NamedTuple):
         meters: Their numbers.
         prior: The probability of each place before any reading.
         costs: The nats by which it is behind the best.
-        left: The power of what the best leaves, less what may go unseen at a load that has no meter.
+        left: The power of what the best leaves, less what may go unseen at its place or at a vacant one.
     """
 
     meters: Int[np.ndarray, " meters"]
@@ -70,10 +71,24 @@ class Hearing:
         """The power of what the predictions miss at these places, beyond what they do everywhere."""
         return np.maximum(self.witness.unseen(fold, probes, self.yardstick.by_band) - self._usual, 0)
 
+    def takers(self, without: Bool[np.ndarray, " meters"]) -> Int[np.ndarray, " places"]:
+        """How many meters the filing has at each place, without these and those that are set aside."""
+        kept = ~(without | self.filing.aside)
+        return self.records.places.takers(self.filing.bus[kept], list(compress(self.filing.phase, kept)))
+
+    def prior(
+        self, meters: Int[np.ndarray, " some"], errors: Errors, others: Int[np.ndarray, "some places"]
+    ) -> Float[np.ndarray, "some places"]:
+        """The probability of each place for these meters, given how many `others` are there."""
+        records, places = self.records, self.records.places
+        phases = [records.phase[meter] for meter in meters]
+        return places.prior(records.bus[meters], phases, errors, places.loaded & (others == 0))
+
     def priced(self, errors: Errors) -> Iterator[Priced]:
         """All meters, in chunks that are each spread over the whole grid."""
-        records, witness, yardstick, places = self.records, self.witness, self.yardstick, self.records.places
-        site = places.site_of[places.bus]
+        witness, yardstick, places = self.witness, self.yardstick, self.records.places
+        site, takers = places.site_of[places.bus], self.takers(np.zeros_like(self.filing.aside))
+        unmetered = places.loaded & ~np.isin(places.answer, places.answer[takers > 0])
         for part, fold in self._folds:
             alone, beside = witness.at_buses(fold, self._probes), witness.beside(fold, self._probes, self.at)
             # Under a transformer with no other meter, the load that the model guesses at is this meter's own.
@@ -83,12 +98,11 @@ class Hearing:
             alone[-1] = beside[-1] = 0
             predicted = yardstick.whitened(np.vstack([alone, beside]))
             unseen = np.tile(self.unseen(fold, self._feeding) * ~places.foreign, 2)
-            blind = unseen[: len(site)].max(
-                where=~np.isin(places.answer, places.answer[self.at]) & places.vacant, initial=0
-            )
+            elsewhere = unseen[: len(site)].max(where=unmetered, initial=0)
             chunks = -(-len(part) // _CHUNK)
             for meters in (part[first::chunks] for first in range(chunks)):
-                prior = records.prior(meters, errors)
+                prior = self.prior(meters, errors, takers - (self.at[meters, None] == np.arange(len(site))))
+                blind = np.maximum(elsewhere, unseen[self.at[meters]])
                 unit = yardstick.each(witness.readings[meters], witness.powers[meters])
                 costs, left = yardstick.costs(unit, predicted, unseen, np.tile(prior > 0, 2))
                 yield Priced(

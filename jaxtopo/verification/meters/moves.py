@@ -12,8 +12,9 @@ from jaxtopo.verification.meters.review import Review
 
 Check: TypeAlias = Literal["phases", "connections"]
 
-# A move is tried at this probability. The next review may take it back.
-_LIKELY = 0.6
+# A move is tried at this probability against staying, unless it is implausible among all places. The next
+# review may take it back.
+_LIKELY, _PLAUSIBLE = 0.6, 0.25
 # A misfiled meter casts doubt on those within so many lines. They wait unless their own case is at least
 # this share of its case, in nats.
 _REACH, _SHARE = 3, 0.5
@@ -38,15 +39,21 @@ def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collect
     """`filing` with the moves that `check` allows; None if there is none to make."""
     turned, settled = regrouped(filing, found, _LIKELY if "phases" in check else 1)
     places, bus, phase, branches = records.places, filing.bus.copy(), list(turned.phase), turned.branches
-    site = places.site_of[places.bus[found.place]]
+    target, connection = places.bus[found.place], places.phase[found.place]
+    if "connections" not in check:
+        # A meter that reads like another bus on another phase may yet fit that phase of its own.
+        offered = (records.grid.bus_phases[one] for one in bus)
+        fits = [set(one) <= set(own) for one, own in zip(connection, offered, strict=True)]
+        target = np.where(fits, bus, target)
+    site = places.site_of[target]
     travels = site != places.site_of[filing.bus]
     allowed = np.where(travels, "connections" in check, "phases" in check) & ~places.foreign[found.place]
-    wanted = allowed & (travels | (places.phase[found.place] != np.array(filing.phase)))
-    wanted &= (found.answer > _LIKELY) & ~settled
+    wanted = allowed & (travels | (connection != np.array(filing.phase)))
+    wanted &= (found.answer > np.maximum(_LIKELY * (found.answer + found.present), _PLAUSIBLE)) & ~settled
     for meter in np.flatnonzero(_clearest(records, filing, wanted, found.present, settled)):
         home = site[meter] == places.site_of[records.bus[meter]]
-        bus[meter] = records.bus[meter] if home else places.bus[found.place[meter]]
-        phase[meter], settled[meter] = str(places.phase[found.place[meter]]), True
+        bus[meter] = records.bus[meter] if home else target[meter]
+        phase[meter], settled[meter] = str(connection[meter]), True
 
     # Of a branch that has no meter left, only the records speak.
     occupied = {records.branch_at[one].line for one in bus.tolist() if one in records.branch_at}

@@ -1,18 +1,21 @@
 """Where a meter might hang, and how likely each place is before any reading."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtopo.grid import Grid
+from jaxtopo.grid import Bus, Grid
 from jaxtopo.grid.wiring import CONNECTIONS, PHASES
 
 # A transformer with more customers than this feeds a network, whose buses can be told apart.
 _SERVICE_CUSTOMERS = 24
-# Of the misfiled meters, the shares that belong to another grid, and to a load that has no meter.
-_FOREIGN, _VACANT = 0.1, 0.45
+# Of the misfiled meters, the share that belongs to another grid.
+_FOREIGN = 0.1
+# The records are trusted this far that loads have a meter, in odds; and that few have two, as a share.
+_MOST_COVERAGE, _LEAST_CROWDING = 30.0, 0.1
 # The odds that a misfiled meter has another phase too, unless its recorded bus left no choice; and that one
 # of unknown phase is of another kind.
 _OTHER_PHASE, _OTHER_KIND = 0.03, 0.2
@@ -37,7 +40,7 @@ class Places:
     Attributes:
         bus: Each place's bus.
         phase: Its connection, in the letters of the records.
-        vacant: Whether its bus has a load and no meter.
+        loaded: Whether the grid has a load on it.
         foreign: Whether it stands for another grid.
         answer: Its answer. Those off the grid come last.
         site_of: The site of each bus of the grid, as the first bus of it.
@@ -72,8 +75,12 @@ class Places:
         self._index = {place: index for index, place in enumerate(places)}
         self.bus = np.array([*(bus for bus, _ in places), 0])
         self.phase = np.array([*(phase for _, phase in places), ""])
-        self.vacant = (loaded & ~metered)[self.bus]
         self.foreign = np.append(foreign[self.bus[:-1]], True)
+        self.loaded = loaded[self.bus] & [_serves(grid.buses[bus], phase) for bus, phase, _ in self._rows()]
+        covered = self.takers(buses, phases)[self.loaded & ~self.foreign] > 0
+        coverage = np.clip(covered.sum() / max((~covered).sum(), 1), 1, _MOST_COVERAGE)
+        crowds = np.array([*Counter(zip(buses.tolist(), phases, strict=True)).values()])
+        self._vacancy = coverage / max(crowds[crowds > 1].sum() / len(buses), _LEAST_CROWDING)
         keys = [None if off else (self.site_of[bus], phase) for bus, phase, off in self._rows()]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         self.answer = np.array([numbers[key] for key in keys])
@@ -85,14 +92,24 @@ class Places:
         """The number of a place. An unknown phase reads most like the mean of all."""
         return self._index[bus, phase or PHASES]
 
+    def takers(self, buses: Int[np.ndarray, " meters"], phases: Sequence[str]) -> Int[np.ndarray, " places"]:
+        """How many of these meters may be each place's: one on no load's phase may be any of its bus."""
+        at = np.array([self.index(*one) for one in zip(buses.tolist(), phases, strict=True)], dtype=int)
+        loose = ~self.loaded[at] | (self.phase[at] == PHASES)
+        anywhere = np.bincount(buses[loose], minlength=self._grid.n_buses)[self.bus]
+        return np.bincount(at[~loose], minlength=len(self.bus)) + anywhere
+
     def prior(
         self,
         buses: Int[np.ndarray, " meters"],
         phases: Sequence[str],
         errors: Errors,
-        vacant: Bool[np.ndarray, " places"],
+        vacant: Bool[np.ndarray, "meters places"],
     ) -> Float[np.ndarray, "meters places"]:
-        """For meters that are recorded there. A mistake is the likelier, the nearer it leads."""
+        """For meters that are recorded there. A mistake is the likelier, the nearer it leads.
+
+        Where most loads have just one meter, it is far likelier to lead to a `vacant` place.
+        """
         recorded, kind = np.array(phases)[:, None], np.char.str_len(self.phase)[None]
         usual = np.where(recorded == "", 1 + self._delta[buses, None], np.char.str_len(recorded))
         fitting = np.where(kind == usual, 1, _OTHER_KIND * (recorded == ""))
@@ -104,11 +121,8 @@ class Places:
         away = (self.site_of[self.bus][None] != self.site_of[buses, None]) & ~self.foreign
         other_phase = np.where(rephased.any(axis=1, keepdims=True), _OTHER_PHASE, 0.5)
         near = away * fitting * np.where(same, 1, other_phase) / (1 + self.hops(buses)[:, self.bus]) ** 2
-        elsewhere = (
-            (1 - _FOREIGN - _VACANT) * _shares(near)
-            + _VACANT * _shares(near * vacant[None])
-            + _FOREIGN * _shares(self.foreign * fitting)
-        )
+        near = _shares(near * np.where(vacant, self._vacancy, 1))
+        elsewhere = (1 - _FOREIGN) * near + _FOREIGN * _shares(self.foreign * fitting)
         at_home = (1 - wrong) * (home & same) + wrong * rephased
         return (1 - errors.place) * at_home + errors.place * _shares(elsewhere)
 
@@ -128,6 +142,11 @@ class Places:
         fork = np.where(nodes > start, up_to, np.pad(back_to, ((0, 0), (0, 1)))) - 1
         hops = np.where(nodes == start, 0, depth[start] + depth[None] - 2 * np.maximum(fork, 0))
         return np.asarray(hops[:, graph.node])
+
+
+def _serves(bus: Bus, phase: str) -> bool:
+    """Whether a meter of this connection could be that of a load of the bus."""
+    return phase == PHASES or not bus.loads or any(load.phase in (phase, PHASES) for load in bus.loads)
 
 
 def _shares(weights: Float[np.ndarray, "meters places"]) -> Float[np.ndarray, "meters places"]:

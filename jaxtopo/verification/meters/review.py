@@ -70,12 +70,19 @@ def review(hearing: Hearing, errors: Errors, group_folds: int) -> Review:
     sample = list(islice(rest, _SAMPLE_CHUNKS))
     heat = max(float(np.quantile(np.concatenate([lure(some) for some in sample]), _RIGHT)) / _LURE, 1)
     leaving = [weigh(some) for some in chain(sample, rest)]
-    # A bus that all its meters leave is a likely place for another, as when two labels are swapped.
-    gone = (found[-1] < 0.5) | hearing.filing.aside
-    vacated = np.setdiff1d(records.bus[gone], records.bus[~gone])
+    # A place that all its meters leave is a likely one for another, as when two labels are swapped. Then
+    # nothing there is left to share a transformer with.
+    gone = found[-1] < 0.5
+    left, before = hearing.takers(gone), hearing.takers(np.zeros_like(gone))
     for some in (one for one in leaving if len(one.meters)):
-        weigh(some._replace(prior=records.prior(some.meters, errors, vacated)))
-    groups = list(weighed_groups(hearing, errors, group_folds))
+        some.costs[:, 1, (left == 0) & (before > 0)] = np.inf
+        weigh(some._replace(prior=hearing.prior(some.meters, errors, left[None])))
+    # Meters that are only filed together are no group once one of them reads like another place.
+    groups = [
+        group
+        for group in weighed_groups(hearing, errors, group_folds)
+        if group.line is not None or not (found[3, group.members] < 0.5).any()
+    ]
     return Review._make([np.where(np.isnan(found[0]), at, found[0]).astype(int), *found[1:], groups])
 
 

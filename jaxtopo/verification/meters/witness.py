@@ -12,7 +12,7 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.prediction import predict
 from jaxtopo.measurements.bands import band_of
 from jaxtopo.network.phases import connection
-from jaxtopo.support.arrays import to_jax
+from jaxtopo.support.arrays import summed_by, to_jax
 
 # Of the drop that a lone meter shows, the share in a transformer that a second meter would have too.
 _SHARED_DROP = 0.5
@@ -99,7 +99,13 @@ class Witness:
         customers, predicted = self._model.customers, self.at_buses(fold, probes)
         meters = np.flatnonzero((fold.heard & ~np.asarray(customers.unknown_phase))[: len(places)])
         at, outlet = places[meters], np.asarray(customers.outlet)[meters]
-        predicted[at] += _SHARED_DROP * (self.readings[meters] - predicted[at])
+        drops = _SHARED_DROP * (self.readings[meters] - predicted[at])
+        # The phases of one load draw alike, so a drop that a meter shares with them favours no phase.
+        rows = self._model.circuit.n_buses
+        count = np.maximum(np.bincount(probes.rows[at], minlength=rows), 1)
+        usual = (summed_by(drops, probes.rows[at], rows) / count[:, None])[probes.rows]
+        usual[at] = drops
+        predicted += usual
         if customers.shared is not None:
             shared = np.asarray(customers.shared)[outlet]
             behind = Probes(self._model.circuit.n_buses + outlet[shared], probes.weights[at[shared]])
