@@ -11,7 +11,7 @@ from tyro.conf import OmitArgPrefixes, Positional, arg
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import Preset
-from jaxtopo.cli.terminal import Report, activity, table_of, tell
+from jaxtopo.cli.terminal import Report, activity, table_of
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import counted
@@ -57,10 +57,7 @@ class Advise(InputFlags):
                 meters=self.meters,
                 options=self.tables,
             )
-        if self.json:
-            for warning in result.warnings:
-                tell("warning", warning)
-        return Report(result.to_dict(), list(_display(result)))
+        return Report(result.to_dict(), list(_display(result)), result.warnings)
 
 
 def _display(result: "Advice") -> Iterator[RenderableType]:

@@ -11,7 +11,7 @@ from tyro.conf import OmitArgPrefixes, arg
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, activity, table_of, tell
+from jaxtopo.cli.terminal import Report, activity, table_of
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import counted
@@ -51,10 +51,7 @@ class Calibrate(InputFlags):
         if self.report:
             with activity("writing the report"):
                 result.to_html(self.report)
-        if self.json:
-            for warning in result.warnings:
-                tell("warning", warning)
-        return Report(result.to_dict(), list(_display(result, self.out)))
+        return Report(result.to_dict(), list(_display(result, self.out)), result.warnings)
 
     def _check_folder(self, folder: Path) -> None:
         factors, *tables = (folder / f"{name}.csv" for name in ("factors", "buses", "lines"))

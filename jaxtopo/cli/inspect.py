@@ -13,7 +13,7 @@ from tyro.conf import OmitArgPrefixes
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, activity, tell
+from jaxtopo.cli.terminal import Report, activity
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import counted, printable
@@ -47,10 +47,7 @@ class Inspect(InputFlags):
             )
         if self.plot:
             result.plot(self.plot)
-        if self.json:
-            for warning in result.warnings:
-                tell("warning", warning)
-        return Report(result.to_dict(), list(_display(result)))
+        return Report(result.to_dict(), list(_display(result)), result.warnings)
 
 
 def _display(result: "Inspection") -> Iterator[RenderableType]:

@@ -21,15 +21,21 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Report(NamedTuple):
-    """A command's answer: `data` under `--json`, and otherwise `display`, in which strings are plain text."""
+    """A command's answer: `data` under `--json`, and otherwise `display`, in which strings are plain text.
+
+    Its `warnings` are part of both, and under `--json` go to standard error too.
+    """
 
     data: dict[str, Any]
     display: Sequence[RenderableType]
+    warnings: Sequence[str] = ()
 
 
 def show(report: Report, *, as_json: bool) -> None:
     """Print a report on standard output."""
     if as_json:
+        for warning in report.warnings:
+            tell("warning", warning)
         print(json.dumps(report.data, indent=2, allow_nan=False))
         return
     console = _console(stderr=False)

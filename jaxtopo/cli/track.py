@@ -10,7 +10,7 @@ from tyro.conf import OmitArgPrefixes, arg
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, progress_display, table_of, tell
+from jaxtopo.cli.terminal import Report, progress_display, table_of
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import chance, counted, readable_time
@@ -58,10 +58,7 @@ class Track(InputFlags):
             )
             if self.report:
                 result.to_html(self.report)
-        if self.json:
-            for warning in result.warnings:
-                tell("warning", warning)
-        return Report(result.to_dict(), list(_display(result)))
+        return Report(result.to_dict(), list(_display(result)), result.warnings)
 
 
 def _display(result: "Tracking") -> Iterator[RenderableType]:

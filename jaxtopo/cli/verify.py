@@ -11,7 +11,7 @@ from tyro.conf import OmitArgPrefixes
 
 from jaxtopo.cli.inputs import InputFlags
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, activity, table_of, tell
+from jaxtopo.cli.terminal import Report, activity, table_of
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import chance, printable
@@ -77,10 +77,7 @@ class Verify(InputFlags):
         if self.report:
             with activity("writing the report"):
                 result.to_html(self.report)
-        if self.json:
-            for warning in result.warnings:
-                tell("warning", warning)
-        return Report(result.to_dict(), list(display(result)))
+        return Report(result.to_dict(), list(display(result)), result.warnings)
 
 
 def display(result: "Verification") -> Iterator[RenderableType]:
