@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,26 +19,38 @@ from benchmarks.metering import Export, exported
 from benchmarks.network_cases import Case33Cases
 
 _READINGS = 96
-# A row's grid, its meters, whether pandapower gives the voltages, and its runs.
+
+
+class Plan(NamedTuple):
+    """A row. Its voltages are `foreign` if pandapower gives them."""
+
+    grid: str
+    meters: str
+    foreign: bool = False
+    switches_only: bool = False
+    runs: int = 16
+
+
 PLANS = {
-    "case33bw": ("case33bw", "installed", False, 16),
-    "case33bw-field": ("case33bw", "field", False, 16),
-    "case33bw-pandapower": ("case33bw", "installed", True, 16),
-    "ieee123": ("ieee123", "installed", False, 16),
-    "ieee123-field": ("ieee123", "field", False, 16),
+    "case33bw": Plan("case33bw", "installed"),
+    "case33bw-field": Plan("case33bw", "field"),
+    "case33bw-pandapower": Plan("case33bw", "installed", foreign=True),
+    "ieee123": Plan("ieee123", "installed"),
+    "ieee123-field": Plan("ieee123", "field"),
+    "ieee123-switches": Plan("ieee123", "installed", switches_only=True, runs=40),
 }
 
 
 def measure(settings: Selection, seed: int = SEED) -> Rows:
     jt.start_up()
     for row in settings.chosen(PLANS, settings.size(list(PLANS), quick=["case33bw"])):
-        name, meters, foreign, runs = PLANS[row]
+        name, meters, foreign, switches_only, runs = PLANS[row]
         runs = settings.runs or settings.size(runs, quick=1)
         grid = jt.read_grid(networks.case33bw()).single_phase() if name == "case33bw" else jt.feeder(name)
         loads = [bus.name for bus in grid.buses if bus.load_kw and not bus.source]
         count = round(len(loads) / 4)
-        advice = jt.advise(grid, count=count, samples=_READINGS, meters=meters)
-        errors = _by_pandapower(seed) if foreign else _by_sweep(grid, meters, seed)
+        advice = jt.advise(grid, count=count, samples=_READINGS, meters=meters, switches_only=switches_only)
+        errors = _by_pandapower(seed) if foreign else _by_sweep(grid, meters, seed, switches_only)
         totals = np.zeros(3)
         for run in range(runs):
             drawn = np.random.default_rng([seed, run, 3]).choice(loads, count, replace=False).tolist()
@@ -66,15 +79,22 @@ def rule_of_thumb(grid: jt.Grid, loads: Sequence[str], count: int) -> list[str]:
     return [bus for bus in dict.fromkeys([*beside, *ends]) if bus][:count]
 
 
-def _by_sweep(grid: jt.Grid, meters: str, seed: int) -> Callable[[int, Sequence[str]], int]:
+def _by_sweep(
+    grid: jt.Grid, meters: str, seed: int, switches_only: bool
+) -> Callable[[int, Sequence[str]], int]:
     """`posterior` on uniformly random trees, as `jaxtopo sweep --own-loads` runs it."""
-    scenario = jt.Scenario(grid, meters=meters, households=homes(), own_loads=True, phases=1)
+    scenario = jt.Scenario(
+        grid, meters=meters, households=homes(), own_loads=True, phases=1, switches_only=switches_only
+    )
+    method = jt.PosteriorMethod(
+        prior=jt.BernoulliPrior(np.where(grid.switch, 0.5, 1)) if switches_only else None
+    )
 
     @eqx.filter_jit
     def errors(run: Int[Array, ""], read: Bool[Array, " buses"]) -> Int[Array, ""]:
         case = scenario.case(jax.random.fold_in(jax.random.key(seed), run), _READINGS - 1)
         readings = case.readings.map(lambda voltage: jnp.where(read[None], voltage, jnp.nan))
-        found = jt.PosteriorMethod()(eqx.tree_at(lambda old: old.readings, case, readings))
+        found = method(eqx.tree_at(lambda old: old.readings, case, readings))
         return jnp.sum(found.b != case.truth)
 
     return lambda run, buses: int(errors(jnp.asarray(run), jnp.asarray(np.isin(grid.bus_names, buses))))

@@ -11,11 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxtopo.advice.trials import Trials
 from jaxtopo.grid import Grid
-from jaxtopo.inference.posterior import DECISIVE
+from jaxtopo.inference.posterior import CAUTION, DECISIVE, temperature_of
 
-# Errors that stay fixed do not average out, so no window counts for more readings than this. Both were
-# chosen to match the errors of sweeps.
-_WORTH, _MOST_READINGS = 0.6, 300
 # Two lines are not told apart if the readings leave the wrong one these odds, unless one is all but excluded.
 _HOPELESS, _EXCLUDED = 0.4, 0.01
 # The windows that are tried, as multiples of the present one.
@@ -74,4 +71,5 @@ class Outlook(NamedTuple):
 
 
 def _counted(readings: float) -> float:
-    return _WORTH * readings / (1 + readings / _MOST_READINGS)
+    """What so many are worth to `posterior`, as errors that stay fixed do not average out."""
+    return readings / (CAUTION * temperature_of(float(readings)))

@@ -1,6 +1,6 @@
 """The most probable topology, with its doubt: search for candidates, and weigh them."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,8 @@ from jaxtopo.support.programs import stored
 DECISIVE = 0.95
 """A line whose likelier state falls short of this probability is undetermined."""
 
+Size = TypeVar("Size", float, Array)
+
 _RANKS = 6
 _EXPANSIONS = 24
 # How many rivals get a fit of their own: their number times the size of a fit, unless that leaves too few.
@@ -34,7 +36,7 @@ _RIVAL_WORK, _FEWEST_RIVALS = 20_000, 6
 # Up to this many columns, a fit's time goes mostly into what does not depend on them.
 _USUAL_COLUMNS = 200
 # A cost at a topology's own parameters also holds what those gained by chance, and is that much less sure.
-_CAUTION = 1.5
+CAUTION = 1.5
 # So many readings double the square of the temperature. They count in full, however noisy.
 _SHORT_WINDOW = 50
 
@@ -121,7 +123,7 @@ def posterior(
     if starts is None:
         starts = default_starts(jax.random.key(0) if key is None else key, recorded, likelihood)
     starts = jnp.atleast_2d(checked("starts", starts, recorded.shape, (None, len(recorded))))
-    effort = effort_of(likelihood, expansions, caution=_CAUTION if temperature is None else 1.0)
+    effort = effort_of(likelihood, expansions, caution=CAUTION if temperature is None else 1.0)
     temperature = checked(
         "temperature", temperature_for(likelihood) if temperature is None else temperature, ()
     )
@@ -135,7 +137,7 @@ def effort_of(
     expansions: int,
     *,
     stepwise: bool = False,
-    caution: float = _CAUTION,
+    caution: float = CAUTION,
     rivals: int = 0,
 ) -> Effort:
     """The limits of a search, as arrays, so that others compile nothing.
@@ -221,8 +223,14 @@ def temperature_for(likelihood: Objective) -> Float[Array, ""]:
         return to_jax(np.ones(()))
     xp = namespace(likelihood.window)
     window = jax.tree.map(xp.asarray, likelihood.window)
-    readings = xp.clip(window.above_noise, min=_SHORT_WINDOW)
-    return to_jax(1.5 * xp.sqrt(1 + xp.minimum(readings, window.counts.sum()) / _SHORT_WINDOW))
+    return to_jax(
+        temperature_of(xp.minimum(xp.maximum(window.above_noise, _SHORT_WINDOW), window.counts.sum()))
+    )
+
+
+def temperature_of(readings: Size) -> Size:
+    """That of so many real readings."""
+    return 1.5 * (1 + readings / _SHORT_WINDOW) ** 0.5
 
 
 class PosteriorMethod(Function):
