@@ -1,5 +1,6 @@
 """Global settings for a process. The command line makes them; the rest of the library never does."""
 
+import gc
 import logging
 import math
 import os
@@ -19,6 +20,7 @@ _QUICK_COMPILE = (
     # A loop then becomes one kernel, and not a dozen calls on every trip.
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 )
+_OBJECTS = 100_000
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
@@ -37,6 +39,8 @@ def start_up(*, cache: bool = True) -> None:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", usable_cores())
     one_blas_thread()
+    # Tracing makes millions of small objects, and the collector would spend a tenth of its time on them.
+    gc.set_threshold(_OBJECTS)
     compile_sooner()
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)

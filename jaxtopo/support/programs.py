@@ -25,9 +25,16 @@ Result = TypeVar("Result")
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (bool, int, float, str)
 _DIGEST = hashlib.sha256().digest_size
+# Without LLVM's passes, a program compiles in a third of the time and runs eight times as long.
+_SMALL_BYTES = 500_000
 
 
-def stored(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def brief(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`stored`, for a program that runs just a few times. On small arrays it is not worth optimizing."""
+    return stored(function, optimize_from=_SMALL_BYTES)
+
+
+def stored(function: Callable[Arguments, Result], optimize_from: int = 0) -> Callable[Arguments, Result]:
     """As `eqx.filter_jit`. Outside any trace, it keeps its own if there is a compilation cache.
 
     An argument that holds users' code is traced every time, since nothing here could tell if that changed.
@@ -44,7 +51,8 @@ def stored(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         about = repr((function.__module__, function.__qualname__, structure, shapes, _versions()))
         if about not in loaded:
             path = folder / f"trace_{function.__name__}-{hashlib.sha256(about.encode()).hexdigest()}-cache"
-            loaded[about] = _compiled(_kept(path, lambda: _exported(function, leaves, structure)), arrays)
+            content = _kept(path, lambda: _exported(function, leaves, structure))
+            loaded[about] = _compiled(content, arrays, sum(one.nbytes for one in arrays) >= optimize_from)
         result: Result = loaded[about](arrays)
         return result
 
@@ -119,7 +127,7 @@ def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
     return content
 
 
-def _compiled(content: bytes, arrays: list[jax.Array]) -> Callable[[list[jax.Array]], Any]:
+def _compiled(content: bytes, arrays: list[jax.Array], optimize: bool) -> Callable[[list[jax.Array]], Any]:
     """Unpickling trusts the folder no more than JAX does, which runs the machine code in it."""
     serialized, numbered, rest = pickle.loads(content)
     exported = jax.export.deserialize(bytearray(serialized))
@@ -129,7 +137,8 @@ def _compiled(content: bytes, arrays: list[jax.Array]) -> Callable[[list[jax.Arr
         return exported.call(arrays)
 
     flat.__name__ = exported.fun_name
-    program = jax.jit(flat).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays]).compile()
+    lowered = jax.jit(flat).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays])
+    program = lowered.compile(None if optimize else {"xla_backend_optimization_level": 0})
     return lambda arrays: eqx.combine(jax.tree.map(program(arrays).__getitem__, numbered), rest)
 
 

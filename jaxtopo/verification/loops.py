@@ -12,7 +12,7 @@ from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.fit import Plan
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.support.arrays import padded_size, to_jax
-from jaxtopo.support.programs import stored
+from jaxtopo.support.programs import brief
 from jaxtopo.verification.searcher import Searcher, closed_loops
 
 # In tempered nats: a closed loop that is nearer than this to the best tree takes a search of its own.
@@ -54,7 +54,7 @@ def _likely_loops(tree: Posterior, prior: Cost) -> tuple[int, FieldModel, Float[
     return likely, models[behind.argmin()].allowing(0), topologies[behind.argmin()]
 
 
-@stored
+@brief
 def _refitted(
     model: FieldModel, b: Float[Array, " lines"], needed: Float[Array, ""]
 ) -> tuple[FieldModel, Float[Array, ""]]:
@@ -64,7 +64,7 @@ def _refitted(
     return model.at(fit.point), fit.gain
 
 
-@stored
+@brief
 def _closed_in_turn(
     model: FieldModel, prior: Cost, tree: Float[Array, " lines"], temperature: Float[Array, ""]
 ) -> tuple[Float[Array, "loops lines"], Float[Array, " loops"]]:

@@ -16,7 +16,7 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.steps import BLOCKS, StepModel
 from jaxtopo.likelihoods.field.window import series_of
 from jaxtopo.support.arrays import padded, to_jax
-from jaxtopo.support.programs import stored
+from jaxtopo.support.programs import brief
 from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.solved import Solved
 
@@ -84,7 +84,7 @@ def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Floa
     return np.asarray(onset - sums + np.minimum(best, 0))
 
 
-@stored
+@brief
 def _evidence(
     likelihood: FieldModel,
     space: Space,

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -22,17 +24,15 @@ from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
 from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.circuit import circuit_of
-from jaxtopo.likelihoods.field.fit import Plan
+from jaxtopo.likelihoods.field.fit import SKIP, Plan
 from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.support.arrays import padded, to_jax
-from jaxtopo.support.programs import stored
+from jaxtopo.support.programs import brief, stored
 
 _NEIGHBOURS, _MOST_TRIALS, _MOST_FITS, _FIT_STEPS = 3, 64, 5, 100
 # On the true tree, two meters are at least about as far apart as any two between them.
 _SHORTCUT = 1.2
-# The log-odds at the present parameters that earn a trial a fit of its own.
-_WORTH_A_FIT = -2.0
 # The common factor of the service lines falls below this where the readings show none.
 _NO_SERVICES = -7.0
 
@@ -69,19 +69,23 @@ def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> lis
     trials = sorted(trials, key=lambda trial: -trial.promise)[:_MOST_TRIALS]
     if not trials:
         return []
-    costs = np.array([_tree_cost(likelihood, grid, closed, trial) for trial in (None, *trials)])
-    temperature, pairs = float(temperature_for(likelihood)), math.comb(int(metered.sum()), 2)
-    odds = np.nan_to_num(costs[0] - costs[1:]) / temperature - math.log(pairs)
-    best = [trials[index] for index in np.argsort(-odds)[:_MOST_FITS] if odds[index] > _WORTH_A_FIT]
+
+    def cost_of(start: BandedLikelihood, trial: _Trial | None, steps: int) -> float:
+        return float(_fitted_cost(_on_tree(start, grid, closed, trial), to_jax(np.array(steps))))
+
+    costs = np.array([cost_of(likelihood, trial, SKIP) for trial in (None, *trials)])
+    temperature, screened = float(temperature_for(likelihood)), np.nan_to_num(costs[0] - costs[1:])
+    best = [trials[index] for index in np.argsort(-screened)[:_MOST_FITS] if screened[index] > 0]
     if not best:
         return []
 
     # Without its factors even the true tree may fit badly, so what counts is the gain with both fitted anew.
     def cost(trial: _Trial | None) -> float:
-        return min(float(_own_cost(_on_tree(start, grid, closed, trial))) for start in (fitted, likelihood))
+        return min(cost_of(start, trial, _FIT_STEPS) for start in (fitted, likelihood))
 
     gains = (cost(None) - np.array([cost(trial) for trial in best])) / temperature
-    chances = expit(np.nan_to_num(gains) - math.log(pairs))
+    prior = _prior(grid, closed, metered)
+    chances = expit(np.nan_to_num(gains) + np.log([prior[trial.path[0], trial.path[-1]] for trial in best]))
     proposals, taken = [], np.zeros(grid.n_buses, dtype=bool)
     for index in np.argsort(-gains):
         between = np.isin(np.arange(grid.n_buses), best[index].path)
@@ -91,12 +95,22 @@ def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> lis
     return proposals
 
 
+def _prior(
+    grid: Grid, closed: Bool[np.ndarray, " lines"], metered: Bool[np.ndarray, " buses"]
+) -> Float[np.ndarray, "buses buses"]:
+    """The share of each pair of meters in one missing line: the larger, the fewer lines lie between."""
+    ends = np.vstack([grid.ends[closed], np.argwhere(np.outer(grid.source, grid.source))])
+    tree = coo_array((np.ones(len(ends)), tuple(ends.T)), (grid.n_buses,) * 2)
+    weights = 1 / np.maximum(shortest_path(tree.tocsr(), directed=False), 1)
+    return np.asarray(weights / np.triu(weights[metered][:, metered], 1).sum())
+
+
 @stored
-def _own_cost(tree: BandedLikelihood) -> Float[Array, ""]:
-    """The cost of a grid that has no loops, at parameters of its own."""
+def _fitted_cost(tree: BandedLikelihood, steps: Int[Array, ""]) -> Float[Array, ""]:
+    """The cost of a grid that has no loops, after so many steps of a fit."""
     subject, b = Adjustable(tree), jnp.ones(tree.circuit.n_lines)
     start = subject.start()
-    fit = subject.fit(b, start.point, Plan(_FIT_STEPS, tolerance=0.1, needed=-math.inf), start.memory, None)
+    fit = subject.fit(b, start.point, Plan(steps, tolerance=0.1, needed=-math.inf), start.memory, None)
     return subject.cost(fit.point)(b)
 
 
@@ -169,7 +183,7 @@ def _distances(
     return at_bus.any(axis=1), np.asarray(cdist(means, means, "sqeuclidean"))
 
 
-_variances = stored(BandedLikelihood.variances)
+_variances = brief(BandedLikelihood.variances)
 
 
 def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple[int, int | None]]:
@@ -184,12 +198,6 @@ def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple
     if up[-1] != down[-1]:
         rising.append((up[-1], None))
     return [*rising, *((bus, above[below][1]) for bus, below in pairwise(down[::-1])), (end, None)]
-
-
-def _tree_cost(
-    likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
-) -> float:
-    return float(_on_tree(likelihood, grid, closed, trial)(to_jax(np.ones(closed.sum()))))
 
 
 def _on_tree(

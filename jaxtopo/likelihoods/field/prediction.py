@@ -14,7 +14,7 @@ from jaxtopo.likelihoods.field.gaussian import reduce_to_core
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.network.elimination import Totals
 from jaxtopo.support.arrays import padded
-from jaxtopo.support.programs import stored
+from jaxtopo.support.programs import brief
 
 
 class Prediction(NamedTuple):
@@ -31,7 +31,7 @@ class Prediction(NamedTuple):
     patterns: Float[Array, "patterns blocks width"]
 
 
-@stored
+@brief
 def predict(model: FieldModel, b: Float[Array, " lines"], heard: Bool[Array, " customers"]) -> Prediction:
     """What topology `b` expects, given the voltages of the `heard` meters alone."""
     circuit, customers, variances = model.circuit, model.customers, model.variances()
