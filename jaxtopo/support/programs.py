@@ -27,6 +27,7 @@ _PLAIN = (bool, int, float, str)
 _DIGEST = hashlib.sha256().digest_size
 # Without LLVM's passes, a program compiles in a third of the time and runs eight times as long.
 _SMALL_BYTES = 500_000
+_UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def brief(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -138,7 +139,7 @@ def _compiled(content: bytes, arrays: list[jax.Array], optimize: bool) -> Callab
 
     flat.__name__ = exported.fun_name
     lowered = jax.jit(flat).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays])
-    program = lowered.compile(None if optimize else {"xla_backend_optimization_level": 0})
+    program = lowered.compile(None if optimize else _UNOPTIMIZED)
     return lambda arrays: eqx.combine(jax.tree.map(program(arrays).__getitem__, numbered), rest)
 
 
