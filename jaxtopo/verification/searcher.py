@@ -117,11 +117,7 @@ class Searcher:
         errors = np.abs(np.asarray(first.b) - np.asarray(first.probability)).sum()
         if not first.refitted or errors < _RUGGED or self.grid.n_buses > LARGE_GRID:
             return first
-        second = self.search(likelihood, stepwise=True)
-        better, worse = sorted((first, second), key=lambda found: float(found.cost))
-        say = max(expit(float(better.cost) - float(worse.cost)), _LEAST_SAY)
-        probability = np.average([better.probability, worse.probability], axis=0, weights=[1 - say, say])
-        return replace(better, probability=to_jax(probability))
+        return blended(first, self.search(likelihood, stepwise=True))
 
     def search(
         self,
@@ -152,6 +148,14 @@ class Searcher:
         return search_and_weigh(
             likelihood, prior, space, to_jax(starts), temperature, effort, self.grid.n_buses
         )
+
+
+def blended(first: Posterior, second: Posterior) -> Posterior:
+    """The better of two searches, with the doubt that the other casts on it."""
+    better, worse = sorted((first, second), key=lambda found: float(found.cost))
+    say = max(expit(float(better.cost) - float(worse.cost)), _LEAST_SAY)
+    probability = np.average([better.probability, worse.probability], axis=0, weights=[1 - say, say])
+    return replace(better, probability=to_jax(probability))
 
 
 def closed_loops(grid: Grid, closed: Bool[np.ndarray, " lines"]) -> int:

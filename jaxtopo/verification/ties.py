@@ -13,6 +13,8 @@ from jaxtopo.verification.report import Group
 # Odds up to this are within the error of the model, which ignores, for one, where an open cable is charged.
 # That error does not grow with the temperature, so neither do the untempered nats that it excuses.
 _TIE, _TIE_NATS = 3.0, 4.0
+# The probability that an open point in doubt lies on any of the confirmed lines of its loop, at the most.
+_ASTRAY = 0.01
 
 
 def nearest_to_records(
@@ -45,7 +47,7 @@ def in_doubt(
         if doubtful[chord] and not closed[chord]:
             lines = np.flatnonzero((loop != 0) & closed & ~doubtful)
             lines = lines[np.argsort(-probability[lines], kind="stable")]
-            doubtful[lines] = np.cumsum(1 - probability[lines]) > 1 - DECISIVE
+            doubtful[lines] = np.cumsum(1 - probability[lines]) > _ASTRAY
     return np.asarray(doubtful)
 
 

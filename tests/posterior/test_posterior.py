@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.inference.posterior import temperature_for
 from tests import oracles
 
 GRID, SAMPLES, SEED = jt.feeder("ieee37"), 24, 31
@@ -179,3 +180,15 @@ def test_a_fault_is_a_poor_fit_at_the_right_place(fault, least):
             found.poor_fit and found.misfit.max() > 1 and GRID.bus_names[found.misfit.argmax()] in culprits
         )
     assert caught >= least
+
+
+def test_a_long_window_is_tempered_for_its_loads_and_not_for_its_noise():
+    rng = np.random.default_rng(0)
+    noise, steps = rng.standard_normal((2, 2450, GRID.n_buses))
+
+    def temperature(changes):
+        return temperature_for(jt.RadialFieldLikelihood(GRID, None, jt.Readings(1 + 1e-4 * changes)))
+
+    assert temperature(steps.cumsum(axis=0) + 0.1 * noise) == pytest.approx(1.5 * np.sqrt(50))
+    assert temperature(noise) < 3
+    assert temperature(noise[:22]) == pytest.approx(1.5 * 1.2)

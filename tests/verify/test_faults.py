@@ -10,7 +10,7 @@ from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.reach import lines_near
-from jaxtopo.verification.unrecorded import _tree_cost, _Trial
+from jaxtopo.verification.unrecorded import _on_tree, _prior, _Trial
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -24,10 +24,19 @@ def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
     # The first turns a branch round and hangs it on the other source; the second feeds d from the first.
     for opened in (1, 4):
         trial = _Trial(0, wider.lines[-1], opened, [])
-        before, after = (_tree_cost(likelihood, grid, grid.recorded, t) for t in (None, trial))
+        trees = (_on_tree(likelihood, grid, grid.recorded, t) for t in (None, trial))
+        before, after = (tree(np.ones(grid.n_radial)) for tree in trees)
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1
         np.testing.assert_allclose(after - before, oracle(b) - oracle(1.0 * wider.recorded), rtol=1e-6)
+
+
+def test_a_missing_line_is_the_likelier_the_nearer_its_ends():
+    grid = examples.grid_of("s-a a-b b-c c-d d-s", opened=[4])
+    prior = _prior(grid, grid.recorded, ~grid.source)
+    # Among four meters in a row, three pairs are one line apart, two are two, and one is three.
+    a, b, c, d = map(grid.bus_index, "abcd")
+    np.testing.assert_allclose(prior[a, [b, c, d]], np.array([1, 1 / 2, 1 / 3]) / (3 + 2 / 2 + 1 / 3))
 
 
 def test_the_halves_of_a_short_window_keep_its_noise():

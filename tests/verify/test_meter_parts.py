@@ -39,6 +39,31 @@ def test_distances_are_those_of_the_recorded_tree_and_the_prior_falls_with_them(
     assert on_grid[0] == pytest.approx(0.9) and (np.diff(on_grid) <= 1e-15).all()
 
 
+def test_where_every_load_has_one_meter_a_misfiled_one_belongs_to_the_load_that_has_none():
+    places, (lost, host) = RECORDS.places, RECORDS.bus[[40, 3]]
+    filed = np.where(RECORDS.bus == lost, host, RECORDS.bus)
+    takers = places.takers(filed, RECORDS.phase)
+    assert_array_equal(takers[:-1], np.bincount(filed, minlength=GRID.n_buses)[places.bus[:-1]])
+    vacant = places.loaded & (takers == 0) & ~places.foreign
+    prior = places.prior(filed[[40]], ["abc"], Errors(0.05, 0.1), vacant[None])[0]
+    assert places.bus[np.argsort(-prior)[:2]].tolist() == [host, lost]
+
+
+def test_customers_with_the_same_habits_do_not_make_a_faint_difference_sure():
+    # Each meter's own drop is three of 40 homes, and so is what the prediction for each phase misses.
+    rng, meters, times = np.random.default_rng(0), 400, 2000
+    homes, nothing = rng.standard_normal((40, times)), np.zeros((meters, 0, times))
+    own, phases = (homes[rng.integers(40, size=(count, 3))].sum(axis=1) for count in (meters, 3))
+    yardstick, phases = Yardstick(own, nothing, homes[:1]), 0.2 * phases
+    unit, anywhere = yardstick.each(own + phases[0], nothing), np.ones((1, 3), dtype=bool)
+
+    def surely_wrong(unit):
+        costs = yardstick.costs(unit, yardstick.whitened(phases), np.zeros(3), anywhere)[0]
+        return (costs[:, 0] > np.log(19)).mean()
+
+    assert surely_wrong(unit) < 0.01 and surely_wrong(unit._replace(alike=0.0)) > 0.1
+
+
 def test_a_prediction_follows_the_truth_and_owes_nothing_to_the_meter_held_out():
     true, loads, b = voltages(49), jt.LoadSpectrum.from_grid(GRID), 1.0 * GRID.recorded
     read = true + 1e-4 * np.random.default_rng(1).standard_normal(true.shape)

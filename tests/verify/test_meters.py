@@ -125,6 +125,16 @@ def test_without_a_check_a_suspect_is_set_aside_and_the_lines_keep_their_verdict
     assert differing(result.lines) == {"line:l4", "line:l6"}
 
 
+def test_a_channel_filed_on_the_phase_of_another_does_not_take_that_one_along(tmp_path):
+    (tmp_path / "grid.dss").write_text(script(4))
+    recorded = METERS.copy()
+    recorded.loc["m7c", "phase"] = "b"
+    files = tmp_path / "grid.dss", readings()
+    result = jt.verify(*files, meter_table=recorded.reset_index(), topology="radial", check="phases")
+    assert result.fit == "good" and differing(result.meters) == {"m7c"}
+    assert result.meters.phase.to_list() == METERS.phase.to_list()
+
+
 def test_a_branch_end_that_reads_like_another_bus_may_be_fed_from_there(tmp_path):
     (tmp_path / "grid.dss").write_text(script(4))
     table = readings(above_y="b8")

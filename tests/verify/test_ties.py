@@ -8,7 +8,7 @@ import pytest
 
 import jaxtopo as jt
 from jaxtopo.verification.areas import small_loops
-from jaxtopo.verification.searcher import Searcher
+from jaxtopo.verification.searcher import Searcher, blended
 from jaxtopo.verification.ties import find_groups, in_doubt, nearest_to_records
 from tests import examples, street
 
@@ -56,11 +56,24 @@ def test_a_sure_open_point_on_a_loop_through_the_same_lines_leaves_their_finding
 
 def test_a_long_ring_is_not_confirmed_line_by_line_when_its_open_point_could_be_anywhere():
     grid = examples.grid_of("s-1 " + " ".join(f"{i}-{i + 1}" for i in range(1, 30)) + " 30-s", opened=[9])
-    opened = np.append(np.full(30, 0.033), 0.01)
+    opened = np.append(np.full(29, 0.034), [0.008, 0.006])
     doubtful = in_doubt(grid, grid.recorded, 1 - opened)
-    assert doubtful.sum() == 29 and opened[~doubtful].sum() <= 0.05
+    assert list(np.flatnonzero(~doubtful)) == [30]
     sure = np.where(grid.recorded, 0.999, 0.03)
     assert not in_doubt(grid, grid.recorded, sure).any()
+
+
+@pytest.mark.parametrize(("behind", "expected"), [(0, 0.5), (np.log(2), 2 / 3), (50, 0.8)])
+def test_a_second_search_that_ends_worse_casts_doubt_but_does_not_undo_the_first(behind, expected):
+    moved, stayed = (
+        jt.Posterior(b, b, b[None], np.ones(1), np.zeros(1), None, cost, True)
+        for b, cost in ((1.0 * ~GRID.recorded, 7.0), (1.0 * GRID.recorded, 7.0 + behind))
+    )
+    found = blended(moved, stayed)
+    np.testing.assert_allclose(found.probability[0], expected)
+    assert found.undetermined.all() and (found.b == moved.b).all()
+    kept = nearest_to_records(GRID, ~GRID.recorded, np.asarray(found.probability))
+    assert (kept != GRID.recorded).all() == (expected > 0.75)
 
 
 def test_the_small_loops_of_a_grid_hang_on_their_own_sources():

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import chdtri
 
 from jaxtopo.measurements.bands import MAX_OCTAVES
 
@@ -50,7 +49,7 @@ class Unit(NamedTuple):
 
 
 class Yardstick:
-    """What the residuals of all meters have in common.
+    """What the residuals of all meters have in common. They come in the order of the tree.
 
     Attributes:
         by_band: The gain of the whitening filter in each band, and none for the mean.
@@ -143,9 +142,9 @@ def _whitening(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray
 
 
 def _squared_correlation(residuals: Float[np.ndarray, "meters times"]) -> float:
-    """Its mean over all pairs, from a quartile: neighbours and misfiled meters would swell the rest."""
+    """Its mean over the pairs that are far apart in the order given. Neighbours predict one another."""
     unit = residuals / np.sqrt(_power(residuals))[:, None]
-    return float(np.quantile((unit @ unit.T)[np.triu_indices(len(unit), 1)] ** 2, 0.75) / chdtri(1, 0.25))
+    return float(np.mean((unit @ unit.T)[np.triu_indices(len(unit), max(len(unit) // 3, 1))] ** 2))
 
 
 def _tamed(residuals: Float[np.ndarray, "meters times"]) -> Float[np.ndarray, "meters times"]:
