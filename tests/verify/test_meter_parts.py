@@ -33,7 +33,7 @@ def test_distances_are_those_of_the_recorded_tree_and_the_prior_falls_with_them(
     tree = coo_array((np.ones(GRID.n_radial), GRID.ends[GRID.recorded].T), 2 * (GRID.n_buses,))
     places, hops = RECORDS.places, csgraph.shortest_path(tree, directed=False)
     assert_array_equal(places.hops(np.arange(GRID.n_buses)), hops)
-    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1), np.zeros((1, 1), dtype=bool))
+    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1, 0.05), np.zeros((1, 1), dtype=bool))
     assert_allclose(prior.sum(axis=1), 1)
     on_grid = prior[0, ~places.foreign][np.argsort(hops[RECORDS.bus[0], places.bus[~places.foreign]])]
     assert on_grid[0] == pytest.approx(0.9) and (np.diff(on_grid) <= 1e-15).all()
@@ -45,8 +45,15 @@ def test_where_every_load_has_one_meter_a_misfiled_one_belongs_to_the_load_that_
     takers = places.takers(filed, RECORDS.phase)
     assert_array_equal(takers[:-1], np.bincount(filed, minlength=GRID.n_buses)[places.bus[:-1]])
     vacant = places.loaded & (takers == 0) & ~places.foreign
-    prior = places.prior(filed[[40]], ["abc"], Errors(0.05, 0.1), vacant[None])[0]
+    prior = places.prior(filed[[40]], ["abc"], Errors(0.05, 0.1, 0.05), vacant[None])[0]
     assert places.bus[np.argsort(-prior)[:2]].tolist() == [host, lost]
+
+
+def test_the_share_of_wrong_records_is_learnt_from_those_that_were_corrected():
+    filing = RECORDS.as_filed()
+    assert RECORDS.errors(filing, phases=True, connections=False) == (0.08, 0.01, 0.08)
+    moved = filing._replace(bus=np.where(np.arange(len(METERS)) % 3, filing.bus, np.roll(filing.bus, 1)))
+    assert RECORDS.errors(moved, phases=False, connections=True) == pytest.approx((0.01, 1 / 3, 0.01))
 
 
 def test_customers_with_the_same_habits_do_not_make_a_faint_difference_sure():

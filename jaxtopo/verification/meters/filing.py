@@ -12,7 +12,10 @@ from jaxtopo.grid.branches import rephased, single_phase_branches
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import phases_for
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.verification.meters.places import Places
+from jaxtopo.verification.meters.places import CHECKED, UNCHECKED, Errors, Places
+
+# Records are taken to be right more often than not.
+_MOST_WRONG = 0.4
 
 
 class Filing(NamedTuple):
@@ -61,6 +64,19 @@ class MeterRecords:
     def as_filed(self) -> Filing:
         """The records' own filing."""
         return Filing(self.bus, self.phase, np.zeros(len(self.bus), dtype=bool), {})
+
+    def errors(self, filing: Filing, *, phases: bool, connections: bool) -> Errors:
+        """The shares of wrong records: the usual ones with these checks, or what `filing` shows if more."""
+        recorded, home = np.array(self.phase), filing.bus == self.bus
+        several = np.char.str_len(np.array(self.grid.bus_phases))[self.bus] > 1
+        free = home & several & ~np.isin(recorded, ["", PHASES])
+        shown = (
+            np.sum(free & (np.array(filing.phase) != recorded)) / (free.sum() + 1),
+            np.mean(~home),
+            len(filing.branches) / (len(self.branches) + 1),
+        )
+        usual = np.where([phases, connections, phases], CHECKED, UNCHECKED)
+        return Errors(*np.clip(shown, usual, _MOST_WRONG).tolist())
 
     def actual(self, filing: Filing, buses: Int[np.ndarray, " some"], phases: Iterable[str]) -> list[str]:
         """What the phases at these buses are called once the branches are as `filing` has them."""

@@ -76,5 +76,5 @@ def _prior(
         branch = next(one for one in records.branches if one.line == group.line)
         by_letter = np.isin(records.bus[group.members], branch.alike).all()
         votes = by_letter * votes + np.array([phase == branch.phase for phase in phases])
-    trust = (1 - errors.phase) * votes / max(votes.sum(), 1)
+    trust = (1 - (errors.phase if group.line is None else errors.branch)) * votes / max(votes.sum(), 1)
     return np.asarray(trust + (1 - trust.sum()) / len(phases))

@@ -25,10 +25,11 @@ CHECKED, UNCHECKED = 0.08, 0.01
 
 
 class Errors(NamedTuple):
-    """The prior probabilities that a record has the wrong phase, and the wrong place."""
+    """The prior probabilities that a meter has the wrong phase or place, and a branch the wrong phase."""
 
     phase: float
     place: float
+    branch: float
 
 
 class Places:

@@ -10,7 +10,6 @@ from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
-from jaxtopo.verification.meters.places import CHECKED, UNCHECKED, Errors
 from jaxtopo.verification.meters.review import Review, review
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
@@ -45,7 +44,6 @@ class Settled(NamedTuple):
 
 def settle(question: Question, records: MeterRecords, check: Collection[Check]) -> Settled:
     """Meters are moved as far as `check` allows, and else set aside."""
-    errors = Errors(*(CHECKED if kind in check else UNCHECKED for kind in ("phases", "connections")))
     needed = records.places.bus if "connections" in check else records.bus
     keep = np.isin(np.arange(question.grid.n_buses), needed)
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
@@ -63,6 +61,7 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         model = latest(solved.found.likelihood, solved.question.loads, solved.question.readings)
         witness = Witness(records.applied(filing)[0], model, solved.found.b, solved.rows)
         hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
+        errors = records.errors(filing, phases="phases" in check, connections="connections" in check)
         last = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
         seen = last.keeping(seen, filing.aside) if seen else last
         misfit = np.asarray(solved.found.misfit)[solved.rows[filing.bus]] > 1
