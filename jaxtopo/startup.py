@@ -25,7 +25,7 @@ _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def start_up(*, cache: bool = True) -> None:
-    """Set float64, a CPU device for each usable core, one BLAS thread and a compilation cache.
+    """Set float64, a CPU device for each usable core, one BLAS thread, rarer garbage collection and a cache.
 
     Call it before JAX computes anything, since the devices are fixed then. What JAX's own environment
     variables say of the devices and of the cache is left as it is.

@@ -80,10 +80,10 @@ class Solved:
         rivals: int = 0,
     ) -> None:
         self._whole, self.rough = question.grid, rough
-        self._kept, self.question = _smaller(question, keep)
-        grid, loads, readings, meters, topology, prior, _ = self.question
-        likelihood = RadialFieldLikelihood(grid, loads, readings, meters=meters)
-        self.searcher = searcher = Searcher(grid, likelihood, prior, rivals)
+        self._kept, question = _smaller(question, keep)
+        self.question, grid, topology = question, question.grid, question.topology
+        likelihood = RadialFieldLikelihood(grid, question.loads, question.readings, meters=question.meters)
+        self.searcher = searcher = Searcher(grid, likelihood, question.prior, rivals)
         if topology == "radial" and searcher.pinned_loops.any():
             names = some(np.array(grid.line_names)[searcher.pinned_loops])
             raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
@@ -135,7 +135,7 @@ class Solved:
 
 def _with_closer_look(question: Question, found: Posterior) -> Posterior:
     """Where no rival had a fit, a small loop is decided by parameters that favour one open point."""
-    grid, loads, readings, meters, _, prior, _ = question
+    grid, readings, meters, prior = question.grid, question.readings, question.meters, question.prior
     if not (areas := small_loops(grid, np.asarray(found.b) > 0, min(_CLOSER_BUSES, grid.n_buses // 2))):
         return found
     fed = np.array(areas.grid.bus_names)[~areas.grid.source]
@@ -144,7 +144,7 @@ def _with_closer_look(question: Question, found: Posterior) -> Posterior:
         return found
     smaller = Question(
         areas.grid,
-        jax.tree.map(lambda part: np.asarray(part)[..., areas.buses] * ~areas.grid.source, loads),
+        jax.tree.map(lambda part: np.asarray(part)[..., areas.buses] * ~areas.grid.source, question.loads),
         jax.tree.map(lambda table: np.asarray(table)[:, within], readings),
         tuple(compress(meters, within)),
         "radial",
@@ -188,7 +188,7 @@ def _carried(old: FieldModel, new: FieldModel) -> Parameters:
 
 
 def _smaller(question: Question, keep: Bool[np.ndarray, " buses"]) -> tuple[Reduced, Question]:
-    grid, loads, _, meters, _, prior, _ = question
+    grid, loads, meters, prior = question.grid, question.loads, question.meters, question.prior
     if grid.n_buses <= LARGE_GRID:
         return Reduced(grid, np.ones(grid.n_buses, dtype=bool), np.ones(grid.n_lines, dtype=bool)), question
     needed = keep | loaded_buses(loads) | np.isin(grid.bus_names, [meter.bus for meter in meters])
