@@ -95,7 +95,8 @@ def advise(
     listed = records.meter_table.meters if records.meter_table else ()
     sites = candidates(within, loaded_buses(doubt.loads), listed, doubt.read, count)
     if len(sites) < count:
-        notes.append(f"There are only {counted(len(sites), 'place')} left for a meter.")
+        left = f"only {counted(len(sites), 'place')}" if sites else "no place"
+        notes.append(f"The grid has {left} left for a meter.")
     sites = nearest_to_doubt(within, doubtful, sites, max(_FEWEST_SITES, round(_SPARE * count)))
     given = nearest_to_doubt(within, doubtful, doubt.read, _FEWEST_SITES)
     size = len(given) + len(sites)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtopo.errors import some
+from jaxtopo.grid.branches import single_phase_branches
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.reports.charts import BLUE, ORANGE, YELLOW, evidence_chart
@@ -13,7 +14,7 @@ from jaxtopo.reports.grid_map import Layer, add_map
 from jaxtopo.reports.page import Finding, Page
 from jaxtopo.support.text import chance, counted, readable_time
 from jaxtopo.verification.exhibits import Exhibit
-from jaxtopo.verification.report import Group, Verification, meter_findings, places_of
+from jaxtopo.verification.report import Group, Verification, meter_findings
 
 # Of each kind of finding, so many get a chart.
 _MOST_CHARTS = 20
@@ -39,6 +40,11 @@ def page_of(result: Verification) -> Page:
         else "No line was found to differ from the records."
     )
     lead += f" {confirmed:,} confirmed, {unsure:,} undetermined. The fit is {result.fit}."
+    if result.meters is not None:
+        wrong = int((result.meters["verdict"] == "differs").sum())
+        lead += (
+            f" {counted(wrong, 'meter')} of {len(result.meters):,} {'is' if wrong == 1 else 'are'} misfiled."
+        )
     page = Page("Which lines are closed", lead)
     findings = [*_general(result), *_of_lines(result), *_of_meters(result)]
     page.summary(findings)
@@ -191,20 +197,34 @@ def _of_meters(result: Verification) -> Iterator[Finding]:
     if result.meters is None or not (bench := result.bench):
         return
     state = bench.state(result.lines["name"][~result.lines["closed"]].to_list())
+    branches = {result.grid.line_names[one.line]: one for one in single_phase_branches(result.grid)}
     for number, row in enumerate(meter_findings(result.meters).itertuples()):
-        (recorded, found), sure, exhibit = places_of(row), row.verdict == "differs", None
-        if row.bus is not None and not row.branch and number < _MOST_CHARTS:
+        sure, charted, exhibit = row.verdict == "differs", number < _MOST_CHARTS, None
+        if charted and row.branch:
+            root, phase = result.grid.bus_names[branches[row.branch].root], branches[row.branch].phase
+            places = Meter(row.name, root, phase), Meter(row.name, root, row.branch_phase)
+            exhibit = bench.of_branch(state, row.branch, *places)
+        elif charted and row.bus is not None:
             places = (
                 Meter(row.name, row.recorded_bus, row.recorded_phase),
                 Meter(row.name, row.bus, row.phase),
             )
             exhibit = bench.of_meter(state, *places)
+        site = f'bus "{row.bus}"'
+        if row.transformer and row.bus != row.recorded_bus:
+            site = f'transformer "{row.transformer}"'
+        found = "on none of this grid" if row.bus is None else _at(site, row.phase)
+        recorded = _at(f'bus "{row.recorded_bus}"', row.recorded_phase)
         branch = f' All behind "{row.branch}" is on phase {row.branch_phase}.' if row.branch else ""
         yield Finding(
             "differs" if sure else "doubt",
-            f'Meter "{row.name}" {"is" if sure else "may be"} {"" if row.bus is None else "at "}{found}.',
-            f"The records have it at {recorded}. Probability {chance(row.probability)}.{branch}",
+            f'Meter "{row.name}" {"is" if sure else "may be"} {found}.',
+            f"The records have it {recorded}. Probability {chance(row.probability)}.{branch}",
             (f"bus {row.recorded_bus}", f"bus {row.bus}"),
             exhibit and evidence_chart(exhibit, ("Where it is recorded", "Where it was found")),
             "The meter was left out, and the voltage at both places predicted from the others.",
         )
+
+
+def _at(site: str, phase: str) -> str:
+    return f"at {site}, phase {phase}" if phase else f"at {site}"

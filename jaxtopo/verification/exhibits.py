@@ -73,6 +73,18 @@ class Bench:
         held = np.array([names.index(first.name)])
         return self.compared(held, *(self.predicted(state, held, [place]) for place in (first, second)))
 
+    def of_branch(
+        self, state: Bool[np.ndarray, " lines"], line: str, first: Meter, second: Meter
+    ) -> Exhibit | None:
+        """A meter beyond a line against two places above it. All beyond are held out, or they would vouch."""
+        names, grid = [one.name for one in self.question.meters], self.question.grid
+        if not (first.name in names and line in grid.line_names and first.bus in grid.bus_names):
+            return None
+        held, two = self.beyond([line], state), (first, second)
+        return self.compared(
+            np.array([names.index(first.name)]), *(self.predicted(state, held, [one]) for one in two)
+        )
+
     def predicted(
         self, state: Bool[np.ndarray, " lines"], held: Int[np.ndarray, " some"], places: Sequence[Meter] = ()
     ) -> Float[np.ndarray, "some times"]:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
+from tests.browser import opened_page
 
 dss = pytest.importorskip("opendssdirect")
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -102,8 +103,13 @@ def test_mistakes_of_every_kind_are_found_with_a_transfer_and_corrected(run, tmp
     assert meters.loc[true.index, ["bus", "phase"]].to_numpy().tolist() == true.to_numpy().tolist()
     assert meters.loc["my", ["branch", "branch_phase"]].to_list() == ["line:to_x", "b"]
 
-    status, text, _ = run("verify --topology radial", *files, *flags)
+    status, text, _ = run("verify --topology radial --report", tmp_path / "page.html", *files, *flags)
     assert "Meters: 8 differ" in text and "not on this grid" in text and 'all behind "line:to_x"' in text
+    with opened_page(tmp_path / "page.html") as page:
+        assert page.inner_text(".lead").endswith("8 meters of 29 are misfiled.")
+        assert 'Meter "m4c" is on none of this grid.' in page.inner_text(".findings")
+        charts = " ".join(page.locator("h3").all_text_contents())
+        assert '"my" is at bus "y", phase b.' in charts and '"m2a" is at bus "b2", phase a.' in charts
 
     again = jt.verify(*files, meter_table=out, topology="radial", check=["phases", "connections"])
     assert again.fit == "good" and differing(again.lines) == {"line:l4", "line:l6"}
