@@ -33,12 +33,13 @@ def _gaussian_terms_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     covariance, columns, count = primals
     d_covariance, d_columns, d_count = tangents
     factor = _cholesky(covariance)
-    whiten = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    white = whiten @ columns
-    solved = whiten.T @ white
+    # On a CPU, XLA is slow to multiply by a transpose from the left, so these products have none.
+    upper = solve_triangular(factor, jnp.eye(len(factor)), lower=True, trans=1)
+    white = solve_triangular(factor, columns, lower=True)
+    solved = upper @ white
     half_log = jnp.log(jnp.diag(factor)).sum()
     changes = [
-        0.5 * count * jnp.sum((whiten.T @ whiten) * d_covariance) + half_log * d_count,
+        0.5 * count * jnp.sum((upper @ upper.T) * d_covariance) + half_log * d_count,
         jnp.sum(solved * d_columns) - 0.5 * jnp.sum((solved @ solved.T) * d_covariance),
     ]
     return jnp.stack([count * half_log, 0.5 * jnp.sum(white**2)]), jnp.stack(changes)
