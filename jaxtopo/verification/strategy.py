@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.posterior import DECISIVE, Posterior
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     Attributes:
         found: The posterior, with what the direct tests found added to its misfit.
         metered: The buses whose meters it rests on.
-        doubted: The buses on the loop that a missing line would close.
+        doubted: The probability of a missing line, at the buses on the loop that it would close.
         missing: The lines that the records may lack, the likeliest first.
         meters: The verdicts on the meters, if any check was asked for.
         notes: For the user.
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
     found: Posterior
     metered: Bool[np.ndarray, " buses"]
-    doubted: Bool[np.ndarray, " buses"]
+    doubted: Float[np.ndarray, " buses"]
     missing: tuple[MissingLine, ...]
     meters: pd.DataFrame | None
     notes: list[str]
@@ -61,7 +61,7 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
     loops, recorded = (closed_loops(grid, b > 0) for b in (np.asarray(found.b), grid.recorded))
     noted = found.likelihood.max_loops and (loops or recorded)
     notes = [f"Closed loops: {loops} found, {recorded} in the records."] if noted else []
-    marked, doubted = np.zeros((2, grid.n_buses), dtype=bool)
+    marked, doubted = np.zeros(grid.n_buses, dtype=bool), np.zeros(grid.n_buses)
     marked[solved.rows[filing.bus[lost]]] = True
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
     metered = np.isin(np.arange(question.grid.n_buses), filing.bus[read & ~filing.aside])
@@ -71,7 +71,7 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
         for line, probability, between in unrecorded_lines(grid, found, phases):
             ends = line.from_bus, line.to_bus
             marked |= np.isin(grid.bus_names, ends) & (probability > DECISIVE)
-            doubted |= between
+            doubted[between] = probability
             missing.append(MissingLine(*ends, round(probability, 6)))
     misfit = np.asarray(found.misfit)
     return Outcome(

@@ -21,7 +21,7 @@ from scipy.special import expit
 
 from jaxtopo.grid import BASE_KW, Grid, Line
 from jaxtopo.grid.graph import build_graph
-from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
+from jaxtopo.inference.posterior import CAUTION, DECISIVE, Posterior, temperature_for
 from jaxtopo.inference.subjects import Adjustable
 from jaxtopo.likelihoods.field.circuit import circuit_of
 from jaxtopo.likelihoods.field.fit import SKIP, Plan
@@ -74,7 +74,7 @@ def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> lis
         return float(_fitted_cost(_on_tree(start, grid, closed, trial), to_jax(np.array(steps))))
 
     costs = np.array([cost_of(likelihood, trial, SKIP) for trial in (None, *trials)])
-    temperature, screened = float(temperature_for(likelihood)), np.nan_to_num(costs[0] - costs[1:])
+    screened = np.nan_to_num(costs[0] - costs[1:])
     best = [trials[index] for index in np.argsort(-screened)[:_MOST_FITS] if screened[index] > 0]
     if not best:
         return []
@@ -83,6 +83,8 @@ def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> lis
     def cost(trial: _Trial | None) -> float:
         return min(cost_of(start, trial, _FIT_STEPS) for start in (fitted, likelihood))
 
+    # With service lines to fit, a trial gains more by chance.
+    temperature = float(temperature_for(likelihood)) * (CAUTION if _has_services(fitted) else 1)
     gains = (cost(None) - np.array([cost(trial) for trial in best])) / temperature
     prior = _prior(grid, closed, metered)
     chances = expit(np.nan_to_num(gains) + np.log([prior[trial.path[0], trial.path[-1]] for trial in best]))
@@ -114,10 +116,14 @@ def _fitted_cost(tree: BandedLikelihood, steps: Int[Array, ""]) -> Float[Array, 
     return subject.cost(fit.point)(b)
 
 
+def _has_services(likelihood: BandedLikelihood) -> bool:
+    return bool(np.asarray(likelihood.parameters.factors.services)[0] > _NO_SERVICES)
+
+
 def _impartial(likelihood: BandedLikelihood) -> BandedLikelihood:
     """Without the factors that can mimic a missing line, unless service lines need them."""
     scales, factors = likelihood.parameters
-    if np.asarray(factors.services)[0] > _NO_SERVICES:
+    if _has_services(likelihood):
         return likelihood
     exposure, length = (to_jax(np.zeros(each.shape)) for each in (factors.exposure, factors.length))
     return likelihood.with_parameters(Parameters(scales, factors._replace(exposure=exposure, length=length)))

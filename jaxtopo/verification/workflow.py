@@ -104,7 +104,9 @@ def verify(
     blind, unpinned = scope.unseen(best), scope.grid.line_values("prior") < 1
     # A bus whose only meter belongs elsewhere may as well be fed from there.
     doubted = emptied[scope.grid.ends].any(axis=1)
-    near = lines_near(scope.grid, best, scope.metered, (misfit > 1) | outcome.doubted)
+    # A missing line that is merely possible costs the verdicts on its own loop, and a likely one as a misfit.
+    doubted |= (outcome.doubted > 0)[scope.grid.ends].all(axis=1)
+    near = lines_near(scope.grid, best, scope.metered, (misfit > 1) | (outcome.doubted > 0.5))
     withheld = (near | doubted) & unpinned
     # A line that the readings cannot judge keeps its recorded state and its prior. One near a misfit keeps
     # its prior too, but not so much of it as would be a verdict.
