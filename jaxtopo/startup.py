@@ -39,7 +39,7 @@ def start_up(*, cache: bool = True) -> None:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", usable_cores())
     one_blas_thread()
-    # Tracing makes millions of small objects, and the collector would spend a tenth of its time on them.
+    # Tracing makes a great many small objects, which the collector would otherwise go over again and again.
     gc.set_threshold(_OBJECTS)
     compile_sooner()
     if not cache:

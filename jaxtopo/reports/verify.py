@@ -200,11 +200,11 @@ def _of_meters(result: Verification) -> Iterator[Finding]:
     branches = {result.grid.line_names[one.line]: one for one in single_phase_branches(result.grid)}
     for number, row in enumerate(meter_findings(result.meters).itertuples()):
         sure, charted, exhibit = row.verdict == "differs", number < _MOST_CHARTS, None
-        if charted and row.branch:
-            root, phase = result.grid.bus_names[branches[row.branch].root], branches[row.branch].phase
-            places = Meter(row.name, root, phase), Meter(row.name, root, row.branch_phase)
+        if charted and (turned := branches.get(row.branch)):
+            root = result.grid.bus_names[turned.root]
+            places = Meter(row.name, root, turned.phase), Meter(row.name, root, row.branch_phase)
             exhibit = bench.of_branch(state, row.branch, *places)
-        elif charted and row.bus is not None:
+        elif charted and row.bus is not None and not row.branch:
             places = (
                 Meter(row.name, row.recorded_bus, row.recorded_phase),
                 Meter(row.name, row.bus, row.phase),
