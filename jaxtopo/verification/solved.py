@@ -34,7 +34,11 @@ _CLOSER_BUSES, _CLOSER_RIVALS = 1000, 24
 
 
 class Question(NamedTuple):
-    """All that a search is given. `first` is the row of the user's readings at which these start."""
+    """All that a search is given.
+
+    `first` is the row of the user's readings at which these start. If the meters are `movable`, the same
+    question with them elsewhere compiles nothing new.
+    """
 
     grid: Grid
     loads: LoadSpectrum
@@ -43,6 +47,13 @@ class Question(NamedTuple):
     topology: Topology
     prior: Objective | None
     first: int = 0
+    movable: bool = False
+
+    def likelihood(self) -> RadialFieldLikelihood:
+        """Before any fit."""
+        return RadialFieldLikelihood(
+            self.grid, self.loads, self.readings, meters=self.meters, _movable=self.movable
+        )
 
     def within(self, first: int, end: int | None = None) -> "Question":
         """The same on some of the rows."""
@@ -82,7 +93,7 @@ class Solved:
         self._whole, self.rough = question.grid, rough
         self._kept, question = _smaller(question, keep)
         self.question, grid, topology = question, question.grid, question.topology
-        likelihood = RadialFieldLikelihood(grid, question.loads, question.readings, meters=question.meters)
+        likelihood = question.likelihood()
         self.searcher = searcher = Searcher(grid, likelihood, question.prior, rivals)
         if topology == "radial" and searcher.pinned_loops.any():
             names = some(np.array(grid.line_names)[searcher.pinned_loops])

@@ -5,8 +5,10 @@ connect to its phases. Customers reach their outlet through service lines, and t
 a service transformer that the grid lacks.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
@@ -20,6 +22,8 @@ from jaxtopo.network.phases import connection
 from jaxtopo.support.arrays import padded, padded_size, to_jax
 
 _ALL = "abc"
+# Meters that move get room for so many more customers than meters or loads, in multiples of the second.
+_SPARE, _ROOM_STEP = 8, 16
 
 
 class Customers(eqx.Module):
@@ -32,7 +36,7 @@ class Customers(eqx.Module):
         unknown_phase: Whether it is taken for the mean of several phases, for want of knowing its own.
         outlet_bus: Each outlet's bus.
         weights: The rows that give an outlet's p and q from a bus's injection; the first also reads v.
-        shared: Which outlets have several meters; None if none has.
+        shared: Which outlets have several meters; None if none has, or ever will.
         spread: The like of `weights` for what is spread evenly over a bus's phases.
     """
 
@@ -80,17 +84,23 @@ def from_meters(
     meters: Sequence[Meter],
     loaded: Bool[np.ndarray, " buses"],
     powered: Bool[np.ndarray, " meters"],
+    *,
+    movable: bool = False,
 ) -> Customers:
-    """The layout of a meter table. `loaded` buses have a load, and `powered` meters measure theirs."""
+    """The layout of a meter table. `loaded` buses have a load, and `powered` meters measure theirs.
+
+    A `movable` one keeps its shapes when some of the meters hang elsewhere.
+    """
     phases = phases_for(grid, meters)
     places = [_place(grid, meter, phases) for meter in meters]
     at_bus = defaultdict(list)
     for index, (bus, _) in enumerate(places):
         at_bus[bus].append(index)
-    share = [0.0] * len(meters)
+    share, count = [0.0] * len(meters), 0
     for bus in np.flatnonzero(loaded).tolist():
         here = {index: places[index][1] for index in at_bus[bus]}
         loads = _loads(grid, bus, set(here.values())) if phases == 3 else {_ALL: 1.0}
+        count += len(loads)
         for phase, part in loads.items():
             # If the meter table and the grid differ on a customer's phase, it is still one customer.
             unloaded = [index for index, own in here.items() if len(own) == len(phase) and own not in loads]
@@ -105,7 +115,13 @@ def from_meters(
             if not owners:
                 places.append((bus, phase))
                 share.append(part)
-    return _customers(grid, phases, places, share, len(meters), padded_size)
+    room = movable * _ROOM_STEP * math.ceil((max(count, len(meters)) + _SPARE) / _ROOM_STEP)
+    found = _customers(
+        grid, phases, places, share, len(meters), lambda size: room if size <= room else padded_size(size)
+    )
+    if movable and found.shared is None:
+        return replace(found, shared=to_jax(np.zeros(len(found.outlet_bus), dtype=bool)))
+    return found
 
 
 def _place(grid: Grid, meter: Meter, phases: int) -> tuple[int, str]:

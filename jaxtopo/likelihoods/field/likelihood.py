@@ -40,6 +40,7 @@ class BandedLikelihood(FieldModel):
         noise_pu: ArrayLike = 0.0,
         impedance_pu: ArrayLike | None = None,
         meters: Sequence[Meter] | None = None,
+        _movable: bool = False,
     ) -> None:
         if meters is None:
             readings.require_grid(grid)
@@ -55,7 +56,9 @@ class BandedLikelihood(FieldModel):
         self.customers = (
             customers.one_for_each_bus(grid)
             if meters is None
-            else customers.from_meters(grid, meters, loaded_buses(loads), _powered(readings))
+            else customers.from_meters(
+                grid, meters, loaded_buses(loads), _powered(readings), movable=_movable
+            )
         )
         # Inside a trace the length is fixed already, and padding would only cost time.
         samples = padded_size(readings.samples) if namespace(readings) is np else readings.samples

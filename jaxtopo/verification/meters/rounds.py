@@ -44,6 +44,7 @@ class Settled(NamedTuple):
 
 def settle(question: Question, records: MeterRecords, check: Collection[Check]) -> Settled:
     """Meters are moved as far as `check` allows, and else set aside."""
+    question = question._replace(movable=bool(check))
     needed = records.places.bus if "connections" in check else records.bus
     keep = np.isin(np.arange(question.grid.n_buses), needed)
     read = np.asarray(question.readings.observed).sum(axis=0) >= 2
