@@ -77,7 +77,8 @@ class Circuit:
         dss.Loads.Name(name)
         bus, *given = dss.CktElement.BusNames()[0].lower().split(".")
         nodes, phases = [*map(int, given)] or [1, 2, 3], dss.Loads.Phases()
-        if dss.Loads.IsDelta():
+        # A delta load that names one node has its other end on the ground.
+        if dss.Loads.IsDelta() and len(nodes) > 1:
             across, span = [*zip(nodes, [*nodes[1:], nodes[0]], strict=True)][:phases], math.sqrt(3)
         elif phases == 2:
             # The two legs of a centre-tapped secondary, which are opposite in phase.

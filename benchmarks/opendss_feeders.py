@@ -77,6 +77,15 @@ FEEDERS = {
         ),
         sectionalisers=("632633", "670671", "684611"),
     ),
+    "ieee34": Feeder(
+        "ieee34/ieee34Mod1.dss",
+        ties=(
+            "phases=3 bus1=848 bus2=840 linecode=301 length=4 units=kft",
+            "phases=1 bus1=822.1 bus2=864.1 linecode=302 length=20 units=kft",
+            "phases=1 bus1=826.2 bus2=856.2 linecode=303 length=10 units=kft",
+        ),
+        sectionalisers=("l11", "l12", "l17", "l18", "l22", "l26", "l28", "l30"),
+    ),
     # The ties are those of the bundled single-phase feeder.
     "ieee37": Feeder(
         "ieee37/ieee37.dss",

@@ -31,6 +31,7 @@ PLANS = {
     "ieee123-field-half": Plan(OpenDSSCases("ieee123", 13), Export(installed=False, share=0.5), 20),
     "case33bw-half": Plan(Case33Cases(), Export(share=0.5), 20),
     "ieee13": Plan(OpenDSSCases("ieee13", 96), Export(), 20),
+    "ieee34": Plan(OpenDSSCases("ieee34", 96), Export(), 20),
     "ieee37": Plan(OpenDSSCases("ieee37", 96), Export(), 20),
     "ieee123-kw": Plan(OpenDSSCases("ieee123", 96), Export(kw=True), 10),
     "ieee123-blank-phases": Plan(OpenDSSCases("ieee123", 96), Export(blank_phases=True), 10),

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,9 +12,30 @@ from jaxtopo.threads import one_blas_thread
 compile_sooner()
 jax.config.update("jax_enable_x64", True)
 one_blas_thread()
+gc.set_threshold(100_000)
+
+QUICK = (
+    "io/*",
+    "core/test_bad_input.py",
+    "core/test_constraints.py",
+    "core/test_likelihoods.py",
+    "core/test_priors.py",
+    "core/test_readings.py",
+    "posterior/test_phases.py",
+    "verify/test_load_choice.py",
+    "verify/test_window.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(map(item.path.match, QUICK)) and "data" not in item.fixturenames:
+            item.add_marker("quick")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "quick: the readers and the likelihoods, which compile little")
     config.addinivalue_line("markers", "experiments: runs an experiment in its quick form")
 
 

@@ -38,6 +38,7 @@ def run(name, *arguments):
 
 @pytest.fixture(autouse=True)
 def own_caches(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     if sys.dont_write_bytecode:
         # Without bytecode, every experiment would spend longer on its imports than on its work.

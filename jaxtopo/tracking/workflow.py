@@ -92,7 +92,8 @@ def track(
     switchable = tuple(compress(whole.line_names, movable))
     journal = stored or Journal(Clock.of(data), switchable)
     _require_same(journal, switchable, whole, state)
-    rows = _new_rows(journal, data, notes)
+    numbers = journal.clock.numbers(data)
+    rows = _new_rows(journal, data, numbers, notes)
     known, replay = journal.entries, not journal.learnt
     if replay:
         taken = min(LEARNING - len(journal.numbers), len(rows))
@@ -101,7 +102,6 @@ def track(
     if rate >= 1:
         raise InputError(f"{false_alarms:g} false alarms a year would be more than one for each reading")
 
-    numbers = journal.clock.numbers(data)
     tell(0, len(rows) + 1, "compiling, and learning from the first readings")
     with one_blas_thread():
         learnt = _learnt(journal, whole, believed, history, topology, notes)
@@ -130,7 +130,7 @@ def track(
         warnings=tuple(map(printable, notes)),
         grid=whole,
         inputs=describe(grid, readings, meter_table, loads, whole, data),
-        scenes=_scenes(learnt, journal, data),
+        scenes=_scenes(learnt, journal, data, numbers),
     )
 
 
@@ -144,9 +144,11 @@ def _require_same(journal: Journal, lines: tuple[str, ...], grid: Grid, state: s
         raise InputError(f"{state}: this state has meters on bus {some(lacking)}, which the grid lacks")
 
 
-def _new_rows(journal: Journal, data: MeterData, notes: list[str]) -> Int[np.ndarray, " rows"]:
+def _new_rows(
+    journal: Journal, data: MeterData, numbers: Int[np.ndarray, " times"], notes: list[str]
+) -> Int[np.ndarray, " rows"]:
     """The rows that hold a reading and come after the journal's last."""
-    meters, numbers = np.isfinite(data.voltage_pu).sum(axis=1), journal.clock.numbers(data)
+    meters = np.isfinite(data.voltage_pu).sum(axis=1)
     if old := np.count_nonzero((meters > 0) & (numbers < journal.count)):
         notes.append(f"Skipped {counted(old, 'time')} up to the last of the state.")
     rows = np.flatnonzero((meters > 0) & (numbers >= journal.count))
@@ -225,12 +227,12 @@ def _lines(journal: Journal, grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "from_bus", "to_bus", "recorded", "first", "last"])
 
 
-def _scenes(learnt: Learnt, journal: Journal, data: MeterData) -> Scenes:
+def _scenes(learnt: Learnt, journal: Journal, data: MeterData, numbers: Int[np.ndarray, " times"]) -> Scenes:
     rows, length = (
         np.flatnonzero(np.isfinite(data.voltage_pu).any(axis=1)),
         learnt.question.readings.samples + 1,
     )
-    numbers, scenes = journal.clock.numbers(data)[rows], {}
+    numbers, scenes = numbers[rows], {}
     for event, (before, after) in list(enumerate(pairwise(journal.entries)))[-_MOST_SCENES:]:
         row = int(np.searchsorted(numbers, after.start))
         if len(rows) >= length and 0 < row < len(rows):
