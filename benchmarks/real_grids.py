@@ -2,25 +2,32 @@
 
 import statistics
 import tempfile
+from collections.abc import Iterator
 from functools import partial
+from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, Selection, timed
-from benchmarks.metering import Export, exported
+from benchmarks.metering import Export, Trial, exported
 from benchmarks.network_cases import Case33Cases
 from benchmarks.opendss_cases import OpenDSSCases
 from benchmarks.verdicts import Tally, tally
 from experiments._inputs import public_data
+from jaxtopo.io.grids import import_grid
 
 
 class Plan(NamedTuple):
-    """A row: its cases, what their meters export, and how many are run."""
+    """A row: its cases, what their meters export, and how many are run.
+
+    With `unrecorded`, the records lack every tie that has closed, and only runs that have one are taken.
+    """
 
     cases: OpenDSSCases | Case33Cases
     export: Export
     runs: int
+    unrecorded: bool = False
 
 
 PLANS = {
@@ -33,6 +40,7 @@ PLANS = {
     "ieee13": Plan(OpenDSSCases("ieee13", 96), Export(), 20),
     "ieee34": Plan(OpenDSSCases("ieee34", 96), Export(), 20),
     "ieee37": Plan(OpenDSSCases("ieee37", 96), Export(), 20),
+    "ieee37-missing-line": Plan(OpenDSSCases("ieee37", 51), Export(installed=False), 40, unrecorded=True),
     "ieee123-kw": Plan(OpenDSSCases("ieee123", 96), Export(kw=True), 10),
     "ieee123-blank-phases": Plan(OpenDSSCases("ieee123", 96), Export(blank_phases=True), 10),
     "ieee123-means": Plan(OpenDSSCases("ieee123", 96), Export(interval_means=True), 10),
@@ -55,17 +63,27 @@ def measure(settings: Selection) -> Rows:
 def _row(plan: Plan, runs: int) -> dict[str, object]:
     switches_only, tallies, seconds = isinstance(plan.cases, OpenDSSCases), [], []
     with tempfile.TemporaryDirectory() as folder:
-        for run in range(runs):
-            trial = exported(plan.cases.solve(SEED, run, Path(folder)), plan.export, SEED, run)
+        for grid, trial in islice(_trials(plan, Path(folder)), runs):
             call = partial(
-                jt.verify,
-                trial.grid,
-                trial.readings,
-                meter_table=trial.meter_table,
-                switches_only=switches_only,
+                jt.verify, grid, trial.readings, meter_table=trial.meter_table, switches_only=switches_only
             )
             result, elapsed = timed(call)
             tallies.append(tally(result, trial.truth, switches_only=switches_only))
             seconds.append(elapsed)
     totals = dict(zip(Tally._fields, map(sum, zip(*tallies, strict=True)), strict=True))
+    totals["runs_misled"] = sum(one.wrong > 0 for one in tallies)
     return {"readings": plan.cases.readings, "runs": runs, **totals, "seconds": statistics.median(seconds)}
+
+
+def _trials(plan: Plan, folder: Path) -> Iterator[tuple[Path | jt.Grid, Trial]]:
+    for run in count():
+        trial = exported(plan.cases.solve(SEED, run, folder), plan.export, SEED, run)
+        if not plan.unrecorded:
+            yield trial.grid, trial
+            continue
+        grid = import_grid(trial.grid).grid
+        lacking = {line.name for line in grid.lines if trial.truth.get(line.name) and not line.closed}
+        if lacking:
+            truth = {name: closed for name, closed in trial.truth.items() if name not in lacking}
+            lines = (line for line in grid.lines if line.name not in lacking)
+            yield jt.Grid(grid.buses, lines), trial._replace(truth=truth)

@@ -1,7 +1,6 @@
 """`calibrate`: read, weigh the evidence on the recorded topology, and give each line its factor."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -196,10 +195,3 @@ def _table(lines: Sequence[Line], within: np.ndarray, fixed: np.ndarray, found: 
             "status": status,
         }
     )
-
-
-def _scaled(line: Line, factor: float) -> Line:
-    wiring = line.wiring
-    if wiring:
-        wiring = replace(wiring, impedance_ohm=(factor * np.array(wiring.impedance_ohm)).tolist())
-    return replace(line, r_ohm=factor * line.r_ohm, x_ohm=factor * line.x_ohm, wiring=wiring)

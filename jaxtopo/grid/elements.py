@@ -1,7 +1,7 @@
 """Buses and candidate lines, as plain records that check themselves."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid.devices import Matrix, Supply, fix_matrix
@@ -100,6 +100,15 @@ class Line:
             raise InputError(f'line "{self.name}" joins bus "{self.from_bus}" to itself')
         if self.prior is not None and not 0 <= self.prior <= 1:
             raise InputError(f'line "{self.name}": prior must lie between 0 and 1, not {self.prior}')
+
+
+def stretched(line: Line, factor: float) -> Line:
+    """The same line with that many times its series impedance."""
+    wiring = line.wiring
+    if wiring:
+        ohms = tuple(tuple(factor * entry for entry in row) for row in wiring.impedance_ohm)
+        wiring = replace(wiring, impedance_ohm=ohms)
+    return replace(line, r_ohm=factor * line.r_ohm, x_ohm=factor * line.x_ohm, wiring=wiring)
 
 
 def _require_name(kind: str, name: object) -> None:

@@ -1,4 +1,4 @@
-"""Traced programs on disk, beside the compiled ones.
+"""Programs that compile side by side, and whose traces are kept on disk beside the compiled ones.
 
 JAX finds a compiled program by its trace, and tracing takes most of the time of a second run. Here the trace
 is found by the function, the shapes of its arguments and the source of the package.
@@ -9,18 +9,21 @@ import hashlib
 import pickle
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
+from jax.core import Tracer
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_Runner: TypeAlias = Callable[[list[jax.Array]], Any]
 
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (bool, int, float, str)
@@ -28,46 +31,93 @@ _DIGEST = hashlib.sha256().digest_size
 # Without LLVM's passes, a program compiles in a third of the time and runs eight times as long.
 _SMALL_BYTES = 500_000
 _UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# On nested loops this pass takes a fifth of the compilation, and gains a few percent.
+_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+_COMPILERS = ThreadPoolExecutor(2, "jaxtopo-compiler")
 
 
-def brief(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`stored`, for a program that runs just a few times. On small arrays it is not worth optimizing."""
-    return stored(function, optimize_from=_SMALL_BYTES)
-
-
-def stored(function: Callable[Arguments, Result], optimize_from: int = 0) -> Callable[Arguments, Result]:
+class Program(Generic[Arguments, Result]):
     """As `eqx.filter_jit`. Outside any trace, it keeps its own if there is a compilation cache.
 
-    An argument that holds users' code is traced every time, since nothing here could tell if that changed.
+    An argument that holds users' code is left to `eqx.filter_jit`, since nothing here could tell if that
+    changed. Arguments of fewer bytes than `optimize_from` get a program that is not optimized.
     """
-    traced, loaded = eqx.filter_jit(function), dict[str, Callable[..., Any]]()
 
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def __init__(self, function: Callable[Arguments, Result], optimize_from: int) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._optimize_from = function, optimize_from
+        self._traced, self._built = eqx.filter_jit(function), dict[str, Future[_Runner]]()
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        if not ((folder := _folder()) and _ours(leaves, structure)):
-            return traced(*args, **kwargs)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        shapes = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-        about = repr((function.__module__, function.__qualname__, structure, shapes, _versions()))
-        if about not in loaded:
-            path = folder / f"trace_{function.__name__}-{hashlib.sha256(about.encode()).hexdigest()}-cache"
-            content = _kept(path, lambda: _exported(function, leaves, structure))
-            loaded[about] = _compiled(content, arrays, sum(one.nbytes for one in arrays) >= optimize_from)
-        result: Result = loaded[about](arrays)
+        built = self._build(leaves, structure)
+        result: Result = built.result()(_arrays(leaves)) if built else self._traced(*args, **kwargs)
         return result
 
-    return call
+    def prepare(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> bool:
+        """Begin to compile for arguments of these shapes, on another core; true if that is under way."""
+        built = self._build(*jax.tree.flatten((args, kwargs)))
+        return built is not None and not built.done()
+
+    def _build(self, leaves: list[Any], structure: Any) -> Future[_Runner] | None:
+        """JAX's settings can differ by thread, so only XLA's work goes to another."""
+        if not (_plain_call() and _ours(leaves, structure)):
+            return None
+        function, arrays = self._function, _arrays(leaves)
+        shapes = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
+        about = repr((function.__module__, function.__qualname__, structure, shapes, _versions()))
+        if about not in self._built:
+            name = f"trace_{function.__name__}-{hashlib.sha256(about.encode()).hexdigest()}-cache"
+            lowered, *result = _lowered(_Flat(function, leaves, structure), arrays, name)
+            small = sum(one.nbytes for one in arrays) < self._optimize_from
+            self._built[about] = _COMPILERS.submit(_compiled, lowered, small, *result)
+        return self._built[about]
+
+
+def stored(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+    """A `Program`."""
+    return Program(function, 0)
+
+
+def brief(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+    """A `Program` that runs just a few times. On small arrays it is not worth optimizing."""
+    return Program(function, _SMALL_BYTES)
+
+
+class _Flat:
+    """A function from arrays to arrays. Once traced, it knows how the `result` is put together from those."""
+
+    result: tuple[Any, Any]
+
+    def __init__(self, function: Callable[..., Any], leaves: list[Any], structure: Any) -> None:
+        self._function, self._leaves, self._structure = function, leaves, structure
+        self.__name__ = function.__name__
+
+    def __call__(self, arrays: list[jax.Array]) -> list[jax.Array]:
+        given = iter(arrays)
+        leaves = [next(given) if eqx.is_array(leaf) else leaf for leaf in self._leaves]
+        args, kwargs = self._structure.unflatten(leaves)
+        results, rest = eqx.partition(self._function(*args, **kwargs), eqx.is_array)
+        found, shape = jax.tree.flatten(results)
+        self.result = jax.tree.unflatten(shape, range(len(found))), rest
+        return found
+
+
+def _arrays(leaves: list[Any]) -> list[jax.Array]:
+    return [leaf for leaf in leaves if eqx.is_array(leaf)]
+
+
+def _plain_call() -> bool:
+    """Whether this is outside any trace, and on the usual device."""
+    unusual = ("jax_disable_jit", "jax_debug_nans", "jax_default_device")
+    return not (any(jax.config.values[name] for name in unusual) or isinstance(jax.device_put(0), Tracer))
 
 
 def _folder() -> Path | None:
-    """That of the compilation cache, if it is a local one and the call is a plain one on the usual device."""
+    """That of the compilation cache, if it is a local one."""
     settings = jax.config.values
-    unusual = any(settings[name] for name in ("jax_disable_jit", "jax_debug_nans", "jax_default_device"))
-    if unusual or not (settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]):
-        return None
-    folder = Path(settings["jax_compilation_cache_dir"])
-    return folder if folder.is_dir() and not isinstance(jax.device_put(0), jax.core.Tracer) else None
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    return Path(folder) if folder and Path(folder).is_dir() else None
 
 
 def _ours(leaves: list[Any], structure: Any) -> bool:
@@ -75,7 +125,7 @@ def _ours(leaves: list[Any], structure: Any) -> bool:
 
     def plain(leaf: object) -> bool:
         if isinstance(leaf, jax.Array):
-            return not isinstance(leaf, jax.core.Tracer) and leaf.devices() == {jax.local_devices()[0]}
+            return not isinstance(leaf, Tracer) and leaf.devices() == {jax.local_devices()[0]}
         return eqx.is_array(leaf) or isinstance(leaf, _PLAIN)
 
     def known(node: Any) -> bool:
@@ -97,21 +147,23 @@ def _versions() -> tuple[str, ...]:
     return source.hexdigest(), *libraries, jax.default_backend()
 
 
-def _exported(function: Callable[..., Any], leaves: list[Any], structure: Any) -> bytes:
-    """The program from arrays to arrays, and how its result is put together from those."""
-    static = []
+def _lowered(flat: _Flat, arrays: list[jax.Array], name: str) -> tuple[jax.stages.Lowered, Any, Any]:
+    """With `flat.result`. Unpickling trusts the folder no more than JAX does, which runs the code in it."""
+    if not (folder := _folder()):
+        return jax.jit(flat).lower(arrays), *flat.result
 
-    def flat(arrays: list[jax.Array]) -> list[jax.Array]:
-        given = iter(arrays)
-        args, kwargs = structure.unflatten([next(given) if eqx.is_array(leaf) else leaf for leaf in leaves])
-        results, rest = eqx.partition(function(*args, **kwargs), eqx.is_array)
-        found, shape = jax.tree.flatten(results)
-        static.append((jax.tree.unflatten(shape, range(len(found))), rest))
-        return found
+    def export() -> bytes:
+        return pickle.dumps((bytes(jax.export.export(jax.jit(flat))(arrays).serialize()), *flat.result))
 
-    flat.__name__ = function.__name__
-    program = jax.export.export(jax.jit(flat))([leaf for leaf in leaves if eqx.is_array(leaf)])
-    return pickle.dumps((bytes(program.serialize()), *static[-1]))
+    serialized, numbered, rest = pickle.loads(_kept(folder / name, export))
+    exported = jax.export.deserialize(bytearray(serialized))
+    _load_lapack()
+
+    def call(arrays: list[jax.Array]) -> Any:
+        return exported.call(arrays)
+
+    call.__name__ = flat.__name__
+    return jax.jit(call).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays]), numbered, rest
 
 
 def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
@@ -128,18 +180,8 @@ def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
     return content
 
 
-def _compiled(content: bytes, arrays: list[jax.Array], optimize: bool) -> Callable[[list[jax.Array]], Any]:
-    """Unpickling trusts the folder no more than JAX does, which runs the machine code in it."""
-    serialized, numbered, rest = pickle.loads(content)
-    exported = jax.export.deserialize(bytearray(serialized))
-    _load_lapack()
-
-    def flat(arrays: list[jax.Array]) -> Any:
-        return exported.call(arrays)
-
-    flat.__name__ = exported.fun_name
-    lowered = jax.jit(flat).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays])
-    program = lowered.compile(None if optimize else _UNOPTIMIZED)
+def _compiled(lowered: jax.stages.Lowered, small: bool, numbered: Any, rest: Any) -> _Runner:
+    program = lowered.compile(_OPTIONS | _UNOPTIMIZED if small else _OPTIONS)
     return lambda arrays: eqx.combine(jax.tree.map(program(arrays).__getitem__, numbered), rest)
 
 

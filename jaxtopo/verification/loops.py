@@ -39,15 +39,22 @@ def with_loops(searcher: Searcher, tree: Posterior, *, always: bool) -> Posterio
     return found
 
 
+def prepare_loops(searcher: Searcher, likelihood: FieldModel) -> None:
+    """Begin to compile what `with_loops` needs where no loop is known."""
+    if searcher.grid.n_loops:
+        tree, temperature = to_jax(searcher.starts[0]), temperature_for(likelihood)
+        _closed_in_turn.prepare(likelihood.allowing(1), searcher.with_loops, tree, temperature)
+
+
 def _likely_loops(tree: Posterior, prior: Cost) -> tuple[int, FieldModel, Float[np.ndarray, " lines"]]:
     """How many open lines of the best tree might as well be closed, and where a search should start."""
     model, temperature = tree.likelihood.allowing(1), temperature_for(tree.likelihood)
     topologies, behind = map(np.array, _closed_in_turn(model, prior, tree.b, temperature))
     models = [model] * len(behind)
     if tree.refitted and behind.min() >= _MARGIN:
-        for index in np.argsort(behind)[:_REFITS]:
-            needed = (behind[index] - _MARGIN) * float(temperature)
-            models[index], gain = _refitted(model, topologies[index], to_jax(np.array(needed)))
+        needed = (behind - _MARGIN) * float(temperature)
+        for index in (one for one in np.argsort(behind)[:_REFITS] if needed[one] < tree.favour):
+            models[index], gain = _refitted(model, topologies[index], to_jax(np.array(needed[index])))
             behind[index] -= float(gain) / float(temperature)
     if not (likely := int((behind < _MARGIN).sum())):
         return 0, tree.likelihood, np.asarray(tree.b)

@@ -13,6 +13,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import build_graph, on_closed_loop
 from jaxtopo.inference.posterior import Posterior, effort_of, search_and_weigh, space_of, temperature_for
 from jaxtopo.inference.rounds import Effort
+from jaxtopo.inference.search import Space
 from jaxtopo.inference.starts import default_starts
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.priors import BernoulliPrior, LastStatePrior
@@ -122,32 +123,38 @@ class Searcher:
     def search(
         self,
         likelihood: FieldModel,
-        start: Float[Array, " lines"] | None = None,
+        start: Float[Array, "*starts lines"] | None = None,
         *,
         rough: bool = False,
         quick: bool = False,
         stepwise: bool = False,
         factors: bool = True,
     ) -> Posterior:
-        """From one start, or else from all. Loops may close as far as the likelihood allows.
+        """From these starts, or else from the usual ones. Loops may close as far as the likelihood allows.
 
         A `rough` search only shows where another should start. A `quick` one hardly fits either. Both can
         do without the `factors` of single elements.
         """
-        meshed, count = likelihood.max_loops > 0, len(self.starts)
-        prior = self.prior_for(likelihood)
-        starts = self.starts if start is None else np.tile(start, (1 if meshed else count, 1))
-        effort = self.effort(likelihood, stepwise=stepwise)
-        temperature = temperature_for(likelihood)
+        effort, temperature = self.effort(likelihood, stepwise=stepwise), temperature_for(likelihood)
         if not (rough or effort.rivals) and np.any(likelihood.window.measured):
             temperature = to_jax(np.maximum(temperature, _UNFITTED * np.sum(likelihood.window.counts)))
         if rough or quick:
             steps = _QUICK_STEPS if quick else effort.fit_steps
             effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, factors, 1.0)))
-        space = space_of(likelihood, prior, meshed=meshed)
-        return search_and_weigh(
-            likelihood, prior, space, to_jax(starts), temperature, effort, self.grid.n_buses
-        )
+        return search_and_weigh(*self._setting(likelihood, start), temperature, effort, self.grid.n_buses)
+
+    def prepare(self, likelihood: FieldModel) -> bool:
+        """As `Program.prepare`, for `search`."""
+        limits = temperature_for(likelihood), self.effort(likelihood), self.grid.n_buses
+        return search_and_weigh.prepare(*self._setting(likelihood, None), *limits)
+
+    def _setting(
+        self, likelihood: FieldModel, start: Float[Array, "*starts lines"] | None
+    ) -> tuple[FieldModel, Cost, Space, Float[Array, "starts lines"]]:
+        meshed, prior = likelihood.max_loops > 0, self.prior_for(likelihood)
+        shape = 1 if meshed else len(self.starts), self.grid.n_lines
+        starts = self.starts if start is None else np.resize(start, shape)
+        return likelihood, prior, space_of(likelihood, prior, meshed=meshed), to_jax(starts)
 
 
 def blended(first: Posterior, second: Posterior) -> Posterior:

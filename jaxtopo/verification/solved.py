@@ -1,5 +1,6 @@
 """One search of a grid with its meters: trees first, and then closed loops if they might fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
@@ -22,7 +23,7 @@ from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.verification.areas import small_loops
-from jaxtopo.verification.loops import with_loops
+from jaxtopo.verification.loops import prepare_loops, with_loops
 from jaxtopo.verification.searcher import LARGE_GRID, PartOf, Searcher
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
@@ -72,7 +73,8 @@ class Solved:
     any to `keep`. A `rough` search fits well enough to review the meters, and weighs nothing. It goes on from
     the one that it comes `after`. A full search starts afresh, and so owes nothing to wrong records. Among
     few meters, the `factors` of a misfiled one can make its wrong place fit, so a rough one may do without.
-    At least so many `rivals` may get a fit of their own, however large the grid.
+    At least so many `rivals` may get a fit of their own, however large the grid. While the search compiles,
+    `meanwhile` is called, with the likelihood before any fit.
 
     Attributes:
         rough: Which of the two it was.
@@ -89,6 +91,7 @@ class Solved:
         factors: bool = True,
         after: "Solved | None" = None,
         rivals: int = 0,
+        meanwhile: Callable[[Question, Searcher, FieldModel], None] = lambda *_: None,
     ) -> None:
         self._whole, self.rough = question.grid, rough
         self._kept, question = _smaller(question, keep)
@@ -100,6 +103,10 @@ class Solved:
             raise InputError(f"no radial topology exists, as lines that cannot open form a loop: {names}")
         # Where loops are known to be closed, the best tree only shows where to start.
         looped = topology != "radial" and searcher.known_loops > 0
+        if searcher.prepare(likelihood):
+            if topology != "radial" and not looped:
+                prepare_loops(searcher, likelihood)
+            meanwhile(question, searcher, likelihood)
         if rough and after and not after.found.likelihood.max_loops:
             likelihood = likelihood.with_parameters(_carried(after.found.likelihood, likelihood))
             found = searcher.search(likelihood, after.found.b, rough=True, quick=True, stepwise=True)

@@ -68,7 +68,7 @@ def infer(question: Question, check: Collection[Check], stated: Mapping[str, str
     missing = [] if marked.any() else list(_fed_from_elsewhere(records, settled, metered))
     if not (loops or marked.any() or grid.n_buses > LARGE_GRID):
         phases = records.actual(filing, filing.bus, filing.phase)
-        for line, probability, between in unrecorded_lines(grid, found, phases):
+        for line, probability, between in unrecorded_lines(solved.searcher, found, phases):
             ends = line.from_bus, line.to_bus
             marked |= np.isin(grid.bus_names, ends) & (probability > DECISIVE)
             doubted[between] = probability

@@ -18,6 +18,7 @@ from jaxtopo.likelihoods.field.window import series_of
 from jaxtopo.support.arrays import padded, to_jax
 from jaxtopo.support.programs import brief
 from jaxtopo.verification.halves import disputed_lines
+from jaxtopo.verification.searcher import Searcher
 from jaxtopo.verification.solved import Solved
 
 # In nats. It is below the tracker's, since a window has far fewer readings than a year.
@@ -69,6 +70,14 @@ def switching_in(solved: Solved) -> int | None:
     ):
         return None
     return row
+
+
+def prepare_switching(searcher: Searcher, likelihood: FieldModel) -> None:
+    """Begin to compile what `switching_in` needs."""
+    if searcher.grid.n_loops:
+        prior, steps = searcher.prior_for(likelihood), np.zeros((len(likelihood.customers.bus), 3, _WIDTH))
+        arrays = map(to_jax, (searcher.starts[0], steps, steps[:, 0] > 0))
+        _evidence.prepare(likelihood, space_of(likelihood, prior, meshed=True), prior, *arrays)
 
 
 def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:

@@ -1,231 +1,190 @@
 """A direct test for a line that the records lack: would a tree with one more line fit far better?
 
-The test of residuals sees only that the wrong line drops more than it should, which a busy load does too.
-The stronger sign is two meters that read alike although the path between them is long.
+The test of residuals sees only that the wrong line drops more than it should, which a busy load does too. So
+likely lines are screened, and the best become candidates in a search of their own.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import compress
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
-from scipy.spatial.distance import cdist
-from scipy.special import expit
 
-from jaxtopo.grid import BASE_KW, Grid, Line
-from jaxtopo.grid.graph import build_graph
-from jaxtopo.inference.posterior import CAUTION, DECISIVE, Posterior, temperature_for
-from jaxtopo.inference.subjects import Adjustable
+from jaxtopo.grid import Grid, Line
+from jaxtopo.grid.elements import stretched
+from jaxtopo.inference.posterior import DECISIVE, Posterior, space_of, temperature_for
+from jaxtopo.inference.search import Space
+from jaxtopo.inference.weighing import priced
 from jaxtopo.likelihoods.field.circuit import circuit_of
-from jaxtopo.likelihoods.field.fit import SKIP, Plan
-from jaxtopo.likelihoods.field.likelihood import BandedLikelihood
+from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.support.arrays import padded, to_jax
-from jaxtopo.support.programs import brief, stored
+from jaxtopo.support.programs import stored
+from jaxtopo.verification.searcher import Searcher
+from jaxtopo.verification.shortcuts import Shortcut, shortcuts
 
-_NEIGHBOURS, _MOST_TRIALS, _MOST_FITS, _FIT_STEPS = 3, 64, 5, 100
-# On the true tree, two meters are at least about as far apart as any two between them.
-_SHORTCUT = 1.2
-# The common factor of the service lines falls below this where the readings show none.
-_NO_SERVICES = -7.0
-
-
-class _Trial(NamedTuple):
-    promise: float
-    line: Line
-    opened: int
-    path: list[int]
+# So many lines are screened at once, and so many go on to the search.
+_BATCH, _FINALISTS = 32, 8
+# The most batches; and the most numbers that one pass over the grid may handle, times the batches.
+_MOST_BATCHES, _WORK = 4, 3_000_000
+# In log-odds. Without its factors even the true tree leaves a few nats for some line to gain.
+_WORTH_A_SEARCH = 5.0
+# Each finalist is also tried at these multiples of its impedance.
+_STRETCHES = (0.35, 0.6, 1.7, 3.0)
+# The most that a line is believed to be closed, if a missing one could take its place.
+_MOST_BELIEF = 0.9
 
 
 class Proposal(NamedTuple):
-    """A line, the probability of it or one much like it, and the buses on the loop that it closes."""
+    """A line, the probability of it or one much like it, and the buses whose lines it puts in doubt."""
 
     line: Line
     probability: float
     between: Bool[np.ndarray, " buses"]
 
 
-def unrecorded_lines(grid: Grid, found: Posterior, phases: Sequence[str]) -> list[Proposal]:
+class _Screened(NamedTuple):
+    """A shortcut, its log-odds at the parameters of the tree, and the line that it would best replace."""
+
+    odds: float
+    shortcut: Shortcut
+    opened: int
+
+
+def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]) -> list[Proposal]:
     """The lines that may be there, though they are no candidates. `found` must be a tree.
 
-    `phases` are those of the meters. In three phases the trials are slow to compile, so it takes a poor fit.
+    `phases` are those of the meters. Where even one batch would be slow to screen, it takes a poor fit.
     """
-    fitted, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
-    likelihood = _impartial(fitted)
-    if likelihood.circuit.phases == 1:
-        grid = grid.single_phase()
-    elif not found.poor_fit:
+    model, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
+    if not (batches := max(_batches(model), int(found.poor_fit))):
         return []
-    by_phase = [_distances(likelihood, np.array(phases) == phase) for phase in sorted(set(phases))]
-    metered = np.any([buses for buses, _ in by_phase], axis=0)
-    trials = [trial for each in by_phase for trial in _trials(grid, closed, *each)]
-    trials = sorted(trials, key=lambda trial: -trial.promise)[:_MOST_TRIALS]
-    if not trials:
-        return []
-
-    def cost_of(start: BandedLikelihood, trial: _Trial | None, steps: int) -> float:
-        return float(_fitted_cost(_on_tree(start, grid, closed, trial), to_jax(np.array(steps))))
-
-    costs = np.array([cost_of(likelihood, trial, SKIP) for trial in (None, *trials)])
-    screened = np.nan_to_num(costs[0] - costs[1:])
-    best = [trials[index] for index in np.argsort(-screened)[:_MOST_FITS] if screened[index] > 0]
-    if not best:
+    grid = _as_modelled(searcher.grid, model)
+    # The factors of single elements can mimic a missing line altogether, so the screen has only the scales.
+    model = searcher.search(_unfitted(model), found.b, rough=True, factors=False).likelihood
+    tried = shortcuts(grid, closed, model, phases)[: batches * _BATCH]
+    best = _screened(model, grid, closed, tried)[:_FINALISTS]
+    others = [Shortcut(stretched(line, by), between) for _, (line, between), _ in best for by in _STRETCHES]
+    by_pair = dict[tuple[str, str], _Screened]()
+    for one in sorted([*best, *_screened(model, grid, closed, others)], key=lambda one: -one.odds):
+        by_pair.setdefault((one.shortcut.line.from_bus, one.shortcut.line.to_bus), one)
+    finalists = list(by_pair.values())
+    if not finalists or (finalists[0].odds < _WORTH_A_SEARCH and not found.poor_fit):
         return []
 
-    # Without its factors even the true tree may fit badly, so what counts is the gain with both fitted anew.
-    def cost(trial: _Trial | None) -> float:
-        return min(cost_of(start, trial, _FIT_STEPS) for start in (fitted, likelihood))
-
-    # With service lines to fit, a trial gains more by chance.
-    temperature = float(temperature_for(likelihood)) * (CAUTION if _has_services(fitted) else 1)
-    gains = (cost(None) - np.array([cost(trial) for trial in best])) / temperature
-    prior = _prior(grid, closed, metered)
-    chances = expit(np.nan_to_num(gains) + np.log([prior[trial.path[0], trial.path[-1]] for trial in best]))
-    proposals, taken = [], np.zeros(grid.n_buses, dtype=bool)
-    for index in np.argsort(-gains):
-        between = np.isin(np.arange(grid.n_buses), best[index].path)
-        if chances[index] > 1 - DECISIVE and not (taken & between).any():
-            taken |= between
-            proposals.append(Proposal(best[index].line, float(chances[index]), between))
+    chances, disputed = _searched(model, grid, closed, finalists)
+    proposals, taken = [], np.zeros(len(finalists), dtype=bool)
+    loops = np.array([one.shortcut.between for one in finalists])
+    for index in np.argsort(-chances):
+        # Lines on much the same loop share the probability of one.
+        alike = ~taken & (loops & loops[index]).any(axis=1)
+        if not taken[index] and (chance := min(float(chances[alike].sum()), 1.0)) > 1 - DECISIVE:
+            likely = alike & (chances > chances[index] * (1 - DECISIVE))
+            between = loops[likely].any(axis=0) | disputed
+            proposals.append(Proposal(finalists[index].shortcut.line, chance, between))
+            taken |= alike
     return proposals
 
 
-def _prior(
-    grid: Grid, closed: Bool[np.ndarray, " lines"], metered: Bool[np.ndarray, " buses"]
-) -> Float[np.ndarray, "buses buses"]:
-    """The share of each pair of meters in one missing line: the larger, the fewer lines lie between."""
-    ends = np.vstack([grid.ends[closed], np.argwhere(np.outer(grid.source, grid.source))])
-    tree = coo_array((np.ones(len(ends)), tuple(ends.T)), (grid.n_buses,) * 2)
-    weights = 1 / np.maximum(shortest_path(tree.tocsr(), directed=False), 1)
-    return np.asarray(weights / np.triu(weights[metered][:, metered], 1).sum())
+def prepare_unrecorded(grid: Grid, likelihood: FieldModel) -> None:
+    """Begin to compile what `unrecorded_lines` needs on a healthy grid."""
+    if _batches(likelihood):
+        grid = _as_modelled(grid, likelihood)
+        tree = np.isin(np.arange(grid.n_lines), grid.graph.tree_line)
+        twins = [line for line, plain in zip(grid.lines, tree & ~grid.tapped, strict=True) if plain]
+        if twins:
+            _exchanges.prepare(*_on_tree(likelihood, grid, tree, twins[:1]))
+
+
+def _batches(model: FieldModel) -> int:
+    (_, blocks, _, width), circuit = model.window.columns.shape, model.circuit
+    voltages = circuit.phases * (1 + model.angles)
+    entries = voltages + 2 * circuit.phases
+    return min(_WORK // (circuit.n_buses * voltages * entries * blocks * (entries + width)), _MOST_BATCHES)
+
+
+def _as_modelled(grid: Grid, model: FieldModel) -> Grid:
+    return grid.single_phase() if model.circuit.phases == 1 else grid
+
+
+def _screened(
+    model: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], tried: Sequence[Shortcut]
+) -> list[_Screened]:
+    """The best first."""
+    found, temperature = [], float(temperature_for(model))
+    for first in range(0, len(tried), _BATCH):
+        batch = tried[first : first + _BATCH]
+        gains, opened = map(
+            np.asarray, _exchanges(*_on_tree(model, grid, closed, [one.line for one in batch]))
+        )
+        for one, gain, line in zip(batch, gains, np.flatnonzero(closed)[opened], strict=False):
+            found.append(_Screened(gain / temperature + np.log(one.line.prior or 0), one, int(line)))
+    return sorted(found, key=lambda one: -one.odds)
 
 
 @stored
-def _fitted_cost(tree: BandedLikelihood, steps: Int[Array, ""]) -> Float[Array, ""]:
-    """The cost of a grid that has no loops, after so many steps of a fit."""
-    subject, b = Adjustable(tree), jnp.ones(tree.circuit.n_lines)
-    start = subject.start()
-    fit = subject.fit(b, start.point, Plan(steps, tolerance=0.1, needed=-math.inf), start.memory, None)
-    return subject.cost(fit.point)(b)
+def _exchanges(
+    model: FieldModel, space: Space, tree: Float[Array, " lines"]
+) -> tuple[Float[Array, " loops"], Int[Array, " loops"]]:
+    """For each open line in order, the most that closing it gains, and the line that then opens."""
+    moves = space.moves(tree)
+    here, there = priced(space, moves, model.on_topologies())
+    there = jnp.nan_to_num(there, nan=jnp.inf)[jnp.argsort(moves.left_out)]
+    return here - there.min(axis=1), space.movable[there.argmin(axis=1)]
 
 
-def _has_services(likelihood: BandedLikelihood) -> bool:
-    return bool(np.asarray(likelihood.parameters.factors.services)[0] > _NO_SERVICES)
+def _searched(
+    model: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], finalists: Sequence[_Screened]
+) -> tuple[Float[np.ndarray, " finalists"], Bool[np.ndarray, " buses"]]:
+    """The probability of each, and the buses at the lines whose state in `closed` is then in doubt."""
+    around = np.any([one.shortcut.between for one in finalists], axis=0)[grid.ends].all(axis=1)
+    priors = np.minimum(grid.line_values("prior"), np.where(around, _MOST_BELIEF, 1)).tolist()
+    lines = [replace(line, prior=prior) for line, prior in zip(grid.lines, priors, strict=True)]
+    wider = _widened(grid, lines, [one.shortcut.line for one in finalists], _FINALISTS)
+    model = _on_lines(model, wider, np.ones(grid.n_lines, dtype=bool))
+    starts = np.tile(padded(1.0 * closed, wider.n_lines), (2, 1))
+    starts[1, [finalists[0].opened, grid.n_lines]] = 0, 1
+    found = Searcher(wider, model, None).search(_unfitted(model), to_jax(starts))
+    old, new = np.split(np.nan_to_num(np.asarray(found.probability)), [grid.n_lines])
+    disputed = np.isin(np.arange(grid.n_buses), grid.ends[np.abs(old - closed) > 1 - DECISIVE])
+    return new[: len(finalists)], disputed
 
 
-def _impartial(likelihood: BandedLikelihood) -> BandedLikelihood:
-    """Without the factors that can mimic a missing line, unless service lines need them."""
-    scales, factors = likelihood.parameters
-    if _has_services(likelihood):
-        return likelihood
-    exposure, length = (to_jax(np.zeros(each.shape)) for each in (factors.exposure, factors.length))
-    return likelihood.with_parameters(Parameters(scales, factors._replace(exposure=exposure, length=length)))
-
-
-def _trials(
-    grid: Grid,
-    closed: Bool[np.ndarray, " lines"],
-    metered: Bool[np.ndarray, " buses"],
-    apart: Float[np.ndarray, "buses buses"],
-) -> Iterator[_Trial]:
-    """For each pair of like meters, the lines between them across which the readings differ by more."""
-    kv, graph = grid.bus_values("kv"), build_graph(grid.source, grid.ends, closed)
-    possible = (
-        metered[:, None] & metered[None] & (kv[:, None] == kv[None]) & ~np.eye(grid.n_buses, dtype=bool)
-    )
-    nearest = np.argsort(np.where(possible, apart, np.inf))[:, :_NEIGHBOURS]
-    pairs = {(min(a, b), max(a, b)) for a, row in enumerate(nearest.tolist()) for b in row if possible[a, b]}
-    pairs -= {(min(a, b), max(a, b)) for a, b in grid.ends.tolist()}
-    above = {int(graph.tail[line]): (int(graph.head[line]), line) for line in graph.tree_line.tolist()}
-    for a, b in sorted(pairs):
-        stops = _path(above, a, b)
-        buses, lines = [bus for bus, _ in stops], [line for _, line in stops if line is not None]
-        at_meters = [place for place, bus in enumerate(buses) if metered[bus]]
-        for first, last in pairwise(at_meters):
-            promise = apart[buses[first], buses[last]] / max(apart[a, b], 1e-9)
-            between = [line for _, line in stops[first:last] if line is not None and promise > _SHORTCUT]
-            for opened in {*between[:1], *between[-1:]}:
-                if new := _new_line(grid, buses, lines, opened):
-                    yield _Trial(promise, new, opened, buses)
-
-
-def _new_line(grid: Grid, buses: list[int], lines: list[int], opened: int) -> Line | None:
-    """A typical line of a path, between the buses nearest its ends that have the phases of the one opened."""
-    old = grid.lines[opened]
-    if old.wiring is None:
-        ohms = np.median(grid.impedance_pu[:, lines], axis=1) * grid.buses[buses[0]].kv ** 2 * 1000 / BASE_KW
-        like = replace(old, r_ohm=ohms[0], x_ohm=ohms[1])
-    else:
-        phases, kv = old.wiring.from_phases, grid.bus_values("kv")
-        level = kv == kv[grid.ends[opened, 0]]
-        buses = [bus for bus in buses if level[bus] and set(phases) <= set(grid.bus_phases[bus])]
-        plain = ~grid.tapped & level[grid.ends].all(axis=1)
-        wirings = {line: grid.lines[line].wiring for line in lines if plain[line]}
-        alike = [line for line, one in wirings.items() if one and one.from_phases == one.to_phases == phases]
-        if opened not in alike or {buses[0], buses[-1]} == set(grid.ends[opened]):
-            return None
-        typical = sorted(alike, key=lambda line: grid.lines[line].r_ohm)[len(alike) // 2]
-        like = replace(grid.lines[typical], name=old.name, closed=old.closed)
-    return replace(like, from_bus=grid.bus_names[buses[0]], to_bus=grid.bus_names[buses[-1]])
-
-
-def _distances(
-    likelihood: BandedLikelihood, chosen: Bool[np.ndarray, " meters"]
-) -> tuple[Bool[np.ndarray, " buses"], Float[np.ndarray, "buses buses"]]:
-    """The buses of these meters, and the squared differences between them, with each band over its noise."""
-    window, bus = likelihood.window, np.asarray(likelihood.customers.bus)
-    read = np.asarray(window.metered)
-    noise = np.median(np.asarray(_variances(likelihood).noise)[:, read], axis=1)[np.asarray(window.band)]
-    whitened = (np.asarray(window.columns)[:, :, 0] / noise[:, None] ** 0.5).reshape(len(bus), -1)
-    at_bus = (bus == np.arange(likelihood.circuit.n_buses)[:, None]) & read & padded(chosen, len(bus))
-    means = at_bus @ whitened / np.maximum(at_bus.sum(axis=1, keepdims=True), 1)
-    return at_bus.any(axis=1), np.asarray(cdist(means, means, "sqeuclidean"))
-
-
-_variances = brief(BandedLikelihood.variances)
-
-
-def _path(above: dict[int, tuple[int, int]], start: int, end: int) -> list[tuple[int, int | None]]:
-    """The buses from `start` to `end`, each with the line that follows it: none between two sources."""
-    up, down = [start], [end]
-    for climb in (up, down):
-        while climb[-1] in above:
-            climb.append(above[climb[-1]][0])
-    while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
-        up.pop(), down.pop()
-    rising: list[tuple[int, int | None]] = [(bus, above[bus][1]) for bus in up[:-1]]
-    if up[-1] != down[-1]:
-        rising.append((up[-1], None))
-    return [*rising, *((bus, above[below][1]) for bus, below in pairwise(down[::-1])), (end, None)]
+def _widened(grid: Grid, lines: Sequence[Line], more: Sequence[Line], count: int) -> Grid:
+    """With `count` more lines, so that shapes never change. Those beyond `more` cannot close."""
+    spare = [replace(more[0], prior=0.0)] * (count - len(more))
+    every = enumerate([*lines, *more, *spare])
+    return Grid(grid.buses, (replace(line, name=str(number)) for number, line in every))
 
 
 def _on_tree(
-    likelihood: BandedLikelihood, grid: Grid, closed: Bool[np.ndarray, " lines"], trial: _Trial | None
-) -> BandedLikelihood:
-    """That of the tree `closed`, in which a trial's line takes the place of the one that it opens."""
-    lines = list(grid.lines)
-    if trial:
-        lines[trial.opened] = trial.line
-    # All trees on these buses have the same sizes, and so share one compiled program.
-    tree = Grid(grid.buses, compress(lines, closed))
-    factors = likelihood.parameters.factors
-    taps, lengths = np.asarray(factors.tap)[closed], np.array(factors.length)
-    if trial:
-        lengths[trial.opened] = 0
-    return eqx.tree_at(
-        lambda old: (
-            old.circuit,
-            old.impedance_pu,
-            old.parameters.factors.tap,
-            old.parameters.factors.length,
-        ),
-        likelihood,
-        (circuit_of(tree, likelihood.circuit.phases), tree.impedance_pu, taps, lengths[closed]),
+    model: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], more: Sequence[Line]
+) -> tuple[FieldModel, Space, Float[Array, " wider"]]:
+    """The tree `closed` with a batch of open lines."""
+    wider = _widened(grid, list(compress(grid.lines, closed)), more, _BATCH)
+    model = _on_lines(model, wider, closed)
+    return model, space_of(model, None, meshed=False), to_jax(padded(np.ones(grid.n_radial), wider.n_lines))
+
+
+def _on_lines(model: FieldModel, grid: Grid, kept: Bool[np.ndarray, " lines"]) -> FieldModel:
+    """That of a grid whose first lines are those `kept`."""
+    factors = model.parameters.factors
+    tap, length = (
+        to_jax(padded(np.asarray(one)[kept], grid.n_lines)) for one in (factors.tap, factors.length)
     )
+    circuit = circuit_of(grid, model.circuit.phases, all_core=True)
+    parameters = Parameters(model.parameters.scales, factors._replace(tap=tap, length=length))
+    return eqx.tree_at(
+        lambda old: (old.circuit, old.impedance_pu, old.parameters),
+        model,
+        (circuit, to_jax(grid.impedance_pu), parameters),
+    )
+
+
+def _unfitted(model: FieldModel) -> FieldModel:
+    return model.with_parameters(jax.tree.map(lambda part: to_jax(np.zeros(part.shape)), model.parameters))

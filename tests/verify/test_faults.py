@@ -6,34 +6,40 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.grid.graph import energized
+from jaxtopo.inference.posterior import temperature_for
 from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.reach import lines_near
-from jaxtopo.verification.unrecorded import _on_tree, _prior, _Trial
+from jaxtopo.verification.shortcuts import Shortcut, pair_shares
+from jaxtopo.verification.unrecorded import _screened
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
-def test_a_trial_costs_what_it_would_if_its_line_were_a_candidate():
+def test_a_screened_line_gains_what_it_would_if_it_were_a_candidate():
     grid = examples.SMALL
-    wider = jt.Grid(grid.buses, [*grid.lines, jt.Line("new", "d", "e", 0.2, 0.1, closed=False)])
+    new = jt.Line("new", "d", "e", 0.2, 0.1, closed=False, prior=0.01)
+    wider = jt.Grid(grid.buses, [*grid.lines, new])
     readings = jt.Readings(0.99 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
     likelihood, oracle = (jt.RadialFieldLikelihood(each, None, readings) for each in (grid, wider))
-    # The first turns a branch round and hangs it on the other source; the second feeds d from the first.
-    for opened in (1, 4):
-        trial = _Trial(0, wider.lines[-1], opened, [])
-        trees = (_on_tree(likelihood, grid, grid.recorded, t) for t in (None, trial))
-        before, after = (tree(np.ones(grid.n_radial)) for tree in trees)
+    gains = {}
+    for opened in np.flatnonzero(grid.recorded):
         b = 1.0 * wider.recorded
         b[[opened, -1]] = 0, 1
-        np.testing.assert_allclose(after - before, oracle(b) - oracle(1.0 * wider.recorded), rtol=1e-6)
+        if energized(wider.source, wider.ends[b > 0]).all():
+            gains[opened] = oracle(1.0 * wider.recorded) - oracle(b)
+    (found,) = _screened(likelihood, grid, grid.recorded, [Shortcut(new, grid.source)])
+    assert len(gains) > 1 and found.opened == max(gains, key=gains.get)
+    expected = max(gains.values()) / temperature_for(likelihood) + np.log(0.01)
+    np.testing.assert_allclose(found.odds, expected, rtol=1e-6)
 
 
 def test_a_missing_line_is_the_likelier_the_nearer_its_ends():
     grid = examples.grid_of("s-a a-b b-c c-d d-s", opened=[4])
-    prior = _prior(grid, grid.recorded, ~grid.source)
+    prior = pair_shares(grid, grid.recorded, ~grid.source)
     # Among four meters in a row, three pairs are one line apart, two are two, and one is three.
     a, b, c, d = map(grid.bus_index, "abcd")
     np.testing.assert_allclose(prior[a, [b, c, d]], np.array([1, 1 / 2, 1 / 3]) / (3 + 2 / 2 + 1 / 3))

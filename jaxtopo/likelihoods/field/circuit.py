@@ -109,11 +109,14 @@ class _Links(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def circuit_of(grid: Grid, phases: int) -> Circuit:
-    """The arrays of `grid`, in three phases or as its single-phase equivalent."""
+def circuit_of(grid: Grid, phases: int, *, all_core: bool = False) -> Circuit:
+    """The arrays of `grid`, in three phases or as its single-phase equivalent.
+
+    With `all_core` no line counts as a lateral, so that the shapes do not depend on where the loops lie.
+    """
     graph, nodes = grid.graph, np.arange(grid.n_radial)
     touched = np.cumsum(np.isin(graph.bus, grid.ends[graph.chords]))
-    lateral = touched[graph.subtree_end - 1] == np.append(0, touched[:-1])
+    lateral = (touched[graph.subtree_end - 1] == np.append(0, touched[:-1])) & (not all_core)
     laterals, core_buses = (
         graph.tree_line[lateral][::-1],
         np.setdiff1d(np.arange(grid.n_buses), graph.bus[lateral]),
@@ -129,7 +132,7 @@ def circuit_of(grid: Grid, phases: int) -> Circuit:
     shunts = np.stack([capacitors, capacitors + np.bincount(grid.ends.ravel(), halves, grid.n_buses)])
     arrays = {
         "loops": graph.loops.T,
-        "on_loop": np.flatnonzero(grid.on_loop),
+        "on_loop": np.flatnonzero(grid.on_loop | all_core),
         "looped": grid.on_loop,
         "ends": links.ends[0, : grid.n_lines].T,
         "impedance": links.impedance[0, : grid.n_lines],

@@ -36,17 +36,28 @@ class Memory(NamedTuple):
         diagonal: The first guess at it.
         anchor: Where that was measured.
         history: The last steps and the changes of the gradient over them, the newest first.
+        products: Of each of those steps with its own change and with the newer ones.
     """
 
     diagonal: Float[Array, " parameters"]
     anchor: Float[Array, " parameters"]
     history: Float[Array, "memory 2 parameters"]
+    products: Float[Array, "memory memory"]
 
     @classmethod
     def blank(cls, size: int) -> "Memory":
         """Before any fit of that many parameters."""
         zero = jnp.zeros(size)
-        return cls(zero, zero + 100 * _STALE, jnp.zeros((_MEMORY, 2, len(zero))))
+        return cls(
+            zero, zero + 100 * _STALE, jnp.zeros((_MEMORY, 2, len(zero))), jnp.zeros((_MEMORY, _MEMORY))
+        )
+
+    def with_step(self, pair: Float[Array, "2 parameters"]) -> "Memory":
+        """With one more step and its change of the gradient, in place of the oldest."""
+        history = jnp.concatenate([pair[None], self.history[:-1]])
+        newest = (history[:, 0] * pair[1:]).sum(axis=1)
+        products = jnp.column_stack([newest, jnp.pad(self.products[:-1, :-1], ((1, 0), (0, 0)))])
+        return self._replace(history=history, products=products)
 
 
 class Fit(NamedTuple):
@@ -127,7 +138,7 @@ def fit_parameters(
 
         there = model.at(trial)
         diagonal = curvature(there, variances, slopes, by_scales, by_factors)
-        measured = state._replace(memory=Memory(diagonal, state.point, state.memory.history))
+        measured = state._replace(memory=state.memory._replace(diagonal=diagonal, anchor=state.point))
         state = select(measuring, measured, _after_step(state, value + penalty, gradient))
         first, second = (
             select(state.trips == i, Slopes.of(there, slopes), state.slopes[i]) for i in range(2)
@@ -152,16 +163,13 @@ def fit_parameters(
 
 def _after_step(state: _State, value: Float[Array, ""], gradient: Float[Array, " parameters"]) -> _State:
     """Take the step that was tried if it gained, and learn from it."""
-    pair, history = jnp.stack([state.step, gradient - state.gradient]), state.memory.history
-    better = value < state.value
+    pair, better = jnp.stack([state.step, gradient - state.gradient]), value < state.value
     curved = better & (pair[0] @ pair[1] > 0)
     return state._replace(
         point=jnp.where(better, state.point + state.step, state.point),
         value=jnp.where(better, value, state.value),
         gradient=jnp.where(better, gradient, state.gradient),
-        memory=state.memory._replace(
-            history=jnp.where(curved, jnp.concatenate([pair[None], history[:-1]]), history)
-        ),
+        memory=select(curved, state.memory.with_step(pair), state.memory),
         reach=jnp.where(better, jnp.minimum(1, 3 * state.reach), 0.3 * state.reach),
         first_value=jnp.where(jnp.isinf(state.first_value), value, state.first_value),
     )
@@ -170,9 +178,8 @@ def _after_step(state: _State, value: Float[Array, ""], gradient: Float[Array, "
 def _with_next_step(state: _State, first_guess: Callable[[Array, Array], Array]) -> _State:
     """L-BFGS's two loops, as two triangular systems."""
     steps, changes = state.memory.history.swapaxes(0, 1)
-    products = steps @ changes.T
-    curvatures = jnp.diagonal(products)
-    products += jnp.diag(1.0 * (curvatures <= 0))
+    curvatures = jnp.diagonal(state.memory.products)
+    products = state.memory.products + jnp.diag(1.0 * (curvatures <= 0))
     alpha = jax.scipy.linalg.solve_triangular(products, steps @ state.gradient, lower=True)
     diagonal = state.memory.diagonal + _DAMPING * jnp.abs(state.gradient)
     slopes = jnp.stack([state.gradient - alpha @ changes, changes[0], state.gradient])

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.likelihoods.field.prediction import predict
 from jaxtopo.measurements.readings import Readings, as_measured
+from jaxtopo.support.arrays import to_jax
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
@@ -15,7 +18,10 @@ from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
 from jaxtopo.verification.parts import latest
 from jaxtopo.verification.reach import WIDESPREAD
+from jaxtopo.verification.searcher import LARGE_GRID, Searcher
 from jaxtopo.verification.solved import Question, Solved
+from jaxtopo.verification.switching import prepare_switching
+from jaxtopo.verification.unrecorded import prepare_unrecorded
 
 # With fewer folds, more neighbours are held out with each meter, and fewer errors show.
 _FOLDS, _UNCHECKED_FOLDS = 8, 4
@@ -52,7 +58,7 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
     shuffled = look_shuffled(records, np.asarray(question.readings.with_gaps()), read)
     if shuffled or min(read.sum(), question.readings.samples + 1) < _FEWEST:
         return Settled(Solved(question, keep, rough=shuffled), filing, None, read & shuffled)
-    solved = Solved(question, keep, rough=bool(check), factors="connections" not in check)
+    solved = Solved(question, keep, rough=bool(check), factors="connections" not in check, meanwhile=_prepare)
 
     def asked(filing: Filing) -> Question:
         grid, meters = records.applied(filing)
@@ -79,6 +85,15 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         filing = better
         solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
     return Settled(solved, filing, seen, none)
+
+
+def _prepare(question: Question, searcher: Searcher, likelihood: FieldModel) -> None:
+    """Begin to compile what follows a search: the review, and the direct tests for faults."""
+    model = latest(likelihood, question.loads, question.readings)
+    predict.prepare(model, to_jax(searcher.starts[0]), model.window.metered)
+    prepare_switching(searcher, likelihood)
+    if question.grid.n_buses <= LARGE_GRID:
+        prepare_unrecorded(question.grid, likelihood)
 
 
 def _without(readings: Readings, aside: Bool[np.ndarray, " meters"]) -> Readings:
