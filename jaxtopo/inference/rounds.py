@@ -41,6 +41,8 @@ _MANY_METERS, _CHANCE_GAIN = 24, 2.0
 FIT_STEPS, POLISHES, RIVALS = 14, 5, 300
 # A fit of the factors too may take this many times the steps of one of the scales.
 _LONG = 4
+# The most descents beyond those from the starts that wait for the best topology to stand still.
+_SETTLING = 4
 
 _SEARCH, _EXPAND, _RIVAL, _TEST, _DONE = range(5)
 
@@ -94,6 +96,9 @@ class Rounds(NamedTuple):
     Attributes:
         stage: What the next round is for.
         descents: How many were made. Once the starts agree, it counts them all.
+        still: Whether the best topology has stood still under scales that were fitted to it. Before that,
+            factors would be fitted to its faults, and hold it there.
+        polishes: The descents since then, and since the starts agree.
         gained: The nats that the factors of single elements have gained.
         seeds: Each start, or where the descent from it ended.
         costs: Theirs.
@@ -107,6 +112,8 @@ class Rounds(NamedTuple):
 
     stage: Int[Array, ""]
     descents: Int[Array, ""]
+    still: Bool[Array, ""]
+    polishes: Int[Array, ""]
     gained: Float[Array, ""]
     seeds: Float[Array, "starts lines"]
     costs: Float[Array, " starts"]
@@ -152,7 +159,9 @@ def run_rounds(
     subject = pricing.subject
     (meters, _), blank = subject.sizes(), subject.start()
     most_rounds, most_steps = (
-        (len(starts) + POLISHES + 3 * room + RIVALS, _LONG * FIT_STEPS) if bounded else (None, None)
+        (len(starts) + _SETTLING + POLISHES + 3 * room + RIVALS, _LONG * FIT_STEPS)
+        if bounded
+        else (None, None)
     )
     crowd = jnp.maximum(1, meters / _TOLERANCE_METERS)
 
@@ -166,7 +175,8 @@ def run_rounds(
     def explore(state: Rounds, b: Float[Array, " lines"], fit: Fit) -> Rounds:
         """Descend while the search is open, and else only price the neighbours of `b`."""
         searching, agreed = state.stage == _SEARCH, _agreed(state, seeds[0])
-        state = state._replace(memory=fit.memory, gained=state.gained + (searching & agreed) * fit.gain)
+        polishing = searching & agreed & state.still
+        state = state._replace(memory=fit.memory, gained=state.gained + polishing * fit.gain)
         tempered = pricing._replace(temperature=heat(state))
         # The path of a descent has no derivative, so only its end is priced with one.
         objective = Pricing.objective(*_without_derivatives((tempered, fit.point)))
@@ -187,7 +197,8 @@ def run_rounds(
         searched, settled = _after_descent(
             state, fit, agreed, seed, found, costs[1:], heat(state), horizon(state)
         )
-        settled |= searched.descents >= len(seeds) + effort.polishes
+        searched = searched._replace(still=searched.still | effort.stepwise)
+        settled |= searched.polishes >= effort.polishes
         state = select(searching, searched, state)
         node = Fitted(found.b, fit.point, found.cost)
         best = select(~searching & (found.cost < state.best.cost), node, state.best)
@@ -240,7 +251,7 @@ def run_rounds(
         memory = state.memory._replace(
             anchor=jnp.where(state.stage == _TEST, blank.memory.anchor, state.memory.anchor)
         )
-        factors = effort.factors & (effort.stepwise | _agreed(state, seeds[0]))
+        factors = effort.factors & (effort.stepwise | (_agreed(state, seeds[0]) & state.still))
         long = _LONG * effort.fit_steps
         own_fit = refits(subject, effort, state) & (state.rivals.fits < effort.rivals)
         plan = Plan(
@@ -257,7 +268,8 @@ def run_rounds(
         return jax.lax.cond(done, close_node, lambda state: state, state)
 
     zero, first = jnp.zeros((), dtype=int), Fitted(seeds[0], blank.point, jnp.zeros(()))
-    progress = (zero, zero, jnp.where(effort.stepwise, jnp.inf, jnp.zeros(())), seeds, jnp.zeros(len(seeds)))
+    gained = jnp.where(effort.stepwise, jnp.inf, jnp.zeros(()))
+    progress = (zero, zero, zero > 0, zero, gained, seeds, jnp.zeros(len(seeds)))
     start = Rounds(
         *progress, first, first, Rivals.none(space), Pool.empty(space, room), blank.memory, blank.slopes
     )
@@ -281,8 +293,11 @@ def _after_descent(
 ) -> tuple[Rounds, Bool[Array, ""]]:
     """The search after a descent from one seed, and whether it has settled."""
     seeds, costs = state.seeds.at[seed].set(found.b), costs.at[seed].set(found.cost)
+    polishing, unmoved = agreed & state.still, (seeds[costs.argmin()] == state.best.b).all()
     after = state._replace(
         descents=jnp.where(agreed, jnp.maximum(state.descents, len(seeds)), state.descents) + 1,
+        still=polishing | unmoved | (state.descents + 1 >= len(seeds) + _SETTLING),
+        polishes=state.polishes + polishing,
         seeds=seeds,
         costs=costs,
         best=Fitted(seeds[costs.argmin()], fit.point, costs.min()),
@@ -291,7 +306,7 @@ def _after_descent(
     behind = found.neighbours - found.cost
     lead = behind.min(initial=jnp.inf, where=behind > TIE)
     fitted = fit.converged | (fit.gain < jnp.maximum(1, lead - horizon) * temperature)
-    steady = agreed & (found.b == state.best.b).all() & fitted
+    steady = polishing & (found.b == state.best.b).all() & fitted
     return after, steady
 
 

@@ -20,13 +20,15 @@ from jaxtopo.solvers.loop import select
 
 SKIP = -2
 
-_MEMORY = 24
+_MEMORY = 12
 # In logarithms of variance: the longest step, and the distance after which the curvature is measured again.
-_MAX_STEP, _STALE = 3.0, 1.5
+_MAX_STEP, _STALE = 2.0, 3.0
 # All further steps together seldom gain more than this many times what the next one promises.
 _OPTIMISM = 5.0
 # Far from the optimum of a variance, the curvature is about as large as the gradient. This share is added.
-_DAMPING = 0.2
+_DAMPING = 0.25
+# A step that was cut to size must keep this share of the slope that the first guess alone would have.
+_DOWNHILL = 0.1
 
 
 class Memory(NamedTuple):
@@ -189,7 +191,10 @@ def _with_next_step(state: _State, first_guess: Callable[[Array, Array], Array])
         products, curvatures * alpha - changes @ guess, lower=True, trans=1
     )
     direction = -(guess + beta @ steps)
-    step = state.reach * jnp.clip(direction, -_MAX_STEP, _MAX_STEP)
+    # Cutting back single entries can turn a step uphill, and then no shorter one would ever gain.
+    cut, safe = jnp.clip(direction, -_MAX_STEP, _MAX_STEP), -plain / jnp.maximum(jnp.abs(plain).max(), 1)
+    spoilt = (cut != direction).any() & ((cut - _DOWNHILL * safe) @ state.gradient > 0)
+    step = state.reach * jnp.where(spoilt, safe, cut)
     # A history from far away can promise too little, so the first guess alone has a say too.
     return state._replace(
         step=step, promise=0.5 * jnp.maximum(-direction @ state.gradient, plain @ state.gradient / 3)
