@@ -33,6 +33,8 @@ _SMALL_BYTES = 500_000
 _UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # On nested loops this pass takes a fifth of the compilation, and gains a few percent.
 _OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+# For each function. Every kernel takes a few memory maps, and XLA crashes when a process has no more.
+_MOST_KEPT = 8
 _COMPILERS = ThreadPoolExecutor(2, "jaxtopo-compiler")
 
 
@@ -71,6 +73,9 @@ class Program(Generic[Arguments, Result]):
             lowered, *result = _lowered(_Flat(function, leaves, structure), arrays, name)
             small = sum(one.nbytes for one in arrays) < self._optimize_from
             self._built[about] = _COMPILERS.submit(_compiled, lowered, small, *result)
+        self._built[about] = self._built.pop(about)
+        if len(self._built) > _MOST_KEPT:
+            del self._built[next(iter(self._built))]
         return self._built[about]
 
 

@@ -1,19 +1,20 @@
 """One search of a grid with its meters: trees first, and then closed loops if they might fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.grid.reduction import Reduced, reduced
-from jaxtopo.inference.posterior import Posterior
+from jaxtopo.inference.posterior import CAUTION, Posterior
 from jaxtopo.likelihoods import RadialFieldLikelihood
 from jaxtopo.likelihoods.field.likelihood import loaded_buses
 from jaxtopo.likelihoods.field.model import FieldModel
@@ -137,6 +138,20 @@ class Solved:
             rows[bus] = rows[bus if self._kept.buses[bus] else above]
         return rows
 
+    def costs(self, questions: Sequence[Question]) -> Float[np.ndarray, " questions"]:
+        """Those of this question with some meters on other phases, each after a short fit of its own.
+
+        They are tempered, and the grid must not have been reduced.
+        """
+        old, models = self.found.likelihood, [question.likelihood() for question in questions]
+        costs = []
+        for model in models:
+            # Clocks are aligned by phase, but only the same numbers can be compared.
+            model = eqx.tree_at(lambda one: one.window, model, models[0].window).allowing(old.max_loops)
+            model = model.with_parameters(_carried(old, model, len(self.question.meters)))
+            costs.append(self.searcher.search(model, self.found.b, quick=True, stepwise=True).cost)
+        return np.array(costs) / CAUTION
+
     def on_lines(self, values: Array | np.ndarray, elsewhere: float) -> np.ndarray:
         """Values of the searched lines, for those of the whole grid."""
         return _spread(values, self._kept.lines, elsewhere)
@@ -184,8 +199,8 @@ def _with_closer_look(question: Question, found: Posterior) -> Posterior:
     )
 
 
-def _carried(old: FieldModel, new: FieldModel) -> Parameters:
-    """The parameters of `old` for `new`, in which customers that have moved start afresh."""
+def _carried(old: FieldModel, new: FieldModel, kept: int = 0) -> Parameters:
+    """The parameters of `old` for `new`. Customers that have moved start afresh, but for the first `kept`."""
     scales, factors = jax.tree.map(np.asarray, old.parameters)
     (before, was), (now, outlet) = (
         (np.column_stack([one.bus, np.asarray(one.weights)[one.outlet, 0]]), np.asarray(one.outlet))
@@ -199,7 +214,8 @@ def _carried(old: FieldModel, new: FieldModel) -> Parameters:
         values[target] = getattr(factors, name)[source]
         return values
 
-    own = {name: moved(name, same, same) for name in ("load", "exposure", "noise", "errors", "service")}
+    staying = np.union1d(same, np.arange(kept))
+    own = {name: moved(name, staying, staying) for name in ("load", "exposure", "noise", "errors", "service")}
     factors = factors._replace(**own, transformer=moved("transformer", was[same], outlet[same]))
     parameters: Parameters = jax.tree.map(to_jax, Parameters(scales, factors))
     return parameters

@@ -49,7 +49,7 @@ def weighed_groups(hearing: Hearing, errors: Errors, folds: int) -> Iterator[Gro
             # Against the mean of the phases, so that cutting back the steps favours none.
             unit = yardstick.together(witness.readings[members], witness.powers[members], predicted.mean(0))
             costs, _ = yardstick.costs(unit, yardstick.whitened(predicted), unseen, np.array([[True]]))
-            chances = softmax(np.log(_prior(records, group, phases, errors)) - costs[0])
+            chances = softmax(np.log(group_prior(records, group, phases, errors)) - costs[0])
             yield group._replace(probability=dict(zip(phases, chances.tolist(), strict=True)))
 
 
@@ -66,7 +66,7 @@ def _groups(records: MeterRecords, filing: Filing, heard: Int[np.ndarray, " hear
             yield Group(line, root, phase, np.array(meters), {})
 
 
-def _prior(
+def group_prior(
     records: MeterRecords, group: Group, phases: Sequence[str], errors: Errors
 ) -> Float[np.ndarray, " phases"]:
     """The grid has a vote on a branch's phase, and the meter table has another."""

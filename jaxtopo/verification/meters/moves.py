@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
+from jaxtopo.verification.meters.groups import Group
 from jaxtopo.verification.meters.review import Review
 
 Check: TypeAlias = Literal["phases", "connections"]
@@ -20,19 +21,23 @@ _LIKELY, _PLAUSIBLE = 0.6, 0.25
 _REACH, _SHARE = 3, 0.5
 
 
+def on_phase(filing: Filing, group: Group, phase: str) -> Filing:
+    """`filing` with a group on another phase."""
+    if group.line is not None:
+        return filing._replace(branches={**filing.branches, group.line: phase})
+    members = set(group.members.tolist())
+    return filing._replace(phase=tuple(phase if i in members else own for i, own in enumerate(filing.phase)))
+
+
 def regrouped(
     filing: Filing, found: Review, least: float = 0.0
 ) -> tuple[Filing, Bool[np.ndarray, " meters"]]:
     """`filing` with each group on its likeliest phase, if that is `least` so likely; and the meters moved."""
-    phase, branches, moved = list(filing.phase), dict(filing.branches), np.zeros(len(filing.bus), dtype=bool)
+    moved = np.zeros(len(filing.bus), dtype=bool)
     for group in found.groups:
         if group.likeliest != group.phase and group.probability[group.likeliest] > least:
-            moved[group.members] = True
-            if group.line is not None:
-                branches[group.line] = group.likeliest
-            for meter in group.members if group.line is None else ():
-                phase[meter] = group.likeliest
-    return filing._replace(phase=tuple(phase), branches=branches), moved
+            filing, moved[group.members] = on_phase(filing, group, group.likeliest), True
+    return filing, moved
 
 
 def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]) -> Filing | None:

@@ -19,6 +19,8 @@ _MOST_COVERAGE, _LEAST_CROWDING = 30.0, 0.1
 # The odds that a misfiled meter has another phase too, unless its recorded bus left no choice; and that one
 # of unknown phase is of another kind.
 _OTHER_PHASE, _OTHER_KIND = 0.03, 0.2
+# In lines.
+_NEIGHBOURLY = 2
 
 CHECKED, UNCHECKED = 0.08, 0.01
 """The prior share of wrong records: of a kind that is checked, and of one that is not."""
@@ -121,11 +123,14 @@ class Places:
 
         away = (self.site_of[self.bus][None] != self.site_of[buses, None]) & ~self.foreign
         other_phase = np.where(rephased.any(axis=1, keepdims=True), _OTHER_PHASE, 0.5)
-        near = away * fitting * np.where(same, 1, other_phase) / (1 + self.hops(buses)[:, self.bus]) ** 2
+        hops = self.hops(buses)[:, self.bus]
+        near = away * fitting * np.where(same, 1, other_phase) / (1 + hops) ** 2
         near = _shares(near * np.where(vacant, self._vacancy, 1))
+        # Wrong lengths can make a meter read like its neighbour, which is then the likelier cause.
+        near /= np.where(~vacant & (hops <= _NEIGHBOURLY), np.sqrt(self._vacancy), 1)
         elsewhere = (1 - _FOREIGN) * near + _FOREIGN * _shares(self.foreign * fitting)
         at_home = (1 - wrong) * (home & same) + wrong * rephased
-        return (1 - errors.place) * at_home + errors.place * _shares(elsewhere)
+        return _shares((1 - errors.place) * at_home + errors.place * elsewhere)
 
     def hops(self, buses: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some buses"]:
         """The number of lines from these buses to every other, on the recorded tree."""

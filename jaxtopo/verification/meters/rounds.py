@@ -13,6 +13,7 @@ from jaxtopo.support.arrays import to_jax
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
+from jaxtopo.verification.meters.retrial import retried
 from jaxtopo.verification.meters.review import Review, review
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
@@ -84,6 +85,8 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
             return Settled(full, filing, seen, better.aside)
         filing = better
         solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
+    if seen and "phases" in check and records.phased and question.grid.n_buses <= LARGE_GRID:
+        seen = retried(records, filing, seen, errors, lambda filings: solved.costs([*map(asked, filings)]))
     return Settled(solved, filing, seen, none)
 
 
