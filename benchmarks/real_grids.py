@@ -4,7 +4,7 @@ import statistics
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from itertools import count, islice
+from itertools import compress, count, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from jaxtopo.io.grids import import_grid
 class Plan(NamedTuple):
     """A row: its cases, what their meters export, and how many are run.
 
-    With `unrecorded`, the records lack every tie that has closed, and only runs that have one are taken.
+    With `unrecorded`, the records lack every tie, and only runs in which just one has closed are taken.
     """
 
     cases: OpenDSSCases | Case33Cases
@@ -82,8 +82,7 @@ def _trials(plan: Plan, folder: Path) -> Iterator[tuple[Path | jt.Grid, Trial]]:
             yield trial.grid, trial
             continue
         grid = import_grid(trial.grid).grid
-        lacking = {line.name for line in grid.lines if trial.truth.get(line.name) and not line.closed}
-        if lacking:
-            truth = {name: closed for name, closed in trial.truth.items() if name not in lacking}
-            lines = (line for line in grid.lines if line.name not in lacking)
-            yield jt.Grid(grid.buses, lines), trial._replace(truth=truth)
+        ties = {line.name for line in grid.lines if not line.closed}
+        if sum(trial.truth[name] for name in ties) == 1:
+            truth = {name: closed for name, closed in trial.truth.items() if name not in ties}
+            yield jt.Grid(grid.buses, compress(grid.lines, grid.recorded)), trial._replace(truth=truth)

@@ -14,6 +14,7 @@ jax.config.update("jax_enable_x64", True)
 one_blas_thread()
 gc.set_threshold(100_000)
 
+MOST_MAPS = 35_000
 QUICK = (
     "io/*",
     "core/test_bad_input.py",
@@ -27,8 +28,13 @@ QUICK = (
 )
 
 
+# These start first, so that no worker is left alone with one at the end.
+SLOWEST = ("test_experiments.py", "derivatives/*", "test_docs.py", "verify/*", "track/*", "posterior/*")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.path.match, SLOWEST), True].index(True))
     for item in items:
         if any(map(item.path.match, QUICK)) and "data" not in item.fixturenames:
             item.add_marker("quick")
@@ -46,6 +52,16 @@ def data():
     if not folder:
         pytest.skip("JAXTOPO_DATA does not name the folder of public data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _few_programs():
+    """Every compiled kernel takes a few memory maps, and XLA crashes when a process has no more."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="module")

@@ -23,9 +23,10 @@ _NEIGHBOURS = 7
 
 
 class Shortcut(NamedTuple):
-    """An open line with a prior, and the buses on the loop that it would close."""
+    """An open line, its prior share in one missing line, and the buses on the loop that it would close."""
 
     line: Line
+    share: float
     between: Bool[np.ndarray, " buses"]
 
 
@@ -52,9 +53,9 @@ def shortcuts(
         buses, lines = [bus for bus, _ in stops], [line for _, line in stops if line is not None]
         for start, end, own, like in _lines_along(grid, kv, buses, lines):
             if {start, end} not in recorded and (start, end, own) not in found:
-                ends = {"from_bus": grid.bus_names[start], "to_bus": grid.bus_names[end]}
-                line = replace(like, **ends, closed=False, prior=float(prior[buses[0], buses[-1]]))  # type: ignore[arg-type]
-                found[start, end, own] = Shortcut(line, np.isin(np.arange(grid.n_buses), buses))
+                line = replace(like, from_bus=grid.bus_names[start], to_bus=grid.bus_names[end], closed=False)
+                between = np.isin(np.arange(grid.n_buses), buses)
+                found[start, end, own] = Shortcut(line, float(prior[buses[0], buses[-1]]), between)
     return list(found.values())
 
 

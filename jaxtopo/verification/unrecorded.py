@@ -36,6 +36,9 @@ _MOST_BATCHES, _WORK = 4, 3_000_000
 _WORTH_A_SEARCH = 5.0
 # Each finalist is also tried at these multiples of its impedance.
 _STRETCHES = (0.35, 0.6, 1.7, 3.0)
+# The prior odds of any missing line. They are less with service lines, since the best of many trials then
+# gains several nats by chance. The common factor of those falls below the last where the readings show none.
+_ODDS, _ODDS_WITH_SERVICES, _NO_SERVICES = 0.1, 0.002, -7.0
 # The most that a line is believed to be closed, if a missing one could take its place.
 _MOST_BELIEF = 0.9
 
@@ -69,7 +72,7 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     model = searcher.search(_unfitted(model), found.b, rough=True, factors=False).likelihood
     tried = shortcuts(grid, closed, model, phases)[: batches * _BATCH]
     best = _screened(model, grid, closed, tried)[:_FINALISTS]
-    others = [Shortcut(stretched(line, by), between) for _, (line, between), _ in best for by in _STRETCHES]
+    others = [one._replace(line=stretched(one.line, by)) for _, one, _ in best for by in _STRETCHES]
     by_pair = dict[tuple[str, str], _Screened]()
     for one in sorted([*best, *_screened(model, grid, closed, others)], key=lambda one: -one.odds):
         by_pair.setdefault((one.shortcut.line.from_bus, one.shortcut.line.to_bus), one)
@@ -77,7 +80,8 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     if not finalists or (finalists[0].odds < _WORTH_A_SEARCH and not found.poor_fit):
         return []
 
-    chances, disputed = _searched(model, grid, closed, finalists)
+    services = np.asarray(found.likelihood.parameters.factors.services)[0] > _NO_SERVICES
+    chances, disputed = _searched(model, grid, closed, finalists, _ODDS_WITH_SERVICES if services else _ODDS)
     proposals, taken = [], np.zeros(len(finalists), dtype=bool)
     loops = np.array([one.shortcut.between for one in finalists])
     for index in np.argsort(-chances):
@@ -123,7 +127,7 @@ def _screened(
             np.asarray, _exchanges(*_on_tree(model, grid, closed, [one.line for one in batch]))
         )
         for one, gain, line in zip(batch, gains, np.flatnonzero(closed)[opened], strict=False):
-            found.append(_Screened(gain / temperature + np.log(one.line.prior or 0), one, int(line)))
+            found.append(_Screened(gain / temperature + np.log(one.share), one, int(line)))
     return sorted(found, key=lambda one: -one.odds)
 
 
@@ -139,13 +143,18 @@ def _exchanges(
 
 
 def _searched(
-    model: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], finalists: Sequence[_Screened]
+    model: FieldModel,
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    finalists: Sequence[_Screened],
+    odds: float,
 ) -> tuple[Float[np.ndarray, " finalists"], Bool[np.ndarray, " buses"]]:
     """The probability of each, and the buses at the lines whose state in `closed` is then in doubt."""
     around = np.any([one.shortcut.between for one in finalists], axis=0)[grid.ends].all(axis=1)
     priors = np.minimum(grid.line_values("prior"), np.where(around, _MOST_BELIEF, 1)).tolist()
     lines = [replace(line, prior=prior) for line, prior in zip(grid.lines, priors, strict=True)]
-    wider = _widened(grid, lines, [one.shortcut.line for one in finalists], _FINALISTS)
+    more = [replace(line, prior=odds * share) for _, (line, share, _), _ in finalists]
+    wider = _widened(grid, lines, more, _FINALISTS)
     model = _on_lines(model, wider, np.ones(grid.n_lines, dtype=bool))
     starts = np.tile(padded(1.0 * closed, wider.n_lines), (2, 1))
     starts[1, [finalists[0].opened, grid.n_lines]] = 0, 1

@@ -10,7 +10,7 @@ from benchmarks.scale import lightened
 from jaxtopo.io.grids import import_grid
 
 
-def test_the_second_order_term_is_the_size_of_the_linear_models_error(quick_compiles):
+def test_the_second_order_term_is_the_size_of_the_linear_models_error():
     grid, b = jt.feeder("ieee37"), 1.0 * jt.feeder("ieee37").recorded
     p = grid.bus_values("load_kw") * np.random.default_rng(0).uniform(0, 2, (25, 1))
     voltage = np.abs(jt.power_flow(grid, b, p, 0.5 * p).voltage_pu)

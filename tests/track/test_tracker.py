@@ -11,15 +11,13 @@ from benchmarks.tracking import scored
 from tests import street
 from tests.street import GRID
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 def voltages(opened, seed=0):
     return street.export(90, opened, seed=seed).reindex(columns=GRID.bus_names).to_numpy(float)
 
 
 @pytest.fixture(scope="module")
-def tracker(quick_compiles):
+def tracker():
     likelihood = jt.RadialFieldLikelihood(GRID, None, jt.Readings(voltages({})[:49]))
     return jt.Tracker(likelihood.fit(GRID.recorded), jt.BernoulliPrior.from_grid(GRID))
 

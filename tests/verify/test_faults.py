@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 def test_a_screened_line_gains_what_it_would_if_it_were_a_candidate():
     grid = examples.SMALL
-    new = jt.Line("new", "d", "e", 0.2, 0.1, closed=False, prior=0.01)
+    new = jt.Line("new", "d", "e", 0.2, 0.1, closed=False)
     wider = jt.Grid(grid.buses, [*grid.lines, new])
     readings = jt.Readings(0.99 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
     likelihood, oracle = (jt.RadialFieldLikelihood(each, None, readings) for each in (grid, wider))
@@ -31,7 +31,7 @@ def test_a_screened_line_gains_what_it_would_if_it_were_a_candidate():
         b[[opened, -1]] = 0, 1
         if energized(wider.source, wider.ends[b > 0]).all():
             gains[opened] = oracle(1.0 * wider.recorded) - oracle(b)
-    (found,) = _screened(likelihood, grid, grid.recorded, [Shortcut(new, grid.source)])
+    (found,) = _screened(likelihood, grid, grid.recorded, [Shortcut(new, 0.01, grid.source)])
     assert len(gains) > 1 and found.opened == max(gains, key=gains.get)
     expected = max(gains.values()) / temperature_for(likelihood) + np.log(0.01)
     np.testing.assert_allclose(found.odds, expected, rtol=1e-6)
