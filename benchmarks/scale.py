@@ -21,20 +21,42 @@ from benchmarks.opendss_feeders import FEEDERS
 from experiments._inputs import public_data
 from jaxtopo.io.grids import import_grid
 
-_MADE_UP = {"500x96": (500, 96), "5000x96": (5000, 96), "500x960": (500, 960), "500x12": (500, 12)}
+# Buses, samples, and one meter for so many buses.
+_MADE_UP = {
+    "500x96": (500, 96, 1),
+    "5000x96": (5000, 96, 1),
+    "500x960": (500, 960, 1),
+    "5000x96-few": (5000, 96, 10),
+    "500x12": (500, 12, 1),
+}
+_TENFOLD = {
+    "buses and meters": ("500x96", "5000x96"),
+    "meters": ("5000x96-few", "5000x96"),
+    "readings": ("500x96", "500x960"),
+}
 _IEEE8500_SAMPLES = 96
 _IEEE8500_RUN = 1
 """The first run in which switches have moved."""
 
 
 def measure(settings: Selection) -> Rows:
-    usual = ["500x96", "5000x96", "500x960", *(["ieee8500"] if public_data("opendss") else [])]
+    usual = [*list(_MADE_UP)[:-1], *(["ieee8500"] if public_data("opendss") else [])]
+    rows = {}
     for name in settings.chosen([*_MADE_UP, "ieee8500"], settings.size(usual, quick=["500x12"])):
         if name in _MADE_UP:
-            buses, samples = _MADE_UP[name]
-            yield _single_phase("made up", large_feeder(buses), samples)
+            buses, samples, every = _MADE_UP[name]
+            rows[name] = _single_phase(name, large_feeder(buses), samples, every)
+            yield rows[name]
         else:
             yield from _ieee8500()
+    for what, (small, large) in _TENFOLD.items():
+        if small in rows and large in rows:
+            yield {"grid": f"ten times the {what}", **_ratios(rows[large], rows[small])}
+
+
+def _ratios(row: dict[str, Any], base: dict[str, Any]) -> dict[str, float]:
+    kinds = {"cold": "cold_seconds", "compiled": "compiled_seconds", "memory": "peak_gb"}
+    return {f"{kind}_ratio": row[key] / base[key] for kind, key in kinds.items()}
 
 
 def _ieee8500() -> Rows:
@@ -43,14 +65,12 @@ def _ieee8500() -> Rows:
     yield (single := _single_phase("IEEE 8500", lightened(grid), _IEEE8500_SAMPLES))
     inputs, _ = isolated(_solve_ieee8500)
     three = _row("IEEE 8500, three phases", *inputs)
-    yield three | {
-        f"{kind}_ratio": three[f"{kind}_seconds"] / single[f"{kind}_seconds"] for kind in ("cold", "compiled")
-    }
+    yield three | _ratios(three, single)
 
 
-def _single_phase(name: str, grid: jt.Grid, samples: int) -> dict[str, Any]:
+def _single_phase(name: str, grid: jt.Grid, samples: int, every: int = 1) -> dict[str, Any]:
     (readings, truth), _ = isolated(_simulate, grid, samples)
-    return _row(name, grid, readings, None, truth)
+    return _row(name, grid, readings.iloc[:, ::every], None, truth)
 
 
 def _row(

@@ -40,9 +40,12 @@ def measure(settings: Settings) -> Rows:
     gradient = jax.value_and_grad(lambda b, cost: cost(b))
     yield _row("simplified gradient, NumPy", timed(partial(reference.simplified_cost(data), centre), 50)[1])
     yield _row("simplified gradient, JAX", _per_call(gradient, centre, convex)[1])
-    yield _row("detailed gradient, NumPy", timed(partial(reference.detailed_cost(data), centre), 50)[1])
+    by_numpy = timed(partial(reference.detailed_cost(data), centre), 50)[1]
+    yield _row("detailed gradient, NumPy", by_numpy)
     seconds = _per_call(gradient, centre, detailed)[1]
-    yield _row("detailed gradient, JAX", seconds, gflops=flops / seconds / 1e9)
+    yield _row(
+        "detailed gradient, JAX", seconds, gflops=flops / seconds / 1e9, times_numpy=by_numpy / seconds
+    )
     seconds = _per_call(_factor_and_invert, jnp.eye(n) + 1, None)[1]
     yield _row("of that, Cholesky and its inverse", seconds, gflops=n**3 * (1 / 3 + 1) / seconds / 1e9)
     for form in (jt.RadialFieldLikelihood, jt.FieldLikelihood):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.costs import Objective
 from jaxtopo.inference.enumeration import Candidates, Costs
-from jaxtopo.inference.rounds import Effort, Fitted, Pricing, favour, refits, run_rounds
+from jaxtopo.inference.rounds import Effort, Fitted, Pricing, refits, run_rounds
 from jaxtopo.inference.search import Space
 from jaxtopo.inference.subjects import Adjustable, Fixed
 from jaxtopo.inference.weighing import costs_of
@@ -30,7 +30,6 @@ class Gathered(NamedTuple):
         costs: Their tempered costs.
         slopes: What the test of fit needs to know of the best.
         refitted: Whether topologies needed parameters of their own.
-        favour: The most nats that another might gain by them.
         finished: Whether the rounds came to their end.
     """
 
@@ -39,7 +38,6 @@ class Gathered(NamedTuple):
     costs: Costs
     slopes: tuple[Slopes, Slopes] | None
     refitted: Bool[Array, ""]
-    favour: Float[Array, ""]
     finished: Bool[Array, ""]
 
 
@@ -52,8 +50,9 @@ def _gathered(
     bounded: bool,
 ) -> Gathered:
     end = run_rounds(pricing, space, starts, effort, room, bounded=bounded)
-    own_fits = refits(pricing.subject, effort, end), favour(pricing.subject, end)
-    return Gathered(end.best, *end.pool.candidates(), end.slopes, *own_fits, end.finished)
+    return Gathered(
+        end.best, *end.pool.candidates(), end.slopes, refits(pricing.subject, effort, end), end.finished
+    )
 
 
 @eqx.filter_custom_jvp

@@ -54,7 +54,6 @@ class Posterior(eqx.Module):
         cost: The tempered negative log-likelihood of `b`, plus its prior cost and that of the parameters.
         ok: False if the numbers were not finite, or if no topology keeps to the prior's pins.
         refitted: Whether the parameters favoured their topology so much that others needed their own.
-        favour: The most untempered nats that another topology is taken to gain from parameters of its own.
     """
 
     b: Float[Array, " lines"]
@@ -66,7 +65,6 @@ class Posterior(eqx.Module):
     cost: Float[Array, ""]
     ok: Bool[Array, ""]
     refitted: Bool[Array, ""] | bool = False
-    favour: Float[Array, ""] | float = 0.0
 
     @property
     def poor_fit(self) -> Bool[Array, ""]:
@@ -212,7 +210,6 @@ def search_and_weigh(
         cost=ranking.cost,
         ok=jnp.isfinite(ranking.cost) & space.holds(b) & found.finished,
         refitted=found.refitted,
-        favour=found.favour,
     )
 
 

@@ -136,12 +136,6 @@ def refits(subject: Subject, effort: Effort, state: Rounds) -> Bool[Array, ""]:
     return (effort.rivals > 0) & ((meters <= _MANY_METERS) | (state.gained > _CHANCE_GAIN * meters))
 
 
-def favour(subject: Subject, state: Rounds) -> Float[Array, ""]:
-    """The most nats by which the parameters may favour the topology that they were fitted to."""
-    _, readings = subject.sizes()
-    return _LEAST_GAIN + jnp.minimum(state.gained, _MOST_GAIN * readings)
-
-
 def run_rounds(
     pricing: Pricing,
     space: Space,
@@ -157,7 +151,7 @@ def run_rounds(
     """
     seeds, has_moves = jax.vmap(space.nearest)(starts), len(space.loops) > 0
     subject = pricing.subject
-    (meters, _), blank = subject.sizes(), subject.start()
+    (meters, readings), blank = subject.sizes(), subject.start()
     most_rounds, most_steps = (
         (len(starts) + _SETTLING + POLISHES + 3 * room + RIVALS, _LONG * FIT_STEPS)
         if bounded
@@ -170,7 +164,7 @@ def run_rounds(
 
     def horizon(state: Rounds) -> Float[Array, ""]:
         """How far a topology may be behind at another's parameters, and still matter at its own."""
-        return LOST + favour(subject, state) / heat(state)
+        return LOST + (_LEAST_GAIN + jnp.minimum(state.gained, _MOST_GAIN * readings)) / heat(state)
 
     def explore(state: Rounds, b: Float[Array, " lines"], fit: Fit) -> Rounds:
         """Descend while the search is open, and else only price the neighbours of `b`."""

@@ -1,6 +1,6 @@
 """The paper's detailed model, for radial and for meshed grids."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxtopo.support.arrays import checked, require
 
 # With neither load nor noise at a bus, Σ(b) is singular. Such a bus gets this share of the mean variance.
 _UNLOADED_SHARE = 1e-4
+
+Flows: TypeAlias = tuple[tuple[Float[Array, "nodes nodes"], Float[Array, "nodes nodes"]], ...]
+"""The covariance of the active and reactive flows, in blocks."""
 
 
 class DetailedLikelihood(Cost):
@@ -38,7 +41,7 @@ class DetailedLikelihood(Cost):
     impedance_pu: Float[Array, "2 lines"]
     # Everything below refers to the lines of the reference tree, not to the buses. That change of
     # variables has determinant one, and leaves Σ(b) quadratic in N to form.
-    _flows: Float[Array, "2 nodes 2 nodes"]
+    _flows: Flows
     _noise: Float[Array, "nodes nodes"]
     _drops: Float[Array, "nodes columns"]
     _samples: int = eqx.field(static=True)
@@ -64,7 +67,7 @@ class DetailedLikelihood(Cost):
 
         self.grid = grid
         self.impedance_pu = line_impedances(grid, impedance_pu)
-        self._flows = jnp.block([[p, pq], [pq.T, q]]).reshape(2, grid.n_radial, 2, grid.n_radial)
+        self._flows = (p, pq), (pq.T, q)
         self._noise = line_drops(graph, line_drops(graph, jnp.diag(noise)).T)
         self._drops = line_drops(graph, readings.differences(grid).T[graph.bus])
         self._samples = readings.samples
@@ -89,18 +92,17 @@ class MeshedLikelihood(DetailedLikelihood):
         __init__ = DetailedLikelihood.__init__
 
 
-def _propagate(
-    flows: Float[Array, "2 nodes 2 nodes"], r: Response, x: Response
-) -> Float[Array, "nodes nodes"]:
-    """A matrix whose symmetric part is M F Mᵀ, for M = [r, x], using only thin products."""
+def _propagate(flows: Flows, r: Response, x: Response) -> Float[Array, "nodes nodes"]:
+    """M F Mᵀ, for M = [r, x], using only thin products."""
     parts = (r, x)
     total = sum(
-        u.diagonal[:, None] * flows[i, :, j] * v.diagonal[None]
+        u.diagonal[:, None] * flows[i][j] * v.diagonal[None]
         for i, u in enumerate(parts)
         for j, v in enumerate(parts)
     )
-    reach = jnp.concatenate([flows[:, :, j] @ v.right for j, v in enumerate(parts)], axis=-1)
+    reach = [jnp.hstack([block @ v.right for block, v in zip(row, parts, strict=True)]) for row in flows]
     partner = sum(
-        2 * u.diagonal[:, None] * reach[i] + u.left @ (u.right.T @ reach[i]) for i, u in enumerate(parts)
+        u.diagonal[:, None] * reach[i] + u.left @ (u.right.T @ reach[i]) / 2 for i, u in enumerate(parts)
     )
-    return total + partner @ jnp.hstack([r.left, x.left]).T
+    left = jnp.hstack([r.left, x.left])
+    return total + jnp.hstack([partner, left]) @ jnp.hstack([left, partner]).T

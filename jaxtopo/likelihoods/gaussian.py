@@ -18,7 +18,7 @@ _JITTER = 1e-13
 def gaussian_terms(
     covariance: Float[Array, "n n"], columns: Float[Array, "n columns"], count: Float[Array, ""]
 ) -> Float[Array, " 2"]:
-    """½ count · log|Σ| and ½ tr(Yᵀ Σ⁻¹ Y), for the symmetric part Σ of `covariance` and Y = `columns`.
+    """½ count · log|Σ| and ½ tr(Yᵀ Σ⁻¹ Y), for a symmetric Σ = `covariance` and Y = `columns`.
 
     Their sum is the negative log-density of `count` zero-mean samples of scatter YYᵀ, up to a constant.
     """
@@ -33,8 +33,9 @@ def _gaussian_terms_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     covariance, columns, count = primals
     d_covariance, d_columns, d_count = tangents
     factor = _cholesky(covariance)
-    # On a CPU, XLA is slow to multiply by a transpose from the left, so these products have none.
-    upper = solve_triangular(factor, jnp.eye(len(factor)), lower=True, trans=1)
+    # On a CPU, XLA is slow to multiply by a transpose from the left, so these products have none. LAPACK
+    # works by columns, so the transpose of what it returns costs nothing.
+    upper = solve_triangular(factor, jnp.eye(len(factor)), lower=True).T
     white = solve_triangular(factor, columns, lower=True)
     solved = upper @ white
     half_log = jnp.log(jnp.diag(factor)).sum()
@@ -46,4 +47,6 @@ def _gaussian_terms_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
 
 
 def _cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return jnp.linalg.cholesky(covariance * (1 + _JITTER * jnp.eye(len(covariance))))
+    return jax.lax.linalg.cholesky(
+        (covariance * (1 + _JITTER * jnp.eye(len(covariance)))).T, symmetrize_input=False
+    )

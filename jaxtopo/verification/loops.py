@@ -19,6 +19,8 @@ from jaxtopo.verification.searcher import Searcher, closed_loops
 _MARGIN = 3.0
 # So many of the nearest get a fit of their own first, of so many steps, where the trees needed theirs.
 _REFITS, _STEPS = 2, 40
+# None does that is so far behind at the parameters of the tree, and under the scales alone too.
+_HOPELESS = 30.0
 # The most loops that a search allows beyond those that it expects. It is repeated if it uses them all.
 _SPARE_LOOPS = 2
 
@@ -29,7 +31,7 @@ def with_loops(searcher: Searcher, tree: Posterior, *, always: bool) -> Posterio
     if expected := searcher.known_loops:
         b = np.maximum(b, searcher.pinned_loops | on_closed_loop(grid.source, grid.ends, grid.recorded))
     elif grid.n_loops:
-        likely, model, b = _likely_loops(tree, searcher.with_loops)
+        likely, model, b = _likely_loops(searcher, tree)
         expected = min(max(likely, always), _SPARE_LOOPS)
     stepwise = bool(tree.refitted) or searcher.known_loops > 0
     while expected and (room := min(padded_size(expected + _SPARE_LOOPS), grid.n_loops)) > model.max_loops:
@@ -46,15 +48,17 @@ def prepare_loops(searcher: Searcher, likelihood: FieldModel) -> None:
         _closed_in_turn.prepare(likelihood.allowing(1), searcher.with_loops, tree, temperature)
 
 
-def _likely_loops(tree: Posterior, prior: Cost) -> tuple[int, FieldModel, Float[np.ndarray, " lines"]]:
+def _likely_loops(searcher: Searcher, tree: Posterior) -> tuple[int, FieldModel, Float[np.ndarray, " lines"]]:
     """How many open lines of the best tree might as well be closed, and where a search should start."""
     model, temperature = tree.likelihood.allowing(1), temperature_for(tree.likelihood)
-    topologies, behind = map(np.array, _closed_in_turn(model, prior, tree.b, temperature))
+    topologies, behind = map(np.array, _closed_in_turn(model, searcher.with_loops, tree.b, temperature))
     models = [model] * len(behind)
     if tree.refitted and behind.min() >= _MARGIN:
-        needed = (behind - _MARGIN) * float(temperature)
-        for index in (one for one in np.argsort(behind)[:_REFITS] if needed[one] < tree.favour):
-            models[index], gain = _refitted(model, topologies[index], to_jax(np.array(needed[index])))
+        plain = searcher.scales_alone(tree.likelihood, tree.b).allowing(1)
+        nearest = np.minimum(behind, _closed_in_turn(plain, searcher.with_loops, tree.b, temperature)[1])
+        for index in (one for one in np.argsort(nearest)[:_REFITS] if nearest[one] < _HOPELESS):
+            needed = (behind[index] - _MARGIN) * float(temperature)
+            models[index], gain = _refitted(model, topologies[index], to_jax(np.array(needed)))
             behind[index] -= float(gain) / float(temperature)
     if not (likely := int((behind < _MARGIN).sum())):
         return 0, tree.likelihood, np.asarray(tree.b)

@@ -143,6 +143,11 @@ class Searcher:
             effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, factors, 1.0)))
         return search_and_weigh(*self._setting(likelihood, start), temperature, effort, self.grid.n_buses)
 
+    def scales_alone(self, likelihood: FieldModel, b: Float[Array, " lines"]) -> FieldModel:
+        """Fitted afresh at `b`, without the factors of single elements, which can mimic a fault whole."""
+        fitted: FieldModel = self.search(likelihood.unfitted(), b, rough=True, factors=False).likelihood
+        return fitted
+
     def prepare(self, likelihood: FieldModel) -> bool:
         """As `Program.prepare`, for `search`."""
         limits = temperature_for(likelihood), self.effort(likelihood), self.grid.n_buses

@@ -10,7 +10,6 @@ from itertools import compress
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -68,8 +67,7 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     if not (batches := max(_batches(model), int(found.poor_fit))):
         return []
     grid = _as_modelled(searcher.grid, model)
-    # The factors of single elements can mimic a missing line altogether, so the screen has only the scales.
-    model = searcher.search(_unfitted(model), found.b, rough=True, factors=False).likelihood
+    model = searcher.scales_alone(model, found.b)
     tried = shortcuts(grid, closed, model, phases)[: batches * _BATCH]
     best = _screened(model, grid, closed, tried)[:_FINALISTS]
     others = [one._replace(line=stretched(one.line, by)) for _, one, _ in best for by in _STRETCHES]
@@ -158,7 +156,7 @@ def _searched(
     model = _on_lines(model, wider, np.ones(grid.n_lines, dtype=bool))
     starts = np.tile(padded(1.0 * closed, wider.n_lines), (2, 1))
     starts[1, [finalists[0].opened, grid.n_lines]] = 0, 1
-    found = Searcher(wider, model, None).search(_unfitted(model), to_jax(starts))
+    found = Searcher(wider, model, None).search(model.unfitted(), to_jax(starts))
     old, new = np.split(np.nan_to_num(np.asarray(found.probability)), [grid.n_lines])
     disputed = np.isin(np.arange(grid.n_buses), grid.ends[np.abs(old - closed) > 1 - DECISIVE])
     return new[: len(finalists)], disputed
@@ -193,7 +191,3 @@ def _on_lines(model: FieldModel, grid: Grid, kept: Bool[np.ndarray, " lines"]) -
         model,
         (circuit, to_jax(grid.impedance_pu), parameters),
     )
-
-
-def _unfitted(model: FieldModel) -> FieldModel:
-    return model.with_parameters(jax.tree.map(lambda part: to_jax(np.zeros(part.shape)), model.parameters))

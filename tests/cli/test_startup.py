@@ -3,9 +3,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from jaxtopo import startup
+from jaxtopo.support.programs import stored
 
 PROBE = """
 import json, jax, threadpoolctl
@@ -105,3 +107,19 @@ def test_a_stored_program_is_traced_once_and_again_if_it_is_damaged(tmp_path):
     for trace in traces:
         trace.write_bytes(trace.read_bytes()[:-9])
     assert lines("[(2,)]") == first
+
+
+def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept():
+    sizes = []
+
+    @stored
+    def total(values):
+        sizes.append(len(values))
+        return values.sum()
+
+    total.prepare(np.zeros(3))
+    assert (total(np.arange(3.0)), sizes) == (3, [3])
+    assert not total.prepare(np.zeros(3))
+    for size in (*range(4, 11), 3, 11, 3, 4):
+        assert total(np.ones(size)) == size
+    assert sizes == [*range(3, 12), 4]

@@ -1,5 +1,6 @@
 """The parts of a review of the meters, against networkx, dense algebra and made-up series."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -12,6 +13,8 @@ import jaxtopo as jt
 from jaxtopo.verification.meters.evidence import Yardstick
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.places import Errors
+from jaxtopo.verification.meters.retrial import retried
+from jaxtopo.verification.meters.review import Review
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.meters.witness import Witness
 from jaxtopo.verification.parts import latest
@@ -33,10 +36,14 @@ def test_distances_are_those_of_the_recorded_tree_and_the_prior_falls_with_them(
     tree = coo_array((np.ones(GRID.n_radial), GRID.ends[GRID.recorded].T), 2 * (GRID.n_buses,))
     places, hops = RECORDS.places, csgraph.shortest_path(tree, directed=False)
     assert_array_equal(places.hops(np.arange(GRID.n_buses)), hops)
-    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1, 0.05), np.zeros((1, 1), dtype=bool))
+    prior = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1, 0.05), np.ones((1, 1), dtype=bool))
     assert_allclose(prior.sum(axis=1), 1)
     on_grid = prior[0, ~places.foreign][np.argsort(hops[RECORDS.bus[0], places.bus[~places.foreign]])]
     assert on_grid[0] == pytest.approx(0.9) and (np.diff(on_grid) <= 1e-15).all()
+    # A neighbour that has a meter of its own is less likely, by the root of the odds on a vacancy.
+    crowded = places.prior(RECORDS.bus, RECORDS.phase, Errors(0.05, 0.1, 0.05), np.zeros((1, 1), dtype=bool))
+    ratio, apart = (crowded / prior)[0, ~places.foreign], hops[RECORDS.bus[0], places.bus[~places.foreign]]
+    assert_allclose(ratio / ratio[apart == 0], np.where(np.isin(apart, [1, 2]), 300**-0.5, 1))
 
 
 def test_where_every_load_has_one_meter_a_misfiled_one_belongs_to_the_load_that_has_none():
@@ -122,3 +129,23 @@ def test_shuffled_labels_show_and_noise_does_not_pass_for_them(seed):
     assert look_shuffled(RECORDS, rng.permutation(true, axis=1), read)
     assert not look_shuffled(RECORDS, true, read)
     assert not look_shuffled(RECORDS, true + 0.05 * rng.standard_normal(true.shape), read)
+
+
+def test_only_a_doubtful_phase_is_retried_and_its_costs_and_prior_decide():
+    grid = examples.grid_of("s-a a-b")
+    grid = jt.Grid([replace(bus, loads=(jt.Load("a", 1.0),)) for bus in grid.buses], grid.lines)
+    meters = [jt.Meter("sure", "a", "a"), jt.Meter("doubtful", "b", "c")]
+    records, tried = MeterRecords(grid, meters, ~grid.source, {}), []
+    at = np.array([records.places.index(*one) for one in zip(records.bus, records.phase, strict=True)])
+    answer, site = np.array([0.999, 0.6]), np.array([1, 0.9])
+
+    def costs(filings):
+        tried.extend(filing.phase for filing in filings)
+        return np.array([0, np.log(3), np.log(18 * 4)])
+
+    seen = Review(at, answer, site, answer, site, [])
+    found = retried(records, records.as_filed(), seen, Errors(0.1, 0.01, 0.1), costs)
+    assert tried == [("a", "a"), ("a", "b"), ("a", "c")]
+    assert list(records.places.phase[found.place]) == ["a", "a"]
+    # The record is 18 times as likely as either other phase, which leaves odds of 12 to 4 to 3.
+    assert_allclose([found.answer, found.present], [[0.999, 0.9 * 12 / 19], [0.999, 0.9 * 3 / 19]])

@@ -4,7 +4,9 @@ import copy
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtopo.costs import Cost, Objective
@@ -16,6 +18,7 @@ from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.variances import Variances, variances_of
 from jaxtopo.likelihoods.field.window import Window
 from jaxtopo.likelihoods.gaussian import LOG_2PI
+from jaxtopo.support.arrays import to_jax
 
 
 class FieldModel(Cost):
@@ -44,6 +47,10 @@ class FieldModel(Cost):
     def at(self, point: Float[Array, " parameters"]) -> Self:
         """The same model at other parameters, given as `Parameters.vector` gives them."""
         return self.with_parameters(self.parameters.like(*self.parameters.split(point)))
+
+    def unfitted(self) -> Self:
+        """The same model at the first guess."""
+        return self.with_parameters(jax.tree.map(lambda part: to_jax(np.zeros(part.shape)), self.parameters))
 
     def allowing(self, loops: int) -> Self:
         """The same model for topologies that close up to that many loops."""
