@@ -15,6 +15,7 @@ from jaxtopo.calibration.report import Calibration
 from jaxtopo.calibration.voltages import from_voltages
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid, Line
+from jaxtopo.grid.elements import stretched
 from jaxtopo.grid.graph import energized
 from jaxtopo.io.description import describe
 from jaxtopo.io.grids import GridSource
@@ -104,7 +105,7 @@ def calibrate(
     misfits = [closed.bus_names[i] for i in np.argsort(-evidence.misfit) if evidence.misfit[i] > 1]
     worst = list(dict.fromkeys([*stranded, *misfits]))[:_MOST_MISFITS]
     notes = [*_doubts(worst, absurd["name"].to_list(), found.spread), *notes, *evidence.notes]
-    corrected = Grid(whole.buses, map(_scaled, whole.lines, table["factor"][: whole.n_lines]))
+    corrected = Grid(whole.buses, map(stretched, whole.lines, table["factor"][: whole.n_lines]))
     return Calibration(
         fit="poor" if worst else "good",
         method="voltages" if metered is None else "powers",

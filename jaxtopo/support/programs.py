@@ -68,15 +68,13 @@ class Program(Generic[Arguments, Result]):
         function, arrays = self._function, _arrays(leaves)
         shapes = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
         about = repr((function.__module__, function.__qualname__, structure, shapes, _versions()))
-        if about not in self._built:
+        if (built := self._built.pop(about, None)) is None:
             name = f"trace_{function.__name__}-{hashlib.sha256(about.encode()).hexdigest()}-cache"
             lowered, *result = _lowered(_Flat(function, leaves, structure), arrays, name)
             small = sum(one.nbytes for one in arrays) < self._optimize_from
-            self._built[about] = _COMPILERS.submit(_compiled, lowered, small, *result)
-        self._built[about] = self._built.pop(about)
-        if len(self._built) > _MOST_KEPT:
-            del self._built[next(iter(self._built))]
-        return self._built[about]
+            built = _COMPILERS.submit(_compiled, lowered, small, *result)
+        self._built = dict([*self._built.items(), (about, built)][-_MOST_KEPT:])
+        return built
 
 
 def stored(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:

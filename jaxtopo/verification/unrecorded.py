@@ -10,6 +10,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -51,7 +52,7 @@ class Proposal(NamedTuple):
 
 
 class _Screened(NamedTuple):
-    """A shortcut, its log-odds at the parameters of the tree, and the line that it would best replace."""
+    """A shortcut, its log-odds under the scales of the tree, and the line that it would best replace."""
 
     odds: float
     shortcut: Shortcut
@@ -121,9 +122,8 @@ def _screened(
     found, temperature = [], float(temperature_for(model))
     for first in range(0, len(tried), _BATCH):
         batch = tried[first : first + _BATCH]
-        gains, opened = map(
-            np.asarray, _exchanges(*_on_tree(model, grid, closed, [one.line for one in batch]))
-        )
+        lines = [one.line for one in batch]
+        gains, opened = jax.device_get(_exchanges(*_on_tree(model, grid, closed, lines)))
         for one, gain, line in zip(batch, gains, np.flatnonzero(closed)[opened], strict=False):
             found.append(_Screened(gain / temperature + np.log(one.share), one, int(line)))
     return sorted(found, key=lambda one: -one.odds)
