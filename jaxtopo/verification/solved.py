@@ -183,7 +183,12 @@ def _with_closer_look(question: Question, found: Posterior) -> Posterior:
         "radial",
         None if prior is None else PartOf(prior, found.b, to_jax(np.flatnonzero(areas.lines))),
     )
-    near = Solved(smaller, np.ones(areas.grid.n_buses, dtype=bool), rough=False, rivals=_CLOSER_RIVALS).found
+    closer = Solved(smaller, np.ones(areas.grid.n_buses, dtype=bool), rough=False, rivals=_CLOSER_RIVALS)
+    near = closer.found
+    # So few rivals leave the factors a say, and the scales alone miss what only those can tell. Either is
+    # now and then sure of a wrong open point, but seldom of the same one.
+    plain = closer.searcher.search(near.likelihood.unfitted(), rough=True, factors=False)
+    probability = (near.probability + plain.probability) / 2
 
     def spliced(outer: Array, inner: Array) -> Array:
         values = np.array(np.broadcast_to(outer, (*inner.shape[:-1], grid.n_lines)))
@@ -193,7 +198,7 @@ def _with_closer_look(question: Question, found: Posterior) -> Posterior:
     return replace(
         found,
         b=spliced(found.b, near.b),
-        probability=spliced(found.probability, near.probability),
+        probability=spliced(found.probability, probability),
         topologies=spliced(found.b, near.topologies),
         weights=near.weights,
     )
