@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.special import expit
 
 from jaxtopo.grid import Grid, Line
 from jaxtopo.grid.elements import stretched
@@ -79,8 +80,7 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     if not finalists or (finalists[0].odds < _WORTH_A_SEARCH and not found.poor_fit):
         return []
 
-    services = np.asarray(found.likelihood.parameters.factors.services)[0] > _NO_SERVICES
-    chances, disputed = _searched(model, grid, closed, finalists, _ODDS_WITH_SERVICES if services else _ODDS)
+    chances, disputed = _searched(found.likelihood.allowing(0), grid, closed, finalists)
     proposals, taken = [], np.zeros(len(finalists), dtype=bool)
     loops = np.array([one.shortcut.between for one in finalists])
     for index in np.argsort(-chances):
@@ -141,23 +141,32 @@ def _exchanges(
 
 
 def _searched(
-    model: FieldModel,
-    grid: Grid,
-    closed: Bool[np.ndarray, " lines"],
-    finalists: Sequence[_Screened],
-    odds: float,
+    fitted: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], finalists: Sequence[_Screened]
 ) -> tuple[Float[np.ndarray, " finalists"], Bool[np.ndarray, " buses"]]:
     """The probability of each, and the buses at the lines whose state in `closed` is then in doubt."""
     around = np.any([one.shortcut.between for one in finalists], axis=0)[grid.ends].all(axis=1)
     priors = np.minimum(grid.line_values("prior"), np.where(around, _MOST_BELIEF, 1)).tolist()
     lines = [replace(line, prior=prior) for line, prior in zip(grid.lines, priors, strict=True)]
-    more = [replace(line, prior=odds * share) for _, (line, share, _), _ in finalists]
-    wider = _widened(grid, lines, more, _FINALISTS)
-    model = _on_lines(model, wider, np.ones(grid.n_lines, dtype=bool))
+
+    def widened(odds: float) -> Grid:
+        more = [replace(line, prior=odds * share) for _, (line, share, _), _ in finalists]
+        return _widened(grid, lines, more, _FINALISTS)
+
+    services = np.asarray(fitted.parameters.factors.services)[0] > _NO_SERVICES
+    wider = widened(_ODDS_WITH_SERVICES if services else _ODDS)
+    fitted = _on_lines(fitted, wider, np.ones(grid.n_lines, dtype=bool))
     starts = np.tile(padded(1.0 * closed, wider.n_lines), (2, 1))
     starts[1, [finalists[0].opened, grid.n_lines]] = 0, 1
-    found = Searcher(wider, model, None).search(model.unfitted(), to_jax(starts))
+    searcher = Searcher(wider, fitted, None)
+    found = searcher.search(fitted.unfitted(), to_jax(starts))
     old, new = np.split(np.nan_to_num(np.asarray(found.probability)), [grid.n_lines])
+    if new.sum() > 1 - DECISIVE:
+        # That search may only have found better parameters, or a better tree of the recorded lines.
+        without = Searcher(widened(0.0), fitted, None)
+        trials = [(searcher, found.likelihood, found.b), (without, fitted, starts[0])]
+        trials += [(without, found.likelihood, start) for start in (found.b, starts[0])]
+        cost, *rivals = (float(by.search(*start, rough=True, stepwise=True).cost) for by, *start in trials)
+        new *= min(expit(min(rivals) - cost) / min(new.sum(), 1), 1)
     disputed = np.isin(np.arange(grid.n_buses), grid.ends[np.abs(old - closed) > 1 - DECISIVE])
     return new[: len(finalists)], disputed
 
