@@ -31,17 +31,26 @@ from jaxtopo.verification.shortcuts import Shortcut, shortcuts
 
 # So many lines are screened at once, and so many go on to the search.
 _BATCH, _FINALISTS = 32, 8
-# The most batches; and the most numbers that one pass over the grid may handle, times the batches.
-_MOST_BATCHES, _WORK = 4, 3_000_000
-# In log-odds. Without its factors even the true tree leaves a few nats for some line to gain.
-_WORTH_A_SEARCH = 5.0
+# So many batches are screened if one pass over the grid handles at most so many numbers; else fewer.
+_BATCHES, _WORK = 4, 750_000
 # Each finalist is also tried at these multiples of its impedance.
 _STRETCHES = (0.35, 0.6, 1.7, 3.0)
-# The prior odds of any missing line. They are less with service lines, since the best of many trials then
-# gains several nats by chance. The common factor of those falls below the last where the readings show none.
-_ODDS, _ODDS_WITH_SERVICES, _NO_SERVICES = 0.1, 0.002, -7.0
+# The common factor of the service lines falls below this where the readings show none.
+_NO_SERVICES = -7.0
 # The most that a line is believed to be closed, if a missing one could take its place.
 _MOST_BELIEF = 0.9
+
+
+class _Bar(NamedTuple):
+    """The prior odds of any missing line, and the log-odds in the screen that are worth a search."""
+
+    odds: float
+    screened: float
+
+
+# Without its factors even the true tree leaves some nats for a line to gain. With service lines it leaves
+# far more, and the best of many lines gains several by chance even after its fit.
+_PLAIN, _WITH_SERVICES = _Bar(0.1, 5.0), _Bar(0.002, 50.0)
 
 
 class Proposal(NamedTuple):
@@ -63,11 +72,12 @@ class _Screened(NamedTuple):
 def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]) -> list[Proposal]:
     """The lines that may be there, though they are no candidates. `found` must be a tree.
 
-    `phases` are those of the meters. Where even one batch would be slow to screen, it takes a poor fit.
+    `phases` are those of the meters. Where the screen is slow, it takes a poor fit.
     """
     model, closed = found.likelihood.allowing(0), np.asarray(found.b) > 0
-    if not (batches := max(_batches(model), int(found.poor_fit))):
+    if (batches := _batches(model)) < _BATCHES and not found.poor_fit:
         return []
+    bar = _WITH_SERVICES if np.asarray(model.parameters.factors.services)[0] > _NO_SERVICES else _PLAIN
     grid = _as_modelled(searcher.grid, model)
     model = searcher.scales_alone(model, found.b)
     tried = shortcuts(grid, closed, model, phases)[: batches * _BATCH]
@@ -77,10 +87,10 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     for one in sorted([*best, *_screened(model, grid, closed, others)], key=lambda one: -one.odds):
         by_pair.setdefault((one.shortcut.line.from_bus, one.shortcut.line.to_bus), one)
     finalists = list(by_pair.values())
-    if not finalists or (finalists[0].odds < _WORTH_A_SEARCH and not found.poor_fit):
+    if not finalists or (finalists[0].odds < bar.screened and not found.poor_fit):
         return []
 
-    chances, disputed = _searched(found.likelihood.allowing(0), grid, closed, finalists)
+    chances, disputed = _searched(found.likelihood.allowing(0), grid, closed, finalists, bar.odds)
     proposals, taken = [], np.zeros(len(finalists), dtype=bool)
     loops = np.array([one.shortcut.between for one in finalists])
     for index in np.argsort(-chances):
@@ -96,7 +106,7 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
 
 def prepare_unrecorded(grid: Grid, likelihood: FieldModel) -> None:
     """Begin to compile what `unrecorded_lines` needs on a healthy grid."""
-    if _batches(likelihood):
+    if _batches(likelihood) == _BATCHES:
         grid = _as_modelled(grid, likelihood)
         tree = np.isin(np.arange(grid.n_lines), grid.graph.tree_line)
         twins = [line for line, plain in zip(grid.lines, tree & ~grid.tapped, strict=True) if plain]
@@ -108,7 +118,8 @@ def _batches(model: FieldModel) -> int:
     (_, blocks, _, width), circuit = model.window.columns.shape, model.circuit
     voltages = circuit.phases * (1 + model.angles)
     entries = voltages + 2 * circuit.phases
-    return min(_WORK // (circuit.n_buses * voltages * entries * blocks * (entries + width)), _MOST_BATCHES)
+    size = circuit.n_buses * voltages * entries * blocks * (entries + width)
+    return int(np.clip(_BATCHES * _WORK // size, 1, _BATCHES))
 
 
 def _as_modelled(grid: Grid, model: FieldModel) -> Grid:
@@ -141,7 +152,11 @@ def _exchanges(
 
 
 def _searched(
-    fitted: FieldModel, grid: Grid, closed: Bool[np.ndarray, " lines"], finalists: Sequence[_Screened]
+    fitted: FieldModel,
+    grid: Grid,
+    closed: Bool[np.ndarray, " lines"],
+    finalists: Sequence[_Screened],
+    odds: float,
 ) -> tuple[Float[np.ndarray, " finalists"], Bool[np.ndarray, " buses"]]:
     """The probability of each, and the buses at the lines whose state in `closed` is then in doubt."""
     around = np.any([one.shortcut.between for one in finalists], axis=0)[grid.ends].all(axis=1)
@@ -152,8 +167,7 @@ def _searched(
         more = [replace(line, prior=odds * share) for _, (line, share, _), _ in finalists]
         return _widened(grid, lines, more, _FINALISTS)
 
-    services = np.asarray(fitted.parameters.factors.services)[0] > _NO_SERVICES
-    wider = widened(_ODDS_WITH_SERVICES if services else _ODDS)
+    wider = widened(odds)
     fitted = _on_lines(fitted, wider, np.ones(grid.n_lines, dtype=bool))
     starts = np.tile(padded(1.0 * closed, wider.n_lines), (2, 1))
     starts[1, [finalists[0].opened, grid.n_lines]] = 0, 1
