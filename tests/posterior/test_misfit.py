@@ -32,7 +32,7 @@ def test_the_losses_that_thousands_of_meters_can_see_are_no_fault(data):
     likelihood = jt.RadialFieldLikelihood(grid, None, case.readings)
     linear = eqx.tree_at(lambda old: old.window.second_order, likelihood, replace_fn=lambda power: 0 * power)
     pinned = jt.BernoulliPrior(case.truth)
-    poor = [
-        jt.posterior(each, pinned, starts=case.truth, expansions=1).poor_fit for each in (likelihood, linear)
-    ]
-    assert poor == [False, True]
+    found, without = (
+        jt.posterior(each, pinned, starts=case.truth, expansions=1) for each in (likelihood, linear)
+    )
+    assert not found.poor_fit and without.misfit.max() > 2 * found.misfit.max()

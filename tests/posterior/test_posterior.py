@@ -169,11 +169,12 @@ def switching(run):
 
 # A switching looks much like a step in one load. `verify` has a direct test for it.
 @pytest.mark.parametrize(
-    ("fault", "least"), [(shuffled, 8), (swapped, 8), (unrecorded_line, 8), (switching, 4)]
+    ("fault", "least", "runs"),
+    [(shuffled, 8, 10), (swapped, 8, 10), (unrecorded_line, 8, 10), (switching, 12, 30)],
 )
-def test_a_fault_is_a_poor_fit_at_the_right_place(fault, least):
+def test_a_fault_is_a_poor_fit_at_the_right_place(fault, least, runs):
     caught = 0
-    for run in range(10):
+    for run in range(runs):
         voltage, loads, culprits = fault(run)
         found = infer(voltage, loads)
         caught += (
