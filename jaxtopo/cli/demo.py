@@ -41,7 +41,7 @@ class Demo:
             tell("progress", f"compiling and solving {RUNS} runs; the first time takes a minute or two")
             return run_sweep(self.plot)
         check_outputs((), page)
-        tell("progress", "simulating eight hours of smart meters; the first time takes about a minute in all")
+        tell("progress", "simulating eight hours of smart meters; the first time takes up to a minute in all")
 
         from jaxtopo.grid import feeder
         from jaxtopo.startup import start_up
