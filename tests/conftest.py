@@ -16,7 +16,9 @@ gc.set_threshold(100_000)
 
 MOST_MAPS = 35_000
 QUICK = (
-    "io/*",
+    "io/test_[!g]*",
+    "io/test_grid_table*",
+    "io/test_grid_matpower.py",
     "core/test_bad_input.py",
     "core/test_constraints.py",
     "core/test_likelihoods.py",
@@ -41,7 +43,9 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "quick: the readers and the likelihoods, which compile little")
+    config.addinivalue_line(
+        "markers", "quick: the readers of tables and the likelihoods, which compile little"
+    )
     config.addinivalue_line("markers", "experiments: runs an experiment in its quick form")
 
 

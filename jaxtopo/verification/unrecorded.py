@@ -179,7 +179,9 @@ def _searched(
         without = Searcher(widened(0.0), fitted, None)
         trials = [(searcher, found.likelihood, found.b), (without, fitted, starts[0])]
         trials += [(without, found.likelihood, start) for start in (found.b, starts[0])]
-        cost, *rivals = (float(by.search(*start, rough=True, stepwise=True).cost) for by, *start in trials)
+        cost, *rivals = (
+            float(by.search(model, start, rough=True, stepwise=True).cost) for by, model, start in trials
+        )
         new *= min(expit(min(rivals) - cost) / min(new.sum(), 1), 1)
     disputed = np.isin(np.arange(grid.n_buses), grid.ends[np.abs(old - closed) > 1 - DECISIVE])
     return new[: len(finalists)], disputed
