@@ -1,33 +1,21 @@
-"""Programs that compile side by side, and whose traces are kept on disk beside the compiled ones.
-
-JAX finds a compiled program by its trace, and tracing takes most of the time of a second run. Here the trace
-is found by the function, the shapes of its arguments and the source of the package.
-"""
+"""Programs that compile side by side, and whose traces are found by the shapes of their arguments."""
 
 import functools
-import hashlib
-import pickle
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import jaxlib
-import numpy as np
 from jax.core import Tracer
+
+from jaxtopo.support import traces
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _Runner: TypeAlias = Callable[[list[jax.Array]], Any]
 
-_PACKAGE = Path(__file__).parents[1]
 _PLAIN = (bool, int, float, str)
-_DIGEST = hashlib.sha256().digest_size
 # Without LLVM's passes, a program compiles in a third of the time and runs eight times as long.
 _SMALL_BYTES = 500_000
 _UNOPTIMIZED: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -67,10 +55,12 @@ class Program(Generic[Arguments, Result]):
             return None
         function, arrays = self._function, _arrays(leaves)
         shapes = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-        about = repr((function.__module__, function.__qualname__, structure, shapes, _versions()))
+        about = repr((function.__module__, function.__qualname__, structure, shapes))
         if (built := self._built.pop(about, None)) is None:
-            name = f"trace_{function.__name__}-{hashlib.sha256(about.encode()).hexdigest()}-cache"
-            lowered, *result = _lowered(_Flat(function, leaves, structure), arrays, name)
+            flat = _Flat(function, leaves, structure)
+            lowered, result = traces.lowered(
+                function.__name__, about, lambda: (jax.jit(flat), arrays, lambda: flat.result)
+            )
             small = sum(one.nbytes for one in arrays) < self._optimize_from
             built = _COMPILERS.submit(_compiled, lowered, small, *result)
         self._built = dict([*self._built.items(), (about, built)][-_MOST_KEPT:])
@@ -116,13 +106,6 @@ def _plain_call() -> bool:
     return not (any(jax.config.values[name] for name in unusual) or isinstance(jax.device_put(0), Tracer))
 
 
-def _folder() -> Path | None:
-    """That of the compilation cache, if it is a local one."""
-    settings = jax.config.values
-    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    return Path(folder) if folder and Path(folder).is_dir() else None
-
-
 def _ours(leaves: list[Any], structure: Any) -> bool:
     """Whether these are concrete arrays and plain values, in nothing but our own classes and Python's."""
 
@@ -143,52 +126,6 @@ def _ours(leaves: list[Any], structure: Any) -> bool:
     )
 
 
-@functools.cache
-def _versions() -> tuple[str, ...]:
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))))
-    libraries = (module.__version__ for module in (jax, jaxlib, eqx, np))
-    return source.hexdigest(), *libraries, jax.default_backend()
-
-
-def _lowered(flat: _Flat, arrays: list[jax.Array], name: str) -> tuple[jax.stages.Lowered, Any, Any]:
-    """With `flat.result`. Unpickling trusts the folder no more than JAX does, which runs the code in it."""
-    if not (folder := _folder()):
-        return jax.jit(flat).lower(arrays), *flat.result
-
-    def export() -> bytes:
-        return pickle.dumps((bytes(jax.export.export(jax.jit(flat))(arrays).serialize()), *flat.result))
-
-    serialized, numbered, rest = pickle.loads(_kept(folder / name, export))
-    exported = jax.export.deserialize(bytearray(serialized))
-    _load_lapack()
-
-    def call(arrays: list[jax.Array]) -> Any:
-        return exported.call(arrays)
-
-    call.__name__ = flat.__name__
-    return jax.jit(call).lower([jax.ShapeDtypeStruct(one.shape, one.dtype) for one in arrays]), numbered, rest
-
-
-def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
-    """From the file, which is written anew if it is missing or damaged."""
-    with suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
-            return content[_DIGEST:]
-    content = make()
-    with suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        Path(file.name).replace(path)
-    return content
-
-
 def _compiled(lowered: jax.stages.Lowered, small: bool, numbered: Any, rest: Any) -> _Runner:
     program = lowered.compile(_OPTIONS | _UNOPTIMIZED if small else _OPTIONS)
     return lambda arrays: eqx.combine(jax.tree.map(program(arrays).__getitem__, numbered), rest)
-
-
-@functools.cache
-def _load_lapack() -> None:
-    """JAX does so only when it lowers a call of it. A stored program that calls it before would crash."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(1))

@@ -19,7 +19,7 @@ from jaxtopo.sweeps.folder import Folder
 from jaxtopo.sweeps.processes import from_all, on_first
 from jaxtopo.sweeps.results import SweepResult, Tally
 from jaxtopo.sweeps.runner import Runner, default_chunk_size
-from jaxtopo.sweeps.settings import describe, digest
+from jaxtopo.sweeps.settings import describe, digest, exactly
 from jaxtopo.threads import one_blas_thread
 
 
@@ -84,11 +84,17 @@ def sweep(
         if progress:
             progress(stage * runs * len(named) + done, total, f"{counts[stage]} samples: {activity}")
 
-    scores = {}
+    scores, about = {}, exactly(scenario, named) if jax.process_count() == 1 else None
     with one_blas_thread():
         for stage, count in enumerate(counts):
             runner = Runner(
-                scenario, estimators, seed=seed, samples=count, batch_size=batch_size, chunk_size=size
+                scenario,
+                estimators,
+                about=about,
+                seed=seed,
+                samples=count,
+                batch_size=batch_size,
+                chunk_size=size,
             )
             tallies = [Tally(i, scenario.grid.n_lines, keep_runs=keep_runs) for i in range(len(named))]
             for chunk in _chunks(runner, folder, count, runs, size, len(named), partial(report, stage)):

@@ -3,17 +3,18 @@
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxtopo.case import Case, Estimator
 from jaxtopo.simulation import Scenario
+from jaxtopo.support import traces
 from jaxtopo.sweeps.batching import batched, over_runs
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import answer
@@ -32,87 +33,112 @@ def default_chunk_size(runs: int) -> int:
 
 
 class Runner:
-    """Chunks of up to `chunk_size` runs at one sample count. All have one shape, so methods compile once."""
+    """Chunks of up to `chunk_size` runs at one sample count. All have one shape, so methods compile once.
+
+    Programs take and give the leaves of the cases, so that a stored one needs to know nothing of a `Case`.
+    On several devices it cannot take or give a typed key, so those go as their bits.
+    """
 
     def __init__(
         self,
         scenario: Scenario,
         estimators: Mapping[str, Estimator],
         *,
+        about: str | None,
         seed: int,
         samples: int,
         batch_size: int | None,
         chunk_size: int,
     ) -> None:
-        self._arrays, settings = eqx.partition(scenario, eqx.is_array)
-        self._key, self._draw = jax.random.key(seed), _simulator(samples, settings)
-        self._unread: tuple[bool, ...] = ()
-        self._functions = {
-            name: batched(partial(answer, name, estimator), batch_size=batch_size)
-            for name, estimator in estimators.items()
-        }
-        self._compiled: dict[str, jax.stages.Compiled] = {}
+        """With `about`, which tells the scenario and the estimators from all others, the traces are kept."""
         each = -(-chunk_size // jax.device_count())
         before = sum(device.process_index < jax.process_index() for device in jax.devices())
         self._places = each * before + np.arange(each * jax.local_device_count())
+        arrays, settings = eqx.partition(scenario, eqx.is_array)
+        self._shared = jax.random.key_data(jax.random.key(seed)), arrays
+        self._draw = _simulator(samples, settings)
+        self._estimators, self._batch_size = estimators, batch_size
+        self._methods: dict[str, jax.stages.Compiled] = {}
+        self._about = about and repr((about, samples, batch_size, each, jax.devices()))
 
     def chunk(self, start: int, runs: int, report: Callable[[int, str], None]) -> Chunk:
         """Runs from `start` on. `report` hears how many methods have ended, and what comes next."""
-        arguments = start + self._places % runs, self._key, self._arrays
-        compile_seconds, solve_seconds = np.zeros((2, len(self._functions)))
-        if not self._compiled:
-            compile_seconds = self._compile(self._draw.eval_shape(*arguments)[0], partial(report, 0))
+        compile_seconds, solve_seconds = np.zeros((2, len(self._estimators)))
+        if not self._methods:
+            compile_seconds = self._compile(partial(report, 0))
         report(0, "simulating")
-        cases, truth = jax.block_until_ready(_pruned(self._draw, self._unread)(*arguments))
+        arguments = jax.tree.leaves((start + self._places % runs, *self._shared))
+        cases, converged, truth = jax.block_until_ready(self._simulate(arguments))
         answers = []
-        for position, (name, program) in enumerate(self._compiled.items()):
+        for position, (name, program) in enumerate(self._methods.items()):
             report(position, f"running {name}")
             began = time.perf_counter()
             answers.append(jax.device_get(program(cases)))
             solve_seconds[position] = time.perf_counter() - began
-        part = Chunk(np.asarray(truth), np.asarray(cases.converged), answers, compile_seconds, solve_seconds)
+        part = Chunk(np.asarray(truth), np.asarray(converged), answers, compile_seconds, solve_seconds)
         if jax.process_count() > 1:
             part = Chunk.side_by_side([Chunk.from_bytes(sent) for sent in from_all(part.to_bytes())])
         return part.head(runs)
 
-    def _compile(self, shapes: Case, report: Callable[[str], None]) -> Float[np.ndarray, " methods"]:
-        """Compile the methods, and find the arrays of a case that none of them reads."""
-        cases = jax.tree.map(
-            lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype, sharding=over_runs()), shapes
-        )
-        seconds, unread = [], [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(cases)]
-        for name, function in self._functions.items():
+    def _compile(self, report: Callable[[str], None]) -> Float[np.ndarray, " methods"]:
+        seconds = []
+        for name in self._estimators:
             report(f"compiling {name}")
             began = time.perf_counter()
-            self._compiled[name] = function.lower(cases).compile()
+            self._methods[name] = self._compiled("answer", name, partial(self._method, name))
             seconds.append(time.perf_counter() - began)
-            # A compiled program has no sharding for an argument that it ignores.
-            ignored = jax.tree.map(
-                lambda _, own: own is None, cases, self._compiled[name].input_shardings[0][0]
-            )
-            unread = [so_far and too for so_far, too in zip(unread, jax.tree.leaves(ignored), strict=True)]
-        self._unread = tuple(unread)
         return np.array(seconds)
+
+    @cached_property
+    def _simulate(self) -> jax.stages.Compiled:
+        # A compiled program has no sharding for an argument that it ignores.
+        shardings = zip(*(method.input_shardings[0][0] for method in self._methods.values()), strict=True)
+        unread = tuple(all(one is None for one in own) for own in shardings)
+        arguments, structure = jax.tree.flatten((self._places, *self._shared))
+        return self._compiled(
+            "simulate", unread, lambda: (_pruned(self._draw, structure, unread), arguments, tuple)
+        )
+
+    def _method(self, name: str) -> traces.Traceable:
+        shapes, structure = jax.tree.flatten(self._draw.eval_shape(self._places, *self._shared)[0])
+
+        def one(case: Case) -> dict[str, Array]:
+            keyed = dataclasses.replace(case, key=jax.random.wrap_key_data(case.key))
+            return answer(name, self._estimators[name], keyed)
+
+        function = batched(one, batch_size=self._batch_size)
+        cases = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=over_runs()) for leaf in shapes]
+        return jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves))), cases, tuple
+
+    def _compiled(
+        self, kind: str, which: object, trace: Callable[[], traces.Traceable]
+    ) -> jax.stages.Compiled:
+        about = self._about and repr((self._about, which))
+        return traces.lowered(kind, about, trace, over_runs())[0].compile()
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)
 def _simulator(samples: int, settings: Scenario) -> Any:
-    def one(run: Int[Array, ""], key: PRNGKeyArray, arrays: Scenario) -> tuple[Case, Bool[Array, " lines"]]:
-        case = eqx.combine(arrays, settings).case(jax.random.fold_in(key, run), samples)
+    def one(
+        run: Int[Array, ""], bits: UInt32[Array, " words"], arrays: Scenario
+    ) -> tuple[Case, Bool[Array, " lines"]]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(bits), run)
+        case = eqx.combine(arrays, settings).case(key, samples)
         assert case.truth is not None
-        return dataclasses.replace(case, truth=None), case.truth > 0.5
+        return dataclasses.replace(case, truth=None, key=jax.random.key_data(case.key)), case.truth > 0.5
 
     return batched(one)
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)
-def _pruned(draw: Callable, unread: tuple[bool, ...]) -> jax.stages.Wrapped:
+def _pruned(draw: Callable, structure: Any, unread: tuple[bool, ...]) -> jax.stages.Wrapped:
     """`draw` with zeros for the `unread` arrays, so that whatever only they depend on is never computed."""
 
-    def simulate(*arguments: object) -> tuple[Case, Bool[Array, "runs lines"]]:
-        cases, truth = draw(*arguments)
-        leaves, structure = jax.tree.flatten(cases)
-        kept = (jnp.zeros_like(leaf) if skip else leaf for leaf, skip in zip(leaves, unread, strict=True))
-        return jax.tree.unflatten(structure, kept), truth
+    def simulate(
+        arguments: list[Array],
+    ) -> tuple[list[Array], Bool[Array, " runs"], Bool[Array, "runs lines"]]:
+        cases, truth = draw(*structure.unflatten(arguments))
+        leaves = zip(jax.tree.leaves(cases), unread, strict=True)
+        return [jnp.zeros_like(leaf) if skip else leaf for leaf, skip in leaves], cases.converged, truth
 
     return jax.jit(simulate, out_shardings=over_runs())

@@ -44,6 +44,18 @@ def describe(
     }
 
 
+def exactly(scenario: Scenario, methods: Mapping[str, str | Estimator]) -> str | None:
+    """All that the programs of a sweep depend on, to the last bit. None if users' code is part of them."""
+    grid = scenario.grid
+    parts = scenario, grid, scenario.meters, scenario.households, *grid.buses, *grid.lines
+    ours = all(type(part).__module__.startswith("jaxtopo.") for part in parts)
+    named = all(isinstance(how, str) for how in methods.values())
+    if not (ours and named and scenario.topologies is None):
+        return None
+    leaves, structure = jax.tree.flatten(scenario)
+    return repr((structure, [*map(jax.typeof, leaves)], grid.buses, grid.lines, methods))
+
+
 def digest(value: object) -> str:
     """A hash of content that is the same in every process: of fields, arrays, source code and closures."""
     return hashlib.sha256(json.dumps(_plain(value, ())).encode()).hexdigest()[:32]

@@ -123,3 +123,33 @@ def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept():
     for size in (*range(4, 11), 3, 11, 3, 4):
         assert total(np.ones(size)) == size
     assert sizes == [*range(3, 12), 4]
+
+
+_SWEEPS = """
+import dataclasses, json, sys
+import jaxtopo as jt
+from jaxtopo.sweeps import runner
+
+jt.start_up(cache=sys.argv[1] == "cache")
+if sys.argv[2] == "untraced":
+    runner.answer = runner._pruned = None
+buses = [jt.Bus(name, 4.16, source=name == "a", load_kw=50.0 * (name != "a")) for name in "abc"]
+found = []
+for r_ohm in (0.5, 0.5000001):
+    lines = [jt.Line(ends, *ends, r_ohm, 0.5) for ends in ("ab", "bc", "ca")]
+    scenario = jt.Scenario(jt.Grid(buses, lines))
+    (result,) = jt.sweep(scenario, "simplified", runs=3, samples=5, seed=int(sys.argv[3]), keep_runs=True)
+    found.append(result.per_run["relaxed"].tolist())
+print(json.dumps(found))
+"""
+
+
+def test_a_second_sweep_traces_nothing_and_tells_grids_and_seeds_apart(python):
+    def relaxed(*arguments):
+        done = python("-c", _SWEEPS, *arguments)
+        assert done.returncode == 0, done.stderr
+        return np.array(json.loads(done.stdout))
+
+    first, second = relaxed("cache", "traced", "1"), relaxed("cache", "untraced", "2")
+    assert (first != second).any() and (second[0] != second[1]).any()
+    np.testing.assert_allclose(second, relaxed("none", "traced", "2"), rtol=0, atol=1e-12)
