@@ -8,6 +8,7 @@ import pytest
 import jaxtopo as jt
 from benchmarks.scale import lightened
 from jaxtopo.io.grids import import_grid
+from jaxtopo.likelihoods.field.misfit import ordinary
 
 
 def test_the_second_order_term_is_the_size_of_the_linear_models_error():
@@ -20,6 +21,18 @@ def test_the_second_order_term_is_the_size_of_the_linear_models_error():
     window = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage)).window
     allowed = np.sqrt(np.dot(window.counts, window.second_order))
     assert 0.5 < np.linalg.norm(error, axis=0).max() / allowed < 2
+
+
+@pytest.mark.parametrize(("others", "kept"), [(0.1, -1.3), (0.6, -2.4), (1.0, -3.5)])
+def test_a_customer_may_go_against_the_sun_only_where_many_differ_in_their_panels(others, kept):
+    grid = jt.feeder("ieee37")
+    voltage = 1 + 1e-4 * np.random.default_rng(0).standard_normal((25, grid.n_buses))
+    model = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage))
+    exposure = np.append(others * (-1.0) ** np.arange(grid.n_buses - 1), -3.5)
+    factors = model.parameters.factors._replace(exposure=exposure, services=np.array([-9.0]))
+    model = model.with_parameters(model.parameters._replace(factors=factors))
+    cut = eqx.filter_jit(lambda model: model.at(ordinary(model)))(model).parameters.factors.exposure
+    np.testing.assert_allclose(cut, np.append(exposure[:-1], kept))
 
 
 def test_the_losses_that_thousands_of_meters_can_see_are_no_fault(data):
