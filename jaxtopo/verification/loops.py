@@ -54,7 +54,7 @@ def _likely_loops(searcher: Searcher, tree: Posterior) -> tuple[int, FieldModel,
     topologies, behind = map(np.array, _closed_in_turn(model, searcher.with_loops, tree.b, temperature))
     models = [model] * len(behind)
     if tree.refitted and behind.min() >= _MARGIN:
-        plain = searcher.scales_alone(tree.likelihood, tree.b).allowing(1)
+        plain = searcher.by_scales(tree.b).likelihood.allowing(1)
         nearest = np.minimum(behind, _closed_in_turn(plain, searcher.with_loops, tree.b, temperature)[1])
         for index in (one for one in np.argsort(nearest)[:_REFITS] if nearest[one] < _HOPELESS):
             needed = (behind[index] - _MARGIN) * float(temperature)

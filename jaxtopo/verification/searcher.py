@@ -84,6 +84,7 @@ class Searcher:
 
     def __init__(self, grid: Grid, likelihood: FieldModel, prior: Objective | None, rivals: int = 0) -> None:
         self.grid, self._rivals, probability = grid, rivals, grid.line_values("prior")
+        self._likelihood, self._by_scales = likelihood, dict[bytes | None, Posterior]()
         self.pinned_loops = on_closed_loop(grid.source, grid.ends, probability == 1)
         self.known_loops = max(closed_loops(grid, lines) for lines in (grid.recorded, probability == 1))
         others: Cost = LastStatePrior(grid.recorded, _TIE_BREAK)
@@ -143,10 +144,12 @@ class Searcher:
             effort = Effort(*(to_jax(np.array(limit)) for limit in (steps, 1, 0, 1, stepwise, factors, 1.0)))
         return search_and_weigh(*self._setting(likelihood, start), temperature, effort, self.grid.n_buses)
 
-    def scales_alone(self, likelihood: FieldModel, b: Float[Array, " lines"]) -> FieldModel:
-        """Fitted afresh at `b`, without the factors of single elements, which can mimic a fault whole."""
-        fitted: FieldModel = self.search(likelihood.unfitted(), b, rough=True, factors=False).likelihood
-        return fitted
+    def by_scales(self, start: Float[Array, " lines"] | None = None) -> Posterior:
+        """A fresh, rough search without the factors of single elements, which can mimic a fault whole."""
+        key = None if start is None else np.asarray(start).tobytes()
+        if key not in self._by_scales:
+            self._by_scales[key] = self.search(self._likelihood.unfitted(), start, rough=True, factors=False)
+        return self._by_scales[key]
 
     def prepare(self, likelihood: FieldModel) -> bool:
         """As `Program.prepare`, for `search`."""

@@ -187,8 +187,7 @@ def _with_closer_look(question: Question, found: Posterior) -> Posterior:
     near = closer.found
     # So few rivals leave the factors a say, and the scales alone miss what only those can tell. Either is
     # now and then sure of a wrong open point, but seldom of the same one.
-    plain = closer.searcher.search(near.likelihood.unfitted(), rough=True, factors=False)
-    probability = (near.probability + plain.probability) / 2
+    probability = (near.probability + closer.searcher.by_scales().probability) / 2
 
     def spliced(outer: Array, inner: Array) -> Array:
         values = np.array(np.broadcast_to(outer, (*inner.shape[:-1], grid.n_lines)))
