@@ -12,6 +12,9 @@ from scipy.sparse import coo_array, csgraph
 import jaxtopo as jt
 from jaxtopo.verification.meters.evidence import Yardstick
 from jaxtopo.verification.meters.filing import MeterRecords
+from jaxtopo.verification.meters.groups import Group
+from jaxtopo.verification.meters.hearing import _dealt
+from jaxtopo.verification.meters.moves import refiled
 from jaxtopo.verification.meters.places import Errors
 from jaxtopo.verification.meters.retrial import retried
 from jaxtopo.verification.meters.review import Review
@@ -141,11 +144,42 @@ def test_only_a_doubtful_phase_is_retried_and_its_costs_and_prior_decide():
 
     def costs(filings):
         tried.extend(filing.phase for filing in filings)
-        return np.array([0, np.log(3), np.log(18 * 4)])
+        return 1.5 * np.array([0, np.log(3), np.log(18 * 4)])
 
     seen = Review(at, answer, site, answer, site, [])
-    found = retried(records, records.as_filed(), seen, Errors(0.1, 0.01, 0.1), costs)
-    assert tried == [("a", "a"), ("a", "b"), ("a", "c")]
+    found, likeliest = retried(records, records.as_filed(), seen, Errors(0.1, 0.01, 0.1), costs)
+    assert tried == [("a", "a"), ("a", "b"), ("a", "c")] and likeliest.phase == ("a", "a")
     assert list(records.places.phase[found.place]) == ["a", "a"]
     # The record is 18 times as likely as either other phase, which leaves odds of 12 to 4 to 3.
     assert_allclose([found.answer, found.present], [[0.999, 0.9 * 12 / 19], [0.999, 0.9 * 3 / 19]])
+
+    # A probability of 0.99 is enough for the recorded phase, but not for another.
+    tried.clear()
+    sure, moved = np.full(2, 0.99), np.array([records.places.index(records.bus[0], "b"), at[1]])
+    seen = Review(moved, sure, np.ones(2), sure, sure, [])
+    retried(records, records.as_filed(), seen, Errors(0.1, 0.01, 0.1), costs)
+    assert tried == [("a", "c"), ("b", "c"), ("c", "c")]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_meter_is_held_out_with_its_neighbour_or_with_one_that_reads_like_it(seed):
+    rng = np.random.default_rng(seed)
+    pair = rng.permutation(300) // 2
+    readings = rng.standard_normal((150, 50))[pair] + 0.1 * rng.standard_normal((300, 50))
+    fold = _dealt(readings, 8)
+    assert len(set(zip(pair, fold, strict=True))) == 300
+    assert all(len(set(fold[first : first + 5])) == 5 for first in range(296))
+    assert np.ptp(np.bincount(fold, minlength=8)) <= 4
+
+
+@pytest.mark.parametrize(("phase", "bus", "branches"), [("b", "x", {2: "b"}), ("a", "b", {})])
+def test_the_only_meter_of_a_lateral_takes_it_to_another_phase_before_it_leaves(phase, bus, branches):
+    grid = examples.grid_of("s-a a-b")
+    lateral = jt.Line("ax", "a", "x", 0.1, 0.1, wiring=jt.Wiring("a", "a", [[0.1 + 0.1j]]))
+    grid = jt.Grid([*grid.buses, replace(grid.buses[1], name="x")], [*grid.lines, lateral])
+    records = MeterRecords(grid, [jt.Meter("lone", "x", "a")], ~grid.source, {})
+    like, sure = np.array([records.places.index(grid.bus_index("b"), phase)]), np.ones(1)
+    group = Group(2, 1, "a", np.array([0]), {"a": 0.6, "b": 0.3, "c": 0.1})
+    seen = Review(like, sure, sure, 0 * sure, 0 * sure, [group])
+    filing = refiled(records, records.as_filed(), seen, ["phases", "connections"])
+    assert (grid.bus_names[filing.bus[0]], filing.branches) == (bus, branches)

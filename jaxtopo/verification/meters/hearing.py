@@ -48,9 +48,9 @@ class Hearing:
         )
         heard = np.flatnonzero(witness.metered[: len(self.at)])
         self.heard = heard = heard[np.argsort(records.grid.graph.node[filing.bus[heard]], kind="stable")]
-        # Neighbours go into different folds, so that each vouches for the other.
+        fold_of = _dealt(witness.readings[heard], folds)
         self._folds = [
-            (part, witness.fold(part)) for first in range(folds) if len(part := heard[first::folds])
+            (part, witness.fold(part)) for one in range(folds) if len(part := heard[fold_of == one])
         ]
         self._probes = witness.probes(places.bus.tolist(), records.actual(filing, places.bus, places.phase))
         # What a service transformer drops is the meters' own affair, and no gap in what is known of the grid.
@@ -108,3 +108,23 @@ class Hearing:
                 yield Priced(
                     meters, prior, costs.reshape(len(meters), 2, -1), np.maximum(left - blind, 1e-200)
                 )
+
+
+def _dealt(readings: Float[np.ndarray, "meters times"], folds: int) -> Int[np.ndarray, " meters"]:
+    """A fold for each of these meters, which come in the order of the tree.
+
+    Neighbours go into different folds, so that each vouches for the other. So do two that read most alike,
+    which are the true neighbours if one is misfiled.
+    """
+    steps = np.diff(readings)
+    power, alike = (steps**2).sum(axis=1), np.zeros(len(steps), dtype=int)
+    for some in np.array_split(np.arange(len(steps)), -(-len(steps) // _CHUNK)):
+        apart = power[None] - 2 * steps[some] @ steps.T
+        apart[np.arange(len(some)), some] = np.inf
+        alike[some] = apart.argmin(axis=1)
+    fold_of, waiting = np.full(len(steps), -1), list(range(folds))
+    for meter, other in enumerate(alike):
+        taken = [fold_of[other], *fold_of[alike == meter]]
+        fold_of[meter] = fold = min(waiting[: (folds + 1) // 2], key=taken.count)
+        waiting.append(waiting.pop(waiting.index(fold)))
+    return fold_of

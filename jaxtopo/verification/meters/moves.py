@@ -43,7 +43,7 @@ def regrouped(
 def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collection[Check]) -> Filing | None:
     """`filing` with the moves that `check` allows; None if there is none to make."""
     turned, settled = regrouped(filing, found, _LIKELY if "phases" in check else 1)
-    places, bus, phase, branches = records.places, filing.bus.copy(), list(turned.phase), turned.branches
+    places, bus, phase = records.places, filing.bus.copy(), list(turned.phase)
     target, connection = places.bus[found.place], places.phase[found.place]
     if "connections" not in check:
         # A meter that reads like another bus on another phase may yet fit that phase of its own.
@@ -55,16 +55,20 @@ def refiled(records: MeterRecords, filing: Filing, found: Review, check: Collect
     allowed = np.where(travels, "connections" in check, "phases" in check) & ~places.foreign[found.place]
     wanted = allowed & (travels | (connection != np.array(filing.phase)))
     wanted &= (found.answer > np.maximum(_LIKELY * (found.answer + found.present), _PLAUSIBLE)) & ~settled
+    lone = {one.members[0]: one for one in found.groups if len(one.members) == 1 and "phases" in check}
+    reads_like = records.actual(filing, target, connection)
     for meter in np.flatnonzero(_clearest(records, filing, wanted, found.present, settled)):
-        home = site[meter] == places.site_of[records.bus[meter]]
-        bus[meter] = records.bus[meter] if home else target[meter]
-        phase[meter], settled[meter] = str(connection[meter]), True
+        settled[meter], group = True, lone.get(meter)
+        # Once its only meter has left a branch, nothing could show that the branch is on another phase.
+        if group and reads_like[meter] in group.probability.keys() - {group.phase}:
+            turned = on_phase(turned, group, reads_like[meter])
+        else:
+            home = site[meter] == places.site_of[records.bus[meter]]
+            bus[meter], phase[meter] = records.bus[meter] if home else target[meter], str(connection[meter])
 
     # Of a branch that has no meter left, only the records speak.
     occupied = {records.branch_at[one].line for one in bus.tolist() if one in records.branch_at}
-    changed = {
-        one.line: branches[one.line] for one in records.branches if one.line in branches.keys() & occupied
-    }
+    changed = {line: turned.branches[line] for line in sorted(turned.branches.keys() & occupied)}
     return Filing(bus, tuple(phase), filing.aside, changed) if settled.any() else None
 
 

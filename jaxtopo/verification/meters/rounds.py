@@ -1,18 +1,22 @@
 """Search the lines and review the meters in turn, until each agrees with the other."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from jaxtopo.likelihoods.field.misfit import ordinary
 from jaxtopo.likelihoods.field.model import FieldModel
+from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.prediction import predict
 from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.support.arrays import to_jax
+from jaxtopo.support.programs import brief
 from jaxtopo.verification.meters.filing import Filing, MeterRecords
 from jaxtopo.verification.meters.hearing import Hearing
 from jaxtopo.verification.meters.moves import Check, refiled, suspects
+from jaxtopo.verification.meters.places import Errors
 from jaxtopo.verification.meters.retrial import retried
 from jaxtopo.verification.meters.review import Review, review
 from jaxtopo.verification.meters.shuffled import look_shuffled
@@ -49,6 +53,16 @@ class Settled(NamedTuple):
     lost: Bool[np.ndarray, " meters"]
 
 
+class _Round(NamedTuple):
+    """A review; the same with earlier ones of the meters set aside; its suspects; and the misfits."""
+
+    last: Review
+    seen: Review
+    doubted: Bool[np.ndarray, " meters"]
+    misfit: Bool[np.ndarray, " meters"]
+    errors: Errors
+
+
 def settle(question: Question, records: MeterRecords, check: Collection[Check]) -> Settled:
     """Meters are moved as far as `check` allows, and else set aside."""
     question = question._replace(movable=bool(check))
@@ -65,15 +79,22 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         grid, meters = records.applied(filing)
         return question._replace(grid=grid, meters=meters, readings=_without(question.readings, filing.aside))
 
-    for done in range(_MOST_ROUNDS):
-        model = latest(solved.found.likelihood, solved.question.loads, solved.question.readings)
-        witness = Witness(records.applied(filing)[0], model, solved.found.b, solved.rows)
-        hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
+    def reviewed(solved: Solved, filing: Filing, earlier: Review | None) -> _Round:
         errors = records.errors(filing, phases="phases" in check, connections="connections" in check)
-        last = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
-        seen = last.keeping(seen, filing.aside) if seen else last
         misfit = np.asarray(solved.found.misfit)[solved.rows[filing.bus]] > 1
-        doubted = suspects(records, filing, last, misfit)
+        for model in _models(solved, again=bool(check and misfit.any())):
+            witness = Witness(records.applied(filing)[0], model, solved.found.b, solved.rows)
+            hearing = Hearing(records, filing, witness, _FOLDS if check else _UNCHECKED_FOLDS)
+            last = review(hearing, errors, _FOLDS if "phases" in check else _UNCHECKED_FOLDS)
+            if (doubted := suspects(records, filing, last, misfit)).any():
+                break
+        return _Round(last, last.keeping(earlier, filing.aside) if earlier else last, doubted, misfit, errors)
+
+    def costs(filings: Sequence[Filing]) -> Float[np.ndarray, " filings"]:
+        return solved.costs([*map(asked, filings)])
+
+    for done in range(_MOST_ROUNDS):
+        last, seen, doubted, misfit, errors = reviewed(solved, filing, seen)
         negligible = read.sum() // _NEGLIGIBLE if check or done else 0
         many = doubted.sum() > negligible or (doubted & misfit).any()
         if not (solved.rough or many) or done == _MOST_ROUNDS - 1:
@@ -86,8 +107,28 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
         filing = better
         solved = Solved(asked(filing), keep, rough=bool(many) and done < _MOST_ROUNDS - 2, after=solved)
     if seen and "phases" in check and records.phased and question.grid.n_buses <= LARGE_GRID:
-        seen = retried(records, filing, seen, errors, lambda filings: solved.costs([*map(asked, filings)]))
+        seen, better = retried(records, filing, seen, errors, costs)
+        # The fit, and the review of the buses, were those of the wrong phase.
+        if (misfit.any() or "connections" in check) and asked(better).meters != asked(filing).meters:
+            filing, solved = better, Solved(asked(better), keep, rough=False)
+            _, seen, _, _, errors = reviewed(solved, filing, seen)
+            seen, _ = retried(records, filing, seen, errors, costs)
     return Settled(solved, filing, seen, none)
+
+
+def _models(solved: Solved, *, again: bool) -> Iterator[FieldModel]:
+    """The fitted one, and `again` with what single meters have cut back to the ordinary.
+
+    A misfiled meter can pass for the true voltage of its bus, and its neighbour for a noisy one.
+    """
+    yield (model := latest(solved.found.likelihood, solved.question.loads, solved.question.readings))
+    if again:
+        yield model.with_parameters(_ordinary(solved.found.likelihood))
+
+
+@brief
+def _ordinary(model: FieldModel) -> Parameters:
+    return model.at(ordinary(model)).parameters
 
 
 def _prepare(question: Question, searcher: Searcher, likelihood: FieldModel) -> None:
