@@ -23,12 +23,12 @@ def test_the_second_order_term_is_the_size_of_the_linear_models_error():
     assert 0.5 < np.linalg.norm(error, axis=0).max() / allowed < 2
 
 
-@pytest.mark.parametrize(("others", "kept"), [(0.1, -1.3), (0.6, -2.4), (1.0, -3.5)])
-def test_a_customer_may_go_against_the_sun_only_where_many_differ_in_their_panels(others, kept):
+@pytest.mark.parametrize(("others", "kept"), [(-1.0, -1.3), (-0.8, -1.9), (-0.3, -3.5)])
+def test_a_customer_may_go_against_the_sun_only_where_most_have_a_part_in_it(others, kept):
     grid = jt.feeder("ieee37")
     voltage = 1 + 1e-4 * np.random.default_rng(0).standard_normal((25, grid.n_buses))
     model = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage))
-    exposure = np.append(others * (-1.0) ** np.arange(grid.n_buses - 1), -3.5)
+    exposure = np.append(np.full(grid.n_buses - 1, others), -3.5)
     factors = model.parameters.factors._replace(exposure=exposure, services=np.array([-9.0]))
     model = model.with_parameters(model.parameters._replace(factors=factors))
     cut = eqx.filter_jit(lambda model: model.at(ordinary(model)))(model).parameters.factors.exposure

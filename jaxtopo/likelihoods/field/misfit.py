@@ -34,9 +34,10 @@ _KNOWN_SHARE = 0.25
 _CLEAR, _OWN_ERRORS, _SERVICE_SPREAD = 1.5, 4.0, 70.0
 # In logarithms of variance: a customer's load against its statistics.
 _MOST_LOAD = 2.0
-# A customer takes part in a shared pattern or does not, but seldom goes against it. Where many differ, as in
-# their solar panels, it is a mix with the other patterns, and one may go so many times as far as a quarter.
-_LEAST_EXPOSURE, _EXPOSURE_SPREAD = -1.3, 4.0
+# A customer takes part in a shared pattern or does not, but seldom goes against it: by the first of these, or
+# the second times the part that most have. One that all share, as the sun, is a mix with the other patterns.
+# One that stands for a fault is shared by few.
+_AGAINST, _AGAINST_MOST = 0.3, 4.5
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
@@ -72,11 +73,11 @@ def ordinary(model: FieldModel) -> Float[Array, " parameters"]:
         variances.service**2 * part for part in (variances.own[:, 0], (variances.shared[:, :, 0] ** 2).sum(1))
     )
     own, whole = (window.counts[1:] @ part[1:] / noise for part in (own + variances.errors, own + shared))
-    quiet, unusual = (
-        jnp.sort(jnp.where(window.metered, values, jnp.inf))[window.metered.sum() // 4]
-        for values in (whole, -jnp.abs(factors.exposure))
+    quiet, part = (
+        jnp.sort(jnp.where(window.metered, values, jnp.inf))[window.metered.sum() // share]
+        for values, share in ((whole, 4), (1 + factors.exposure, 2))
     )
-    least = jnp.minimum(_LEAST_EXPOSURE, _EXPOSURE_SPREAD * unusual)
+    least = -1 - jnp.maximum(_AGAINST, _AGAINST_MOST * part)
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
     free = (quiet > _CLEAR) | window.measured[0] | model.customers.unknown_phase
     excess = ~free * jnp.log(jnp.maximum(1, own / (_OWN_ERRORS + _SERVICE_SPREAD * quiet)))
