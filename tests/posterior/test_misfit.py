@@ -23,10 +23,13 @@ def test_the_second_order_term_is_the_size_of_the_linear_models_error():
     assert 0.5 < np.linalg.norm(error, axis=0).max() / allowed < 2
 
 
-@pytest.mark.parametrize(("others", "kept"), [(-1.0, -1.3), (-0.8, -1.9), (-0.3, -3.5)])
-def test_a_customer_may_go_against_the_sun_only_where_most_have_a_part_in_it(others, kept):
+@pytest.mark.parametrize(
+    ("readings", "others", "kept"),
+    [(200, -1.0, -1.3), (200, -0.8, -1.9), (200, -0.3, -3.5), (50, -0.3, -1.3)],
+)
+def test_a_customer_may_go_against_the_sun_only_where_most_have_a_part_in_it(readings, others, kept):
     grid = jt.feeder("ieee37")
-    voltage = 1 + 1e-4 * np.random.default_rng(0).standard_normal((25, grid.n_buses))
+    voltage = 1 + 1e-4 * np.random.default_rng(0).standard_normal((readings, grid.n_buses))
     model = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage))
     exposure = np.append(np.full(grid.n_buses - 1, others), -3.5)
     factors = model.parameters.factors._replace(exposure=exposure, services=np.array([-9.0]))

@@ -36,8 +36,8 @@ _CLEAR, _OWN_ERRORS, _SERVICE_SPREAD = 1.5, 4.0, 70.0
 _MOST_LOAD = 2.0
 # A customer takes part in a shared pattern or does not, but seldom goes against it: by the first of these, or
 # the second times the part that most have. One that all share, as the sun, is a mix with the other patterns.
-# One that stands for a fault is shared by few.
-_AGAINST, _AGAINST_MOST = 0.3, 4.5
+# One that stands for a fault is shared by few. Only about so many readings show such parts on a healthy grid.
+_AGAINST, _AGAINST_MOST, _AGAINST_READINGS = 0.3, 4.5, 200
 # The linear model itself is no better than this, in squared voltage.
 _MODEL_ERROR = 1e-4
 # It also leaves out the losses: up to these shares of the largest drop squared, at a bus and across a line.
@@ -77,7 +77,8 @@ def ordinary(model: FieldModel) -> Float[Array, " parameters"]:
         jnp.sort(jnp.where(window.metered, values, jnp.inf))[window.metered.sum() // share]
         for values, share in ((whole, 4), (1 + factors.exposure, 2))
     )
-    least = -1 - jnp.maximum(_AGAINST, _AGAINST_MOST * part)
+    shown = jnp.minimum(window.counts.sum() / _AGAINST_READINGS, 1) ** 2
+    least = -1 - jnp.maximum(_AGAINST, _AGAINST_MOST * shown * part)
     # With metered power, a service line is known and not a matter of chance. An unknown phase is no fault.
     free = (quiet > _CLEAR) | window.measured[0] | model.customers.unknown_phase
     excess = ~free * jnp.log(jnp.maximum(1, own / (_OWN_ERRORS + _SERVICE_SPREAD * quiet)))
