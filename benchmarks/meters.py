@@ -74,7 +74,9 @@ def _row(plan: Plan, runs: int) -> tuple[dict[str, object], pd.DataFrame]:
             lines = tally(result, trial.truth, switches_only=True)
             all_found += bool(lines.all_reported and own.found[own.mistaken].all())
             wrong_lines, poor = wrong_lines + lines.wrong, poor + lines.poor_fits
-        _, plain = timed(partial(verify, true, meter_table=trial.meter_table))
+        # Any run but the first finds its programs compiled, and so must the plain one.
+        for _ in range(min(runs, 2)):
+            _, plain = timed(partial(verify, true, meter_table=trial.meter_table))
     answers = pd.concat(frames)
     mistakes = answers[answers.mistaken]
     totals = {
