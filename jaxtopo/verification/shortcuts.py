@@ -1,8 +1,8 @@
 """Lines that the records might lack: between meters that read alike, though no line joins them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,15 +31,18 @@ class Shortcut(NamedTuple):
 
 
 def shortcuts(
-    grid: Grid, closed: Bool[np.ndarray, " lines"], likelihood: FieldModel, phases: Sequence[str]
+    grid: Grid, closed: Bool[np.ndarray, " lines"], likelihood: FieldModel, phases: Sequence[str], most: int
 ) -> list[Shortcut]:
-    """Those of the tree `closed`, for meters on these `phases`, the most promising first.
+    """The `most` promising ones of the tree `closed`, for meters on these `phases`.
 
     On the true tree, two meters are at least about as far apart as any two between them. A pair's promise is
-    how far that fails.
+    how far that fails. Meters on different phases cannot be compared, so up to half as many shortcuts more
+    join such ends of branches, where ties mostly are, the nearest first.
     """
     by_phase = [_distances(likelihood, np.array(phases) == phase) for phase in sorted(set(phases))]
-    prior = pair_shares(grid, closed, np.any([buses for buses, _ in by_phase], axis=0))
+    read = np.array([buses for buses, _ in by_phase])
+    anywhere = np.asarray(read.any(axis=0))
+    prior = pair_shares(grid, closed, anywhere)
     graph, kv = build_graph(grid.source, grid.ends, closed), grid.bus_values("kv")
     above = {int(graph.tail[line]): (int(graph.head[line]), line) for line in graph.tree_line.tolist()}
     promising = [
@@ -48,15 +51,29 @@ def shortcuts(
         for pair in _alike(kv, metered, apart)
         for stops, near in [(_path(above, *pair), max(apart[pair], 1e-9))]
     ]
-    found, recorded = dict[tuple[int, int, str], Shortcut](), set(map(frozenset, grid.ends.tolist()))
-    for _, stops in sorted(promising, key=lambda entry: -entry[0]):
-        buses, lines = [bus for bus, _ in stops], [line for _, line in stops if line is not None]
-        for start, end, own, like in _lines_along(grid, kv, buses, lines):
-            if {start, end} not in recorded and (start, end, own) not in found:
-                line = replace(like, from_bus=grid.bus_names[start], to_bus=grid.bus_names[end], closed=False)
-                between = np.isin(np.arange(grid.n_buses), buses)
-                found[start, end, own] = Shortcut(line, float(prior[buses[0], buses[-1]]), between)
-    return list(found.values())
+    on_tree = anywhere[graph.bus]
+    tips = graph.bus[on_tree & (graph.count_beyond(on_tree) == 1)].tolist()
+    unlike = [
+        (a, b) for a, b in combinations(sorted(tips), 2) if kv[a] == kv[b] and not read[:, a] @ read[:, b]
+    ]
+    met, recorded = set[tuple[int, int, str]](), set(map(frozenset, grid.ends.tolist()))
+
+    def along(paths: Iterable[list[tuple[int, int | None]]]) -> Iterator[Shortcut]:
+        for stops in paths:
+            buses, lines = [bus for bus, _ in stops], [line for _, line in stops if line is not None]
+            for start, end, own, like in _lines_along(grid, kv, buses, lines):
+                if {start, end} not in recorded and (start, end, own) not in met:
+                    met.add((start, end, own))
+                    line = replace(
+                        like, from_bus=grid.bus_names[start], to_bus=grid.bus_names[end], closed=False
+                    )
+                    yield Shortcut(
+                        line, float(prior[buses[0], buses[-1]]), np.isin(np.arange(grid.n_buses), buses)
+                    )
+
+    alike = along(stops for _, stops in sorted(promising, key=lambda entry: -entry[0]))
+    near = along(_path(above, *pair) for pair in sorted(unlike, key=lambda pair: -prior[pair]))
+    return [*islice(alike, most), *islice(near, most // 2)]
 
 
 def pair_shares(

@@ -80,7 +80,7 @@ def unrecorded_lines(searcher: Searcher, found: Posterior, phases: Sequence[str]
     bar = _WITH_SERVICES if np.asarray(model.parameters.factors.services)[0] > _NO_SERVICES else _PLAIN
     grid = _as_modelled(searcher.grid, model)
     model = searcher.by_scales(found.b).likelihood
-    tried = shortcuts(grid, closed, model, phases)[: batches * _BATCH]
+    tried = shortcuts(grid, closed, model, phases, batches * _BATCH)
     best = _screened(model, grid, closed, tried)[:_FINALISTS]
     others = [one._replace(line=stretched(one.line, by)) for _, one, _ in best for by in _STRETCHES]
     by_pair = dict[tuple[str, str], _Screened]()

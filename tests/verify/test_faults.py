@@ -12,7 +12,7 @@ from jaxtopo.verification.halves import disputed_lines
 from jaxtopo.verification.meters.filing import MeterRecords
 from jaxtopo.verification.meters.shuffled import look_shuffled
 from jaxtopo.verification.reach import lines_near
-from jaxtopo.verification.shortcuts import Shortcut, pair_shares
+from jaxtopo.verification.shortcuts import Shortcut, pair_shares, shortcuts
 from jaxtopo.verification.unrecorded import _screened
 from tests import examples
 
@@ -81,3 +81,13 @@ def test_a_crowd_with_the_same_habits_is_not_taken_for_shuffled_labels():
     records, read = MeterRecords(grid, meters, ~grid.source, {}), np.ones(len(buses), dtype=bool)
     assert not look_shuffled(records, voltage, read)
     assert look_shuffled(records, rng.permutation(voltage, axis=1), read)
+
+
+def test_ends_of_branches_are_tried_for_a_tie_though_their_meters_share_no_phase():
+    grid = examples.grid_of("s-a a-b b-c a-d d-e")
+    meters = [jt.Meter(bus, bus, phase) for bus, phase in zip("bcde", "aabb", strict=True)]
+    voltage = 1 + 1e-3 * np.random.default_rng(0).standard_normal((13, 4))
+    model = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage), meters=meters)
+    (found,) = shortcuts(grid, grid.recorded, model, [meter.phase for meter in meters], 32)
+    assert {found.line.from_bus, found.line.to_bus} == {"c", "e"}
+    assert set(np.array(grid.bus_names)[found.between]) == set("abcde")
