@@ -126,7 +126,7 @@ def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept():
 
 
 _SWEEPS = """
-import dataclasses, json, sys
+import json, sys
 import jaxtopo as jt
 from jaxtopo.sweeps import runner
 

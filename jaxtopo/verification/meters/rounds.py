@@ -109,7 +109,8 @@ def settle(question: Question, records: MeterRecords, check: Collection[Check]) 
     if seen and "phases" in check and records.phased and question.grid.n_buses <= LARGE_GRID:
         seen, better = retried(records, filing, seen, errors, costs)
         # The fit, and the review of the buses, were those of the wrong phase.
-        if (misfit.any() or "connections" in check) and asked(better).meters != asked(filing).meters:
+        changed = records.applied(better)[1] != records.applied(filing)[1]
+        if changed and (misfit.any() or "connections" in check):
             filing, solved = better, Solved(asked(better), keep, rough=False)
             _, seen, _, _, errors = reviewed(solved, filing, seen)
             seen, _ = retried(records, filing, seen, errors, costs)
