@@ -1,21 +1,30 @@
 """The text of a model's file, however an editor saved it."""
 
-import codecs
 import re
 from pathlib import Path
 
+import charset_normalizer
 
-def decoded(content: bytes) -> str:
-    """UTF-16 with its mark, UTF-8, or else Windows' code page; with `\\n` at the ends of lines."""
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+from jaxtopo.errors import InputError
+from jaxtopo.io.grids.notes import Notes
+
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_32"]
+# A model holds too few words for a wider choice: "Müller" would be read as Baltic, and "Peñón" as Polish.
+_WINDOWS = ["cp1252", "cp1251"]
+
+
+def decoded(content: bytes, notes: Notes | None = None, name: str = "") -> str:
+    """The text, with `\\n` at the ends of lines. If it is not Unicode, `notes` learn how `name` was read."""
+    # A script is mostly signs and digits, which the usual threshold takes for a wrong encoding.
+    match = charset_normalizer.from_bytes(content, cp_isolation=_UNICODE + _WINDOWS, threshold=1.0).best()
+    if match is None:
+        raise InputError("it is not text in any usual encoding; save it as UTF-8")
+    if notes is not None and match.encoding not in _UNICODE:
+        notes.add(f"Files that are not UTF-8 were read as {match.encoding}; check their names", name)
     # DOS editors end a file with Ctrl-Z.
-    return re.sub(r"\r\n?", "\n", text).replace("\x1a", "")
+    return re.sub(r"\r\n?", "\n", str(match)).replace("\x1a", "")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, notes: Notes | None = None) -> str:
     """The text of a file."""
-    return decoded(path.read_bytes())
+    return decoded(path.read_bytes(), notes, path.name)
