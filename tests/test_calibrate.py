@@ -157,7 +157,12 @@ def test_the_command_writes_a_grid_that_can_be_read(run, tmp_path):
     status, out, _ = run("calibrate", *inputs, "--out", tmp_path / "new")
     assert status == 0 and 'only the sum of "bj", "jc"' in out
 
-    (tmp_path / "new/factors.csv").unlink()
+    write_csv(export(closed=np.array(ENDS) != "ab"), tmp_path / "switched.csv")
+    status, out, _ = run("calibrate --json --out", tmp_path / "poor", tmp_path, tmp_path / "switched.csv")
+    assert (status, json.loads(out)["fit"]) == (0, "poor") and "no corrected grid was written" in out
+    assert not (tmp_path / "poor").exists()
+
+    (tmp_path / "new/factors.csv").write_text("mine")
     for folder, cause in (("", "one of the inputs"), ("new", "did not write"), ("readings.csv", "a file")):
         status, _, error = run("calibrate", *inputs, "--out", tmp_path / folder)
         assert status == 2 and cause in error

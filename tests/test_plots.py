@@ -160,7 +160,9 @@ def test_bad_input_names_its_cause(given, message):
 
 def test_trying_a_path_leaves_the_old_file_and_nothing_else(tmp_path):
     (tmp_path / "map.png").write_text("old")
-    require_writable(tmp_path / "map.png")
+    require_writable(tmp_path / "new" / "map.png")
+    with pytest.raises(jt.InputError, match="did not write it"):
+        require_writable(tmp_path / "map.png")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 

@@ -6,10 +6,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from jaxtopo.calibration import saving
 from jaxtopo.calibration.exhibits import Comparison
+from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
-from jaxtopo.io.grids import grid_tables
-from jaxtopo.io.output import write_csv
+
+NOT_SAVED = "no corrected grid was written, as the fit is poor; run verify, and correct what it finds"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Calibration:
         grid: The corrected grid. Its lines are the first rows of `lines`; any others have no supply.
         inputs: What was read, as pairs of a heading and a text.
         comparison: From which `to_html` takes the evidence. Internal: it may change.
+        origin: What `save` copies, and never replaces. Internal too.
     """
 
     fit: Literal["good", "poor"]
@@ -42,6 +45,7 @@ class Calibration:
     grid: Grid
     inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     comparison: Comparison | None = field(default=None, repr=False)
+    origin: saving.Origin = field(default_factory=saving.Origin, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -68,7 +72,13 @@ class Calibration:
         page_of(self).write(path)
 
     def save(self, folder: str | Path) -> None:
-        """Write the corrected grid as `buses.csv` and `lines.csv`, and `lines` as `factors.csv`."""
-        tables = (self.lines, *grid_tables(self.grid))
-        for name, table in zip(("factors", "buses", "lines"), tables, strict=True):
-            write_csv(table, Path(folder) / f"{name}.csv")
+        """Write the corrected grid as `buses.csv` and `lines.csv`, and `lines` as `factors.csv`.
+
+        A grid that came as tables keeps them, with only the ohms changed.
+
+        Raises:
+            InputError: if the fit is poor, or this would replace an input or a file that it did not write.
+        """
+        if self.fit == "poor":
+            raise InputError(f"{folder}: {NOT_SAVED}")
+        saving.save(Path(folder), self.lines, self.grid, self.origin)

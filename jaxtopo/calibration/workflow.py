@@ -12,6 +12,7 @@ from jaxtopo.calibration.exhibits import Comparison
 from jaxtopo.calibration.loads import loads_of
 from jaxtopo.calibration.powers import FEWEST_READINGS, from_powers
 from jaxtopo.calibration.report import Calibration
+from jaxtopo.calibration.saving import Origin, tables_of
 from jaxtopo.calibration.voltages import from_voltages
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid, Line
@@ -22,6 +23,7 @@ from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import paths_of
 from jaxtopo.io.tables import Source
 from jaxtopo.likelihoods.field.customers import phases_for
 from jaxtopo.measurements.meter import Meter
@@ -117,6 +119,7 @@ def calibrate(
         grid=corrected,
         inputs=describe(grid, readings, meter_table, loads, whole, read),
         comparison=Comparison(whole, corrected, data, history),
+        origin=Origin(paths_of(grid, readings, loads, meter_table), tables_of(grid), options),
     )
 
 

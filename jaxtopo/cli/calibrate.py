@@ -1,7 +1,7 @@
 """`jaxtopo calibrate`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,11 +9,12 @@ from rich.console import RenderableType
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes, arg
 
-from jaxtopo.cli.inputs import InputFlags
+from jaxtopo.cli.inputs import InputFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, table_of
-from jaxtopo.errors import InputError, some
+from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import is_page, require_apart, together
 from jaxtopo.support.text import counted
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Calibrate(InputFlags):
     """Correct the impedances of your grid's lines, from a meter export."""
 
     out: Annotated[Path | None, arg(metavar="DIR")] = None
-    """Write the corrected grid to this folder, as tables that verify reads, and every line's factor."""
+    """Write the corrected grid and every line's factor to this folder, unless the fit is poor."""
     report: OptionalFile = None
     """Write one HTML page with the findings, a map and the evidence."""
     json: bool = False
@@ -36,30 +37,30 @@ class Calibrate(InputFlags):
 
     def run(self) -> Report:
         from jaxtopo.calibration import calibrate
+        from jaxtopo.calibration.report import NOT_SAVED
+        from jaxtopo.calibration.saving import FILES, require_folder
         from jaxtopo.startup import start_up
 
         start_up()
-        self.check_outputs(self.report)
+        check_outputs(self.inputs, (self.report, is_page))
         if self.out:
-            self._check_folder(self.out)
+            require_folder(self.out, self.inputs)
+        if self.out and self.report:
+            require_apart([self.out, *(self.out / name for name in FILES), self.report], ())
         with activity("compiling and fitting"):
             result = calibrate(
                 self.grid, self.readings, loads=self.loads, meter_table=self.meter_table, options=self.tables
             )
-        if self.out:
-            result.save(self.out)
-        if self.report:
-            with activity("writing the report"):
-                result.to_html(self.report)
-        return Report(result.to_dict(), list(_display(result, self.out)), result.warnings)
-
-    def _check_folder(self, folder: Path) -> None:
-        factors, *tables = (folder / f"{name}.csv" for name in ("factors", "buses", "lines"))
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder}: that is a file; --out takes a folder")
-        self.check_outputs(factors, *tables, self.report)
-        if not factors.exists() and any(table.exists() for table in tables):
-            raise InputError(f"{folder} holds a grid that calibrate did not write; choose another --out")
+        saved = self.out if result.fit == "good" else None
+        if self.out and not saved:
+            result = replace(result, warnings=(*result.warnings, f"{self.out}: {NOT_SAVED}."))
+        with together():
+            if saved:
+                result.save(saved)
+            if self.report:
+                with activity("writing the report"):
+                    result.to_html(self.report)
+        return Report(result.to_dict(), list(_display(result, saved)), result.warnings)
 
 
 def _display(result: "Calibration", out: Path | None) -> Iterator[RenderableType]:

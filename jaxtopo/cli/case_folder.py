@@ -1,14 +1,14 @@
 """A simulated run as the files that a user would bring."""
 
+from collections.abc import Iterable
 from itertools import compress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxtopo.errors import InputError
 from jaxtopo.io.grids import grid_tables
-from jaxtopo.io.output import whole_file, write_csv
+from jaxtopo.io.output import Receipt, csv_bytes, require_apart
 from jaxtopo.simulation.cases import Run
 
 _TABLES = ("buses", "lines", "readings", "loads", "truth")
@@ -30,23 +30,22 @@ def _files(meter_table: bool) -> list[str]:
     return [_MARKER, *(f"{table}.csv" for table in _TABLES), *["meters.csv"] * meter_table]
 
 
-def _simulated(folder: Path) -> list[str]:
-    """The files that an earlier case left in a folder, by its own description."""
-    marker = folder / _MARKER
+def _described(path: Path) -> bool:
+    """Whether the description of an earlier case in its folder names this file."""
+    marker = path.with_name(_MARKER)
     text = marker.read_bytes() if marker.is_file() else None
-    return (
-        _files(text == _WITH_METERS.encode())
-        if text in (_DESCRIPTION.encode(), _WITH_METERS.encode())
-        else []
-    )
+    is_case = text in (_DESCRIPTION.encode(), _WITH_METERS.encode())
+    return is_case and path.name in _files(text == _WITH_METERS.encode())
 
 
-def require_replaceable(folder: Path, *, meter_table: bool) -> None:
-    """Raise if writing a case would replace files that are not a simulated case's."""
-    simulated = _simulated(folder)
-    for name in _files(meter_table):
-        if name not in simulated and (folder / name).exists():
-            raise InputError(f"{folder / name} exists and is not from a simulated case; choose another --out")
+def _receipt(folder: Path) -> Receipt:
+    return Receipt(folder, "case", _described)
+
+
+def require_replaceable(folder: Path, inputs: Iterable[Path], *, meter_table: bool) -> None:
+    """Raise if writing a case would replace an input, or any file but an unchanged one of an earlier case."""
+    require_apart((folder / name for name in _files(True)), inputs)
+    _receipt(folder).require(_files(meter_table))
 
 
 def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
@@ -79,10 +78,7 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
         rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.meters, metered.tolist())]
         tables["meters"] = pd.DataFrame(rows, columns=["meter", "bus", "phase"])
 
-    for stale in set(_simulated(folder)) - set(_files("meters" in tables)):
-        (folder / stale).unlink(missing_ok=True)
-    with whole_file(folder / _MARKER) as path:
-        path.write_bytes((_WITH_METERS if "meters" in tables else _DESCRIPTION).encode())
-    for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv")
+    files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    description = _WITH_METERS if "meters" in tables else _DESCRIPTION
+    _receipt(folder).write({_MARKER: description.encode(), **files}, stale=_files(True))
     return {name: str(folder / f"{name}.csv") for name in tables}

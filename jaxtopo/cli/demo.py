@@ -10,6 +10,7 @@ from jaxtopo.cli.demo_sweep import RUNS, run_sweep
 from jaxtopo.cli.inputs import check_outputs
 from jaxtopo.cli.terminal import Report, activity, tell
 from jaxtopo.cli.verify import display
+from jaxtopo.io.output import is_figure, is_page, together
 from jaxtopo.support.text import readable_time
 
 if TYPE_CHECKING:
@@ -36,11 +37,11 @@ class Demo:
 
     def run(self) -> Report:
         page = self.plot.with_suffix(".html") if self.plot.name else self.plot
-        check_outputs((), plot=self.plot)
+        check_outputs((), (self.plot, is_figure))
         if self.sweep:
             tell("progress", f"compiling and solving {RUNS} runs; the first time takes a minute or two")
             return run_sweep(self.plot)
-        check_outputs((), page)
+        check_outputs((), (page, is_page))
         tell("progress", "simulating eight hours of smart meters; the first time takes up to a minute in all")
 
         from jaxtopo.grid import feeder
@@ -53,8 +54,9 @@ class Demo:
         tell("progress", "compiling, and searching for the topology")
         with activity("working"):
             result = verify(FEEDER, readings, switches_only=True, topology="radial")
-            result.plot(self.plot)
-            result.to_html(page)
+            with together():
+                result.plot(self.plot)
+                result.to_html(page)
         when = readable_time(readings["time"][SWITCHED].isoformat())
         story = (
             f'What happened: at {when} a crew opened "{OPENED}" and closed "{CLOSED}", and told nobody. The '

@@ -8,8 +8,14 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.errors import InputError
-from jaxtopo.io.output import require_figure_name, require_writable
+from jaxtopo.io.output import (
+    Recognizer,
+    is_figure,
+    paths_of,
+    require_apart,
+    require_figure_name,
+    require_replaceable,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,22 +32,17 @@ class InputFlags:
     loads: OptionalFile = None
     """Loads from an earlier period. Without them, the grid's nominal loads are assumed."""
 
-    def check_outputs(self, *others: Path | None, plot: Path | None = None) -> None:
-        """As the function of that name, for these inputs."""
-        grid = Path(self.grid)
-        inputs = (grid, grid / "buses.csv", grid / "lines.csv", self.readings, self.loads, self.meter_table)
-        check_outputs(inputs, *others, plot=plot)
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The files and folders that are read."""
+        return paths_of(self.grid, self.readings, self.loads, self.meter_table)
 
 
-def check_outputs(inputs: Iterable[Path | None], *others: Path | None, plot: Path | None = None) -> None:
-    """Refuse, before any work is done, to write over an input, or a file that cannot be written."""
-    outputs, read = [output for output in (*others, plot) if output], {one.resolve() for one in inputs if one}
-    for output in outputs:
-        if [one.resolve() for one in outputs].count(output.resolve()) > 1:
-            raise InputError(f"{output}: two results cannot go to one file")
-        if output.resolve() in read:
-            raise InputError(f"{output}: that is one of the inputs; write the result somewhere else")
-    if plot:
-        require_figure_name(plot)
-    for output in outputs:
-        require_writable(output)
+def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, Recognizer]) -> None:
+    """Refuse, before any work is done, a file that cannot be written, is an input, or is not ours."""
+    asked = [(path, ours) for path, ours in outputs if path]
+    require_apart((path for path, _ in asked), inputs)
+    for path, ours in asked:
+        if ours is is_figure:
+            require_figure_name(path)
+        require_replaceable(path, ours)

@@ -11,11 +11,12 @@ from rich.table import Table
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes
 
-from jaxtopo.cli.inputs import InputFlags
+from jaxtopo.cli.inputs import InputFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import is_figure
 from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Inspect(InputFlags):
     def run(self) -> Report:
         from jaxtopo.inspection import inspect
 
-        self.check_outputs(plot=self.plot)
+        check_outputs(self.inputs, (self.plot, is_figure))
         with activity("reading"):
             result = inspect(
                 self.grid, self.readings, loads=self.loads, meter_table=self.meter_table, options=self.tables

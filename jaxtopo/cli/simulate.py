@@ -9,6 +9,7 @@ from tyro.conf import arg
 
 from jaxtopo.cli.scenario import Preset, ScenarioFlags
 from jaxtopo.cli.terminal import Report, activity
+from jaxtopo.io.output import paths_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +17,7 @@ class Simulate(ScenarioFlags):
     """Write a case that verify reads: a grid, readings, earlier loads, and the true state."""
 
     out: Annotated[Path, arg(metavar="DIR")]
-    """The folder to write. An earlier simulated case in it is replaced."""
+    """The folder to write. An earlier simulated case in it is replaced, unless you have changed it."""
     meters: Preset = "field"
     """The errors: a share of each step; white noise; gain errors, rounding and a moving source; or those with
     service lines, skewed clocks and wrong line lengths."""
@@ -40,7 +41,8 @@ class Simulate(ScenarioFlags):
         if self.samples + 1 < MIN_READINGS:
             raise InputError(f"--samples must be at least {MIN_READINGS - 1} for verify to read the case")
         scenario = self.scenario()
-        require_replaceable(self.out, meter_table=scenario.phases > 1)
+        inputs = paths_of(self.feeder, self.households, self.pv_shape)
+        require_replaceable(self.out, inputs, meter_table=scenario.phases > 1)
         with activity("simulating"):
             key = jax.random.fold_in(jax.random.key(self.seed), 0)
             run = eqx.filter_jit(Scenario.run)(scenario, key, self.samples)

@@ -8,11 +8,12 @@ from rich.console import RenderableType
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes, arg
 
-from jaxtopo.cli.inputs import InputFlags
+from jaxtopo.cli.inputs import InputFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, progress_display, table_of
 from jaxtopo.errors import some
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import is_page
 from jaxtopo.support.text import chance, counted, readable_time
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Track(InputFlags):
         from jaxtopo.tracking import track
 
         start_up()
-        self.check_outputs(self.state, self.report)
+        check_outputs(self.inputs, (self.state, lambda _: True), (self.report, is_page))
         with progress_display() as progress:
             result = track(
                 self.grid,

@@ -1,7 +1,7 @@
 """`jaxtopo verify`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Literal
 
@@ -9,11 +9,12 @@ from rich.console import RenderableType
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes
 
-from jaxtopo.cli.inputs import InputFlags
+from jaxtopo.cli.inputs import InputFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, table_of
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import has_columns, is_figure, is_page, together
 from jaxtopo.support.text import chance, printable
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Verify(InputFlags):
     check: tuple[Literal["phases", "connections"], ...] = ()
     """Also find each meter's true phase, its true bus or transformer, or both."""
     corrected: OptionalFile = None
-    """With --check, write the corrected meter table to this file."""
+    """With --check, write a copy of the meter table with the cells corrected that differ."""
     plot: OptionalFile = None
     """Draw the map of the feeder to this .png, .svg or .pdf."""
     csv: OptionalFile = None
@@ -49,14 +50,20 @@ class Verify(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.io.output import write_csv
         from jaxtopo.startup import start_up
         from jaxtopo.verification import verify
+        from jaxtopo.verification.report import COLUMNS, NOT_SAVED, receipt_of
 
         if self.corrected and not self.check:
             raise InputError("--corrected needs --check, with phases, connections or both")
         start_up()
-        self.check_outputs(self.csv, self.corrected, self.report, plot=self.plot)
+        check_outputs(
+            self.inputs,
+            (self.csv, has_columns(COLUMNS)),
+            (self.corrected, lambda path: receipt_of(path).lists(path)),
+            (self.report, is_page),
+            (self.plot, is_figure),
+        )
         with activity("compiling and searching"):
             result = verify(
                 self.grid,
@@ -68,15 +75,18 @@ class Verify(InputFlags):
                 check=self.check,
                 options=self.tables,
             )
-        if self.csv:
-            result.to_csv(self.csv)
-        if self.corrected and result.meter_table is not None:
-            write_csv(result.meter_table, self.corrected)
-        if self.plot:
-            result.plot(self.plot)
-        if self.report:
-            with activity("writing the report"):
-                result.to_html(self.report)
+        if self.corrected and result.fit == "poor":
+            result = replace(result, warnings=(*result.warnings, f"{self.corrected}: {NOT_SAVED}."))
+        with together():
+            if self.csv:
+                result.to_csv(self.csv)
+            if self.corrected and result.fit == "good":
+                result.save_meter_table(self.corrected)
+            if self.plot:
+                result.plot(self.plot)
+            if self.report:
+                with activity("writing the report"):
+                    result.to_html(self.report)
         return Report(result.to_dict(), list(display(result)), result.warnings)
 
 

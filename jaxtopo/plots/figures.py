@@ -35,14 +35,17 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **sty
 
 
 def save_figure(figure: Figure, path: str | Path) -> None:
-    """Write a figure, whole or not at all, in the format that the suffix names."""
+    """Write a figure, whole or not at all, in the format that the suffix names. It replaces only ours."""
     output.require_figure_name(path)
-    with output.whole_file(path) as temporary:
+    mark: dict[str, Any] = {"metadata": {"Creator": output.FIGURE_MARK}}
+    if Path(path).suffix.lower() in (".jpg", ".jpeg"):
+        mark = {"pil_kwargs": {"comment": output.FIGURE_MARK}}
+    with output.own_file(path, output.is_figure) as temporary:
         # With equal aspect, the layout can push the legend over the edge.
-        figure.savefig(temporary, dpi=150, bbox_inches="tight")
+        figure.savefig(temporary, dpi=150, bbox_inches="tight", **mark)
 
 
 def require_writable(path: str | Path) -> None:
     """Raise what `save_figure` would, before time goes into the figure. An old file is left alone."""
     output.require_figure_name(path)
-    output.require_writable(path)
+    output.require_replaceable(path, output.is_figure)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 
-from jaxtopo.io.output import whole_file
+from jaxtopo.io.output import PAGE_MARK, is_page, own_file
 from jaxtopo.support.text import printable
 
 
@@ -126,12 +126,12 @@ class Page:
             f"<title>{text(self._title)}</title><style>{style}</style></head><body><main>",
             *self._parts,
             "<noscript>The charts need JavaScript: save this file, and open it in a browser.</noscript>",
-            f"<footer>Written by jaxtopo {version('jaxtopo')}. Charts by Plotly.</footer></main>",
+            f"{PAGE_MARK}{version('jaxtopo')}. Charts by Plotly.</footer></main>",
             f'<script type="application/json" id="data">{data}</script>',
             *(f"<script>{script}</script>" for script in scripts),
             "</body></html>",
         ]
-        with whole_file(path) as temporary:
+        with own_file(path, is_page) as temporary:
             temporary.write_bytes("\n".join(page).encode())
 
     def _figure(self, figure: Figure, caption: str, attributes: str = "") -> str:

@@ -7,13 +7,18 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
-from jaxtopo.io.output import write_csv
+from jaxtopo.io.editing import Edited
+from jaxtopo.io.output import Receipt, require_apart, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxtopo.verification.exhibits import Bench
+
+COLUMNS = ("name", "from_bus", "to_bus", "recorded", "closed", "probability", "verdict")
+NOT_SAVED = "no corrected meter table was written, as the fit is poor; look at the buses that fit worst"
 
 
 @dataclass(frozen=True)
@@ -67,11 +72,12 @@ class Verification:
             on none of this grid), `recorded_phase`, `phase`, `probability` (of that answer) and `verdict`.
             If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
             all that this feeds is on `branch_phase`, and not on the phase that the grid has.
-        meter_table: None without `check`. Else the meter table with all that `differs` corrected.
+        meter_table: None without `check`. Else your table, with the cells corrected that `differs`.
         switchings: When the topology was found to change within the window: the first reading in each new
             state, in ISO 8601 or as a step. All else is about the time after the last.
         inputs: What was read, as pairs of a heading and a text.
         bench: The fitted model, from which `to_html` takes the evidence. Internal: it may change.
+        corrections: What `save_meter_table` writes, and `paths` the inputs that it spares. Internal too.
     """
 
     fit: Literal["good", "poor"]
@@ -87,6 +93,8 @@ class Verification:
     switchings: tuple[str | float, ...] = ()
     inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     bench: "Bench | None" = field(default=None, repr=False)
+    corrections: Edited | None = field(default=None, repr=False)
+    paths: tuple[Path, ...] = field(default=(), repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -115,6 +123,19 @@ class Verification:
         """Write `lines`, whole or not at all, such that a spreadsheet reads every name as text."""
         write_csv(self.lines, path)
 
+    def save_meter_table(self, path: str | Path) -> None:
+        """Write a copy of your meter table, in which only the cells have changed that `differs`.
+
+        Raises:
+            InputError: if the fit is poor, or this would replace an input or a file that it did not write.
+        """
+        if self.corrections is None:
+            raise InputError('there is no corrected meter table without a check; give check="phases" or more')
+        if self.fit == "poor":
+            raise InputError(f"{path}: {NOT_SAVED}")
+        require_apart([path := Path(path)], self.paths)
+        receipt_of(path).write({path.name: self.corrections.content(path.name)})
+
     def to_html(self, path: str | Path) -> None:
         """Write one page that needs no other file: the findings, a map, and the evidence for each."""
         from jaxtopo.reports.verify import page_of
@@ -139,6 +160,11 @@ class Verification:
             title=title,
             path=path,
         )
+
+
+def receipt_of(meter_table: Path) -> Receipt:
+    """That of a corrected meter table."""
+    return Receipt(meter_table.parent, f"meters-{meter_table.name}")
 
 
 def meter_findings(meters: pd.DataFrame) -> pd.DataFrame:

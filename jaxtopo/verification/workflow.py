@@ -17,6 +17,7 @@ from jaxtopo.io.description import describe
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.output import paths_of
 from jaxtopo.io.tables import Source
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
@@ -141,6 +142,7 @@ def verify(
     # What leaves the lines around a bus in doubt leaves its meters so too.
     unsure = np.array(scope.grid.bus_names)[scope.grid.ends[near]].ravel()
     on_meters = None if outcome.meters is None else withholding(outcome.meters, unsure)
+    corrections = None if on_meters is None else corrected_table(on_meters, data, records.meter_table, whole)
     return Verification(
         fit="poor" if worst else "good",
         lines=_table(lines, closed, probability, undetermined),
@@ -158,7 +160,9 @@ def verify(
             data.times[outcome.solved.question.first :],
         ),
         meters=on_meters,
-        meter_table=None if on_meters is None else corrected_table(on_meters, data, records.meter_table),
+        meter_table=corrections.frame() if corrections else None,
+        corrections=corrections,
+        paths=paths_of(grid, readings, loads, meter_table),
     )
 
 

@@ -1,3 +1,5 @@
+from datetime import timedelta, timezone
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,6 +125,24 @@ def test_clock_changes(read, voltages, zone, day, stamps, layout):
     data = read(layout(clean.assign(time=text)), timezone=zone if stamps == "flag" else None)
     assert_same(data, clean, "clock change" if stamps == "bare" else None)
     assert_array_equal(data.times, pd.date_range(day, periods=24, freq="15min"))
+    own = clean.time.dt.tz_localize(None) if stamps == "bare" else clean.time
+    assert [data.stamp(row) for row in range(24)] == [time.isoformat() for time in own]
+
+
+@pytest.mark.parametrize("hours", [range(-3, 5), range(-9, -1)])
+def test_any_number_of_offsets_is_used(read, voltages, hours):
+    clean = voltages(48, tz="UTC")
+    zones = [timezone(timedelta(hours=hours[row % 8])) for row in range(48)]
+    stamps = [time.tz_convert(zone).isoformat() for time, zone in zip(clean.time, zones, strict=True)]
+    data = read(clean.assign(time=stamps))
+    assert_same(data, clean)
+    assert [data.stamp(row) for row in range(48)] == stamps
+
+
+def test_an_export_may_start_in_the_second_pass_of_a_repeated_hour(read, voltages):
+    clean = voltages(36, "2025-10-26", tz="Europe/Berlin")[12:]
+    data = read(clean.assign(time=clean.time.dt.tz_localize(None)), timezone="Europe/Berlin")
+    assert (data.stamp(0), len(data.times)) == ("2025-10-26T02:00:00+01:00", 24)
 
 
 def test_a_reading_from_one_pass_of_a_repeated_hour_is_not_misplaced(read, voltages):

@@ -111,6 +111,7 @@ def test_mistakes_of_every_kind_are_found_with_a_transfer_and_corrected(run, tmp
         charts = " ".join(page.locator("h3").all_text_contents())
         assert '"my" is at bus "y", phase b.' in charts and '"m2a" is at bus "b2", phase a.' in charts
 
+    assert pd.read_csv(out)["meter"].to_list() == METERS.index.to_list()
     again = jt.verify(*files, meter_table=out, topology="radial", check=["phases", "connections"])
     assert again.fit == "good" and differing(again.lines) == {"line:l4", "line:l6"}
     assert set(again.meters.name) == set(true.index) and not differing(again.meters)

@@ -170,7 +170,7 @@ def test_names_stay_text_everywhere(run, tmp_path):
     status, out, error = run("verify", tmp_path, tmp_path / "readings.csv", "--csv", tmp_path / "lines.csv")
     assert (status, out) == (2, "") and "one of the inputs" in error
     status, _, error = run("simulate", "--out", tmp_path)
-    assert status == 2 and "not from a simulated case" in error
+    assert status == 2 and "did not write it" in error
     assert (tmp_path / "lines.csv").read_bytes() == before
 
 

@@ -25,7 +25,7 @@ from jaxtopo.io.meters.names.meter_table import MeterTable
 from jaxtopo.io.meters.names.selection import Selection
 from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
-from jaxtopo.io.meters.times.axis import iso_or_step
+from jaxtopo.io.meters.times.axis import iso_or_step, shift_at
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source, source_name
 from jaxtopo.measurements.meter import Meter
@@ -57,6 +57,7 @@ class MeterData:
         columns: What each column of the table was used as.
         channels: For each column that is one of several of a meter, the meter's name and its own label.
         set_aside: The mean kW, as read, of each bus whose powers were left out as implausible.
+        shifts: From each of these times on, the table's own stamps are so many minutes ahead of `times`.
     """
 
     times: Shaped[np.ndarray, " times"]
@@ -71,6 +72,7 @@ class MeterData:
     columns: tuple[Column, ...] = ()
     set_aside: Mapping[str, float] = field(default_factory=dict)
     channels: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    shifts: tuple[tuple[np.datetime64, float], ...] = ()
 
     @property
     def readings(self) -> "Readings":
@@ -80,8 +82,8 @@ class MeterData:
         return as_measured(self.voltage_pu, self.p_kw, self.q_kvar)
 
     def stamp(self, row: int) -> str | float:
-        """One of `times`, in ISO 8601 or as a step."""
-        return iso_or_step(self.times[row], self.utc_offset_minutes)
+        """One of `times`, as the table has it: in ISO 8601 or as a step."""
+        return iso_or_step(self.times[row], self.utc_offset_minutes, shift_at(self.shifts, self.times[row]))
 
     def by_bus(self, grid: Grid) -> "Readings":
         """A column for each bus, with the mean of its meters' voltages and the sum of their powers."""
@@ -314,4 +316,5 @@ def _assembled(
         panel.columns,
         set_aside,
         labels,
+        tuple((axis.times(np.array([slot]))[0], seconds / 60) for slot, seconds in axis.shifts),
     )

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.tables import Source, read_table
+from jaxtopo.io.tables import Source, Table, read_table
 from jaxtopo.support.text import printable
 
 _FLAGS = {
@@ -48,6 +48,15 @@ class Columns:
     def has(self, key: str) -> bool:
         """Whether the column is there."""
         return self._index[key] is not None
+
+    @property
+    def table(self) -> Table:
+        """As it was read."""
+        return self._table
+
+    def header(self, key: str) -> str:
+        """What the table calls a column."""
+        return self._table.columns[self._require(key)]
 
     def place(self, row: int) -> str:
         """What messages call a row."""

@@ -55,6 +55,11 @@ def from_tables(bus_table: Source, line_table: Source, place: object, options: T
     return replace(imported, phase_notes=tuple(phase_notes) if grid.has_phases else ())
 
 
+def line_columns(line_table: Source, options: TableOptions) -> Columns:
+    """Those of a table of lines, for a corrected copy of it."""
+    return Columns(line_table, "line", _LINE_HEADERS, options, Notes())
+
+
 def _buses(columns: Columns) -> list[Bus]:
     names, kv, source = columns.unique_names("bus"), columns.numbers("kv"), columns.flags("source", False)
     if not any(source):

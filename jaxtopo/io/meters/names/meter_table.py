@@ -15,9 +15,21 @@ from jaxtopo.io.meters.columns.labels import BUS_HEADERS, METER_HEADERS, PHASE_H
 from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
-from jaxtopo.io.tables import Source, read_table
+from jaxtopo.io.tables import Source, Table, read_table
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.support.text import counted, printable
+
+COLUMNS = {
+    "meter": METER_HEADERS,
+    "bus": (*BUS_HEADERS, "load"),
+    "phase": PHASE_HEADERS,
+    "branch_phase": ("branch_phase",),
+    "channel_phases": ("channel_phases",),
+}
+"""The headers that each column may have."""
+
+OFF_GRID = "not on this grid"
+"""What a corrected table has for the bus of such a meter."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +39,10 @@ class MeterTable:
     Attributes:
         meters: In the table's order, with the grid's own names for the buses.
         notes: Everything that was inferred or dropped.
-        dead: The names of the meters on buses that no source can reach.
+        dead: The names of the meters on buses that no source can reach, or on none of this grid.
         grid: The grid with the branches on the phases that the table gives them, if it gives any.
         channels: The phase of a meter's channel, by the name of both, where the readings label it wrongly.
-        rows: The cells of each row, for a corrected table to keep those that it does not correct.
+        as_given: The file or data frame, its cells and how they were read, for a corrected copy.
         lacking: The phase that a meter is given although its bus lacks it, where that was allowed.
     """
 
@@ -39,7 +51,7 @@ class MeterTable:
     dead: tuple[str, ...] = ()
     grid: Grid | None = None
     channels: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    rows: tuple[dict[str, str], ...] = ()
+    as_given: tuple[Source, Table, TableOptions] | None = field(default=None, compare=False, repr=False)
     lacking: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -74,18 +86,23 @@ def import_meter_table(
     """
     notes: list[str] = []
     if isinstance(source, str) or not isinstance(source, Sequence):
-        name, rows = _read(source, options, notes)
+        words = ("meter", "meterid", *BUS_HEADERS[:4], "phase")
+        table = read_table(source, header_words=words, options=options)
+        name = "the meter table" if isinstance(source, pd.DataFrame) else table.name
+        rows, as_given = _rows(name, table, notes), (source, table, options)
     else:
-        name, rows = "the list of meters", _listed(source)
+        name, rows, as_given = "the list of meters", _listed(source), None
     if not rows:
         raise InputError(f"{name}: there are no meters; add a row for each")
     names, places = Names.of_grid(grid, ignore_buses), dict[str, str]()
     phases = read_phases(text for row in rows for text in (row.phase, row.branch_phase))
-    live, dead = [], []
+    live, dead, foreign = [], [], []
     for row in rows:
         with _naming(name, row):
             _require_own_name(row, places)
-            if (match := _bus(row, names)).bus == DEAD:
+            if row.bus.casefold() == OFF_GRID:
+                foreign.append(row.meter)
+            elif (match := _bus(row, names)).bus == DEAD:
                 dead.append(row.meter)
             else:
                 live.append((row, match))
@@ -115,18 +132,10 @@ def import_meter_table(
         )
     if dead:
         notes.append(f"Dropped {counted(len(dead), 'meter')} that no source can reach: {some(dead)}.")
-    told = tuple(map(printable, notes))
-    # Written in one spelling, since what B means depends on the rest of its column.
-    plain = {
-        meter.name: {"bus": meter.bus, "phase": lacking.get(meter.name, meter.phase)} for meter in meters
-    }
-    cells = tuple(
-        row._asdict()
-        | {"phase": phases[row.phase] or "", "branch_phase": phases[row.branch_phase] or ""}
-        | plain.get(row.meter, {})
-        for row in rows
-    )
-    return MeterTable(tuple(meters), told, tuple(dead), grid if branches else None, channels, cells, lacking)
+    if foreign:
+        notes.append(f'Dropped {counted(len(foreign), "meter")} listed as "{OFF_GRID}": {some(foreign)}.')
+    told, unused = tuple(map(printable, notes)), (*dead, *foreign)
+    return MeterTable(tuple(meters), told, unused, grid if branches else None, channels, as_given, lacking)
 
 
 @contextmanager
@@ -146,11 +155,8 @@ def _listed(source: Sequence[object]) -> list[_Row]:
     return [_Row(f"row {i}", str(one.name), str(one.bus), one.phase) for i, one in enumerate(meters, 1)]
 
 
-def _read(source: Source, options: TableOptions, notes: list[str]) -> tuple[str, list[_Row]]:
-    table = read_table(source, header_words=("meter", "meterid", *BUS_HEADERS[:4], "phase"), options=options)
-    name = "the meter table" if isinstance(source, pd.DataFrame) else table.name
-    headers = (METER_HEADERS, (*BUS_HEADERS, "load"), PHASE_HEADERS, ("branch_phase",), ("channel_phases",))
-    columns = [table.find(*words) for words in headers]
+def _rows(name: str, table: Table, notes: list[str]) -> list[_Row]:
+    columns = [table.find(*words) for words in COLUMNS.values()]
     for header, column in zip(("meter", "bus"), columns, strict=False):
         if column is None:
             found = printable(some(table.columns, 12))
@@ -159,7 +165,7 @@ def _read(source: Source, options: TableOptions, notes: list[str]) -> tuple[str,
     if unused := [header for column, header in enumerate(table.columns) if column not in columns]:
         notes.append(f"Did not use column {some(unused)} of the meter table.")
     cells = [[""] * len(table) if column is None else table.text(column) for column in columns]
-    return name, [_Row(f"row {number}", *texts) for number, *texts in zip(table.rows, *cells, strict=True)]
+    return [_Row(f"row {number}", *texts) for number, *texts in zip(table.rows, *cells, strict=True)]
 
 
 def _require_own_name(row: _Row, places: dict[str, str]) -> None:

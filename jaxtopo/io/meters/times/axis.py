@@ -1,7 +1,10 @@
 """A regular time axis."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta, timezone
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +21,8 @@ LONGEST_PADDED_GAP = 4
 class Axis:
     """The times `origin + step * slots`, in the units of `Stamps.clock`. Slots rise, but may skip.
 
-    `offset` is the seconds by which that clock is ahead of UTC, if the table or `--timezone` says.
+    `offset` is the seconds by which that clock is ahead of UTC, if the table or `--timezone` says. From each
+    slot of `shifts` on, the table's own stamps are so many seconds ahead of that clock.
     """
 
     origin: float
@@ -27,6 +31,7 @@ class Axis:
     dated: bool
     step_minutes: float | None
     offset: float | None = None
+    shifts: tuple[tuple[int, float], ...] = ()
 
     def times(self, slots: Int[np.ndarray, " times"]) -> Shaped[np.ndarray, " times"]:
         """The stamps or the step numbers of `slots`."""
@@ -37,7 +42,7 @@ class Axis:
 
     def shown(self, slot: int) -> str:
         """One slot as messages give it."""
-        value = self.origin + self.step * slot
+        value = self.origin + self.step * slot + shift_at(self.shifts, slot)
         return clocks.shown(value) if self.dated else f"step {value:.10g}"
 
     def closed_up(
@@ -57,9 +62,18 @@ class Axis:
         return np.interp(np.arange(places[-1] + 1), places, slots).round().astype(np.int64), places
 
 
-def iso_or_step(time: np.datetime64 | np.number, utc_offset_minutes: float | None) -> str | float:
-    """A time as JSON gives it."""
+def shift_at(shifts: Sequence[tuple[Any, float]], moment: Any) -> float:
+    """The last of the shifts that has begun by then, or zero."""
+    begun = bisect_right(shifts, moment, key=lambda shift: shift[0])
+    return shifts[begun - 1][1] if begun else 0.0
+
+
+def iso_or_step(
+    time: np.datetime64 | np.number, utc_offset_minutes: float | None, ahead_minutes: float = 0
+) -> str | float:
+    """A time as JSON gives it, on a clock that is so far ahead of the one that it is given on."""
     if not isinstance(time, np.datetime64):
         return int(time) if float(time).is_integer() else float(time)
-    zone = None if utc_offset_minutes is None else timezone(timedelta(minutes=utc_offset_minutes))
-    return str(pd.Timestamp(time).tz_localize(zone).isoformat())
+    ahead = timedelta(minutes=ahead_minutes)
+    zone = None if utc_offset_minutes is None else timezone(timedelta(minutes=utc_offset_minutes) + ahead)
+    return str((pd.Timestamp(time) + ahead).tz_localize(zone).isoformat())

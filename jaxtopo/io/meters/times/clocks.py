@@ -82,6 +82,12 @@ def offsets(
     if (early != late).any():
         rows = np.flatnonzero(bare)[early != late]
         second, count = _passes(clock, series, rows, step)
+        # An export that starts in the repeated hour, and has it once, goes on from its second pass.
+        second |= (
+            count.max() == 1
+            and np.nanmin(clock) == clock[rows].min()
+            and np.nanmax(clock) > clock[rows].max()
+        )
         offset[rows[second]] = late[early != late][second]
         notes.append(_repeat_note(clock[rows].min(), _drop_lone(offset, rows, count)))
     return offset

@@ -55,8 +55,6 @@ def place_rows(rows: Rows, options: TableOptions, notes: list[str]) -> Placement
         raise InputError(f"{name}: no row between --start and --end is that of a bus or a meter")
     keep &= ~_strays(instant, keep, count, step, stamps, notes)
     zoned = not np.isnan(stamps.offset).all()
-    if np.ptp(offset[keep]) and zoned:
-        notes.append("The stamps' offsets from UTC differ; times are given on the clock of the earliest.")
     ahead = float(offset[keep][instant[keep].argmin()])
     time, count = instant[keep] + ahead, count[keep]
     if np.ptp(time) > 2**50 * step or np.abs(time).max() > 2**52:
@@ -77,7 +75,23 @@ def place_rows(rows: Rows, options: TableOptions, notes: list[str]) -> Placement
     minutes = None if stamps.unit_minutes is None else round(step * stamps.unit_minutes, 9)
     is_known = stamps.dated and (zoned or options.timezone is not None)
     axis = Axis(origin, step, slots, stamps.dated, minutes, ahead if is_known else None)
+    axis = replace(axis, shifts=_shifts(slots, position[keep], offset[keep] - ahead, count))
     return Placement(axis, position, between)
+
+
+def _shifts(
+    slots: Int[np.ndarray, " times"],
+    position: Int[np.ndarray, " stamps"],
+    ahead: Float[np.ndarray, " stamps"],
+    count: Int[np.ndarray, " stamps"],
+) -> tuple[tuple[int, float], ...]:
+    """Where the export's clock changes. If meters are in several zones, it is that of most rows."""
+    if not ahead.any():
+        return ()
+    rows = pd.Series(count).groupby([position, ahead]).sum().sort_values(kind="stable")
+    usual = rows.index.to_frame(name=["position", "ahead"]).reset_index(drop=True).groupby("position").last()
+    seconds = usual["ahead"].to_numpy()
+    return tuple((int(slots[i]), float(seconds[i])) for i in np.flatnonzero(np.diff(seconds, prepend=0)))
 
 
 def _count_days(rows: Rows, notes: list[str]) -> None:

@@ -29,7 +29,6 @@ _ELAPSED_MINUTES = {
     "(time|t)?(min|minutes?)": 1,
     "(time|t)?(h|hours?)": 60,
 }
-_MOST_ZONES = 5
 EXCEL_1970 = 25569
 
 
@@ -116,11 +115,21 @@ def parse_stamps(
     if None in offsets:
         position = int(np.argmax(zone_codes == offsets.index(None)))
         raise blame(position, "has an unknown zone; write it as +02:00, or remove it and give --timezone")
-    if len(offsets) > _MOST_ZONES:
-        # These are the ends of ranges such as 00:15-00:30.
-        offsets = [np.nan] * len(offsets)
-    clock = midnights[date_codes] + 3600 * hour + 60 * minute + second
-    return np.where(blank, np.nan, clock), np.array(offsets, float)[zone_codes]
+    time, offset = 3600 * hour + 60 * minute + second, np.array(offsets, float)[zone_codes]
+    if _are_ranges(time, offset):
+        offset[:] = np.nan
+    return np.where(blank, np.nan, midnights[date_codes] + time), offset
+
+
+def _are_ranges(time: Float[np.ndarray, " stamps"], offset: Float[np.ndarray, " stamps"]) -> bool:
+    """Whether what look like offsets are the ends of ranges such as 00:15-00:30, which move with the time."""
+    given = ~np.isnan(offset)
+    if not given.any() or (offset[given] > 0).any():
+        return False
+    ends = -offset[given]
+    lengths, counts = np.unique((ends - time[given]) % DAY, return_counts=True)
+    usual = (ends - time[given]) % DAY == lengths[counts.argmax()]
+    return bool(usual.mean() > 0.75 and np.ptp(ends[usual]))
 
 
 def header_offset(table: Table, column: int) -> Float[np.ndarray, " stamps"]:
