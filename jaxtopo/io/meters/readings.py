@@ -23,6 +23,7 @@ from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
 from jaxtopo.io.meters.names.channels import Channel, Owner, as_channels
 from jaxtopo.io.meters.names.meter_table import MeterTable
 from jaxtopo.io.meters.names.selection import Selection
+from jaxtopo.io.meters.names.single_phase import settle_single_phase
 from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
 from jaxtopo.io.meters.times.axis import iso_or_step, shift_at
@@ -178,6 +179,8 @@ def _cleaned(
     notes: list[str],
 ) -> list[Channel]:
     channels = _in_per_unit(name, found.pop("voltage"), grid, base_volts, options, notes)
+    settle_single_phase(channels, found, grid, notes)
+    channels = _without_aliens(name, channels, grid, notes)
     channels, bus_totals = attach_powers(channels, {kind: found.pop(kind) for kind in POWERS})
     _blank_faults(channels, grid, notes)
     channels = [channel for channel in channels if channel.values]
@@ -219,6 +222,10 @@ def _in_per_unit(
     for channel, _, base in kept:
         channel.values["voltage"] /= base
         channel.base = float(base)
+    return channels
+
+
+def _without_aliens(name: str, channels: list[Channel], grid: Grid, notes: list[str]) -> list[Channel]:
     faults = Faults(grid, channels)
     alien = [channel for i, channel in enumerate(channels) if faults.is_alien(i)]
     if alien:
@@ -231,7 +238,8 @@ def _in_per_unit(
             raise InputError(printable(f"{name}: no meter's voltages are plausible: {cause}"))
         labels = some((channel.label for channel in alien), 20)
         notes.append(f"Set aside the voltages of {labels} as implausible beside their neighbours': {cause}.")
-    return [channel for channel in channels if channel not in alien]
+    set_aside = set(alien)
+    return [channel for channel in channels if channel not in set_aside]
 
 
 def _blank_faults(channels: list[Channel], grid: Grid, notes: list[str]) -> None:

@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.io.meters.columns.layout import NOUNS, Field
-from jaxtopo.io.meters.columns.quantities import Quantity, best, without_overlap
+from jaxtopo.io.meters.columns.quantities import Quantity
+from jaxtopo.io.meters.columns.ranking import to_use
 from jaxtopo.io.meters.columns.vocabulary import Kind
 from jaxtopo.io.meters.rows import Label, Rows, Tag
+from jaxtopo.io.phases import read_phases
 
 
 @dataclass(eq=False)
@@ -26,6 +28,7 @@ class Series:
         factors: For each label of its rows, what turns their numbers into its unit.
         values: Once it is on an axis.
         per_step: How many of its readings were averaged in each step.
+        is_wide: Whether its column is its own. A second column that says the same is then another meter.
     """
 
     tag: Tag
@@ -36,6 +39,7 @@ class Series:
     factors: dict[int, float]
     values: Float[np.ndarray, " times"]
     per_step: int = 1
+    is_wide: bool = False
 
     @property
     def unit(self) -> str | None:
@@ -60,7 +64,7 @@ def find_series(rows: Rows, kinds: tuple[Kind, ...], channel: str | None, notes:
                 continue
             title = " ".join(filter(None, [*dict.fromkeys(tag), phase]))
             title = title if layout.labels else layout.headers[field.column]
-            one = Series(tag, phase, title, meaning, field.column, {}, np.zeros(0))
+            one = Series(tag, phase, title, meaning, field.column, {}, np.zeros(0), is_wide=not layout.labels)
             # A logger may change from W to kW as the value grows.
             scaled = meaning.unit is not None and meaning.unit.name != "pu"
             one = found.setdefault((tag, phase, field.column, replace(meaning, unit=None), scaled), one)
@@ -76,6 +80,7 @@ def find_series(rows: Rows, kinds: tuple[Kind, ...], channel: str | None, notes:
         )
     if unused:
         notes.append(f"Did not use the rows of {some(unused)}.")
+    _settle_numbers(list(found.values()))
     return list(found.values())
 
 
@@ -85,17 +90,59 @@ def without_repeats(series: list[Series], headers: tuple[str, ...], notes: list[
     for one in series:
         if not np.isnan(one.values).all():
             groups[one.tag, one.quantity.kind].append(one)
-    repeats = []
-    for group in (group for group in groups.values() if group[1:]):
-        chosen = without_overlap(best([one.quantity for one in group]))
-        repeats += [one for one in group if one.quantity not in chosen]
+    repeats = [one for group in groups.values() if group[1:] for one in _repeats(group)]
     if repeats:
         notes.append(
             f"Did not use column {some(dict.fromkeys(headers[one.column] for one in repeats))} where other "
             f"values of the same meter say as much, as for {some([repeats[0].label])}."
         )
-    dropped = set(repeats)
+    filled = {one.column for group in groups.values() for one in group}
+    blank = [one for one in series if not one.is_wide and one.column not in filled]
+    if blank:
+        notes.append(f"Column {some(dict.fromkeys(headers[one.column] for one in blank))} has no values.")
+    dropped = {*repeats, *blank}
     return [one for one in series if one not in dropped]
+
+
+def _repeats(group: list[Series]) -> list[Series]:
+    """Of one meter's series of one kind, those that add nothing."""
+    # Exports fill the columns that a meter does not have with zeros.
+    idle = {one for one in group if not np.nan_to_num(one.values).any()}
+    chosen = to_use([one.quantity for one in group])
+    if all(one in idle for one in group if one.quantity in chosen and one.quantity.flow != "export"):
+        live = [one.quantity for one in group if one not in idle and not one.quantity.strange]
+        chosen = to_use(live) if any(one.flow != "export" for one in live) else chosen
+    columns: dict[tuple[str, ...], int] = {}
+    repeats = []
+    for one in sorted(group, key=idle.__contains__):
+        part = one.phase, one.quantity.flow, one.quantity.tariff
+        if one.quantity not in chosen or (
+            not one.is_wide and columns.setdefault(part, one.column) != one.column
+        ):
+            repeats.append(one)
+    return repeats
+
+
+def _settle_numbers(series: list[Series]) -> None:
+    """The 1 of `Energy (1)` is a phase only where the meter's other columns bear that out.
+
+    Otherwise it counts tariffs or inputs, which are summed. Both directions always go the same way.
+    """
+    by_tag: dict[Tag, list[Series]] = defaultdict(list)
+    for one in series:
+        by_tag[one.tag].append(one)
+    phases = read_phases(one.phase for one in series)
+    for group in by_tag.values():
+        voltages = [one for one in group if one.quantity.kind == "voltage" and one.phase]
+        powers = [one for one in group if one.quantity.kind != "voltage" and one.quantity.numbered]
+        numbers, metered = ({phases[one.phase] for one in some_of} for some_of in (powers, voltages))
+        if any(not one.quantity.flow for one in powers):
+            are_phases = not voltages or numbers in (metered, set("abc"))
+        else:
+            are_phases = numbers == metered and all(one.quantity.numbered for one in voltages)
+        for one in () if are_phases else powers:
+            one.label = one.label if one.is_wide else one.label.removesuffix(f" {one.phase}")
+            one.quantity, one.phase = replace(one.quantity, phase="", tariff=one.phase), ""
 
 
 def _with_channel(rows: Rows, channel: str, kind: Kind) -> list[Label]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.io.meters.columns import labels
-from jaxtopo.io.meters.columns.quantities import Quantity, best, quantity, split_header
+from jaxtopo.io.meters.columns.quantities import Quantity, quantity, split_header
 from jaxtopo.io.meters.columns.timing import STAMP_HEADERS, STEP_HEADERS, TimeColumns, find_time
 from jaxtopo.io.meters.columns.vocabulary import Kind
 from jaxtopo.io.options import TableOptions
@@ -25,6 +25,8 @@ HEADER_WORDS = (
 """Headers that tell the header row from the titles above it."""
 
 NOUNS: dict[Kind, str] = {"voltage": "voltages", "p": "powers", "q": "reactive powers"}
+
+_QUADRANT = re.compile(r"(?<![^\W_])Q([1-4])(?![^\W_])")
 
 
 class Field(NamedTuple):
@@ -191,32 +193,52 @@ def _counts_time(table: Table, column: int) -> bool:
 
 
 def _long_fields(table: Table, free: list[int], kinds: tuple[Kind, ...], voltages: list[int]) -> list[Field]:
-    """For each kind its best column, or one for each phase, direction and tariff."""
+    """The columns that may hold each kind. Which is best is left open, as meters fill different ones."""
     fields = [Field(i, quantity(table.columns[i])) for i in voltages]
     for n, (column, meaning, _) in enumerate(fields):
         if meaning.kind != "voltage" and (meaning.kind or fields[1:]):
             meaning = Quantity("voltage")
         fields[n] = Field(column, replace(meaning, phase=meaning.phase or str(n + 1) * bool(fields[1:])))
-    meanings = {i: quantity(table.columns[i]) for i in free[:200]}
+    meanings = _meanings({i: table.columns[i] for i in free[:200]})
     for kind in kinds[bool(voltages) :]:
         found = {i: one for i, one in meanings.items() if one.kind == kind and not table.is_prose(i)}
         # `load_zone` is no power, unless nothing else could be the one that is needed.
         found = {i: one for i, one in found.items() if kind == kinds[0] or one.unit or not one.strange}
-        # One that hardly varies is blank or nominal. A phase or a direction may be filled further down.
-        flat = [i for i, one in found.items() if len(table.sample(i)) < 4 and not (one.phase or one.flow)]
-        if any(len(table.sample(i)) >= 4 and not one.strange for i, one in found.items()):
+        # One that hardly varies is nominal. A blank one, a phase or a direction may be filled further down.
+        sizes = {i: len(table.sample(i)) for i in found}
+        flat = [i for i, one in found.items() if 0 < sizes[i] < 4 and not (one.phase or one.flow)]
+        if any(sizes[i] >= 4 and not one.strange for i, one in found.items()):
             found = {i: one for i, one in found.items() if i not in flat}
-        chosen, first = best(list(found.values())), dict[tuple[str, ...], int]()
+        if any(one.named for one in found.values()) and kind == "voltage":
+            found = {i: one for i, one in found.items() if one.named}
+        plain = {one.flow == "export" for one in found.values() if not one.strange}
+        found = {i: one for i, one in found.items() if not (one.strange and (one.flow == "export") in plain)}
+        first, unclear = dict[Quantity, int](), set[int]()
         for i, one in found.items():
-            if one not in chosen:
-                continue
-            rival = first.setdefault((one.phase, one.flow, one.tariff), i)
-            if rival != i and one.strange and kind == kinds[0]:
+            rival = first.setdefault(replace(one, unit=None, strange=0, named=bool(one.unit)), i)
+            if rival != i and one.strange and kind != kinds[0]:
+                unclear |= {rival, i}
+            elif rival != i and one.strange:
                 cure = "give --voltage-column" if kind == "voltage" else 'call the right one "p_kw"'
                 both = some([table.columns[rival], table.columns[i]])
                 raise InputError(f"{table.name}: each of columns {both} could be the {NOUNS[kind]}; {cure}")
-        fields += [Field(i, found[i]) for i in first.values()]
+        fields += [Field(i, one) for i, one in found.items() if i not in unclear]
     return fields
+
+
+def _meanings(headers: dict[int, str]) -> dict[int, Quantity]:
+    """What each header says beside the others. Q1 is of phase 1, unless Q4 shows it to be a quadrant."""
+    lettered = _has_letters(headers.values())
+    meanings = {i: quantity(header, lettered=lettered) for i, header in headers.items()}
+    quadrants = {i: found[1] for i, header in headers.items() if (found := _QUADRANT.search(header))}
+    for i, number in quadrants.items() if "4" in quadrants.values() else ():
+        rest = quantity(_QUADRANT.sub(" reactive ", headers[i]))
+        meanings[i] = replace(rest, flow="import" if number in "12" else "export", tariff=number)
+    return meanings
+
+
+def _has_letters(headers: Collection[str]) -> bool:
+    return any(re.search(r"[(\[][BC][)\]]", header) for header in headers)
 
 
 def _unnamed_field(table: Table, free: list[int], kind: Kind, notes: list[str]) -> list[Field]:
@@ -240,7 +262,7 @@ def _is_extreme(header: str, kind: Kind) -> bool:
 def _wide_fields(
     table: Table, free: list[int], kinds: Collection[Kind], known: Callable[[str], bool]
 ) -> list[Field]:
-    lettered = any(re.search(r"[(\[][BC][)\]]", header) for header in table.columns)
+    lettered = _has_letters(table.columns)
     fields = []
     for i in free:
         header = table.columns[i]

@@ -1,8 +1,8 @@
-"""What a header or the name of a channel says about its numbers, and which of several to use."""
+"""What a header or the name of a channel says about its numbers."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
@@ -12,6 +12,9 @@ from jaxtopo.io.tables.headers import bracketed, without_brackets
 _PHASES = re.compile(r"[abc]{1,3}|[123]{1,3}|[rst]{1,3}|[ryb]{1,3}|")
 _OBIS = re.compile(r"(?<![\d.])(1[-._][01][:._])?(\d\d?)[._](\d\d?)[._](\d{1,3})([.*_]255)?(?![\d.])")
 _SIGNED = re.compile(r"(?<![^\W_])(?:([APQR])([+-])|([+-])([APQR]))(?![^\W_])")
+# Shelly's meters name no unit in their fields, and count in W, Wh and varh.
+_SHELLY = re.compile(r"(?<![^\W_])([abc]|total|lag|lead)_(re)?act(_ret)?(_energy|_power|$)", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"%|(?<![^\W_])VA(?![^\W_])|(?i:load|demand) ?[(\[](A)[)\]]")
 _SIGNED_WORDS = {"A": "energy", "P": "power", "R": "reactive energy", "Q": "reactive"}
 
 
@@ -29,6 +32,8 @@ class Quantity:
         register: Whether it is said to be cumulative.
         named: Tells `Voltage (kV)` from a bare `kV`.
         strange: The number of words that are not known.
+        numbered: Whether the phase is a bare number, which may as well count tariffs or inputs.
+        usual: The unit that the maker of such a header uses, where none is stated.
     """
 
     kind: Kind | Literal["other"] | None = None
@@ -40,6 +45,8 @@ class Quantity:
     register: bool = False
     named: bool = False
     strange: int = 0
+    numbered: bool = False
+    usual: Unit | None = None
 
     def __or__(self, other: "Quantity") -> "Quantity":
         """This, with what only `other` says."""
@@ -79,17 +86,23 @@ def quantity(text: str, *, lettered: bool = False) -> Quantity:
         kinds.discard("p")
     amperes = not kinds and not lettered and text.strip("()[] ").lower() == "a"
     of_neutral = "voltage" in kinds and said["neutral"] and not phase and not said["filler"]
-    peak = "voltage" in kinds and said["tariff"]
+    # An energy may be of the peak tariff. The peak of anything else is an extreme.
+    is_rate = not units[0].energy if units else re.search("(?i)demand|power", text)
+    peak = said["tariff"] and ("voltage" in kinds or (is_rate and "peak" in "".join(said["tariff"])))
+    foreign = kinds == {"p"} and not units and _OTHER_UNIT.search(text)
+    amperes = amperes or (foreign and not (lettered and foreign[1]))
     if said["other"] or len(kinds) > 1 or amperes or of_neutral or peak:
         return Quantity("other", named=bool(kinds) or "aspect" in said["other"], strange=strange)
     kind = cast(Kind | None, next(iter(kinds), None))
     unit = next((unit for unit in units if unit.kind == kind), None)
-    flow, tariff = "".join(said["flow"][:1]) * (kind != "voltage"), "".join(said["tariff"])
+    flow, tariff = "".join([*said["side"], *said["flow"]][:1]) * (kind != "voltage"), "".join(said["tariff"])
     energy = unit.energy if unit else "energy" in said["kind"] or bool(said["register"] and kind)
-    numbered = phase.isdigit() and not re.search(r"(?i)l\d|ph", text)
-    if numbered and kind != "voltage" and (flow or "tarif" in text.lower()):
-        phase, tariff = "", phase
-    return Quantity(kind, unit, phase, flow, tariff, energy, bool(said["register"]), bool(names), strange)
+    numbered = len(phase) == 1 and phase.isdigit() and not re.search(r"(?i)l\d|ph", text)
+    if numbered and kind != "voltage" and re.search("(?i)tarif|rate", text):
+        phase, tariff, numbered = "", phase, False
+    usual = UNITS[("var" if kind == "q" else "w") + "h" * energy] if _SHELLY.search(text) else None
+    register = bool(said["register"])
+    return Quantity(kind, unit, phase, flow, tariff, energy, register, bool(names), strange, numbered, usual)
 
 
 def channel_quantity(text: str, *, lettered: bool = False) -> Quantity:
@@ -134,38 +147,6 @@ def split_header(
     suffix = quantity(brackets or (words[-1][0] if len(words) > 1 else ""))
     has_unit = suffix.unit and suffix.unit.name != "pu"
     return header, Quantity(suffix.kind, suffix.unit, energy=suffix.energy) if has_unit else Quantity()
-
-
-def best(found: Sequence[Quantity]) -> list[Quantity]:
-    """Of quantities of one kind that say the same thing in several ways, those that say it best."""
-
-    def rank(one: Quantity) -> tuple[bool, ...]:
-        if one.kind == "voltage":
-            return not one.named, bool(one.strange), len(one.phase) == 2
-        flows = one.flow != "net", one.flow != "import"
-        return bool(one.strange), not one.unit, one.energy, one.register, *flows
-
-    exports = [one for one in found if one.flow == "export"]
-    inward = [one for one in found if one.flow != "export"]
-    top = min(map(rank, inward), default=None)
-    chosen = [one for one in inward if rank(one) == top]
-    if chosen:
-        # A power beside counted energies is a net one, even if it does not say so.
-        exports = [one for one in exports if one.energy == chosen[0].energy and chosen[0].flow != "net"]
-    top = min(map(rank, exports), default=None)
-    return chosen + [one for one in exports if rank(one) == top]
-
-
-def without_overlap(found: Sequence[Quantity]) -> list[Quantity]:
-    """One meter's quantities of one kind: its phases if it has them all, and otherwise its total."""
-    kept = []
-    for flow in dict.fromkeys(one.flow for one in found):
-        group = [one for one in found if one.flow == flow]
-        group = [one for one in group if not one.tariff] or group
-        phases = [one for one in group if 0 < len(one.phase) < 3]
-        enough = len({one.phase for one in phases}) >= (2 if group[0].kind == "voltage" else 3)
-        kept += phases if enough else [one for one in group if one not in phases] or phases
-    return kept
 
 
 def _spelled_out(signed: re.Match[str]) -> str:

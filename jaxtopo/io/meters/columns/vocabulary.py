@@ -39,30 +39,37 @@ _WORDS = {
         "voltage": "voltage voltages spannung spanning spenning tension tensione voltaje vm volt volts",
         "p": "power load demand consumption usage leistung verbrauch puissance potencia currently",
         "energy": "energy energie energia arbeit",
-        "q": "reactive blind reactiva",
+        "q": "reactive react blind reactiva",
     },
     "symbol": {"voltage": "u v", "p": "p pt", "q": "q qt", "other": "i f"},
     "other": {
         "quantity": "current currents strom amp amps ampere amperes ka hz frequency freq frequenz pf cos "
-        "factor apparent schein kva kvah mva vah temperature temp gas water cost price solar pv generation",
+        "factor apparent schein kva kvah mva vah temperature temp gas water cost price solar pv generation "
+        "aprt generated production produced yield erzeugung",
         "aspect": "min minimum max maximum std stddev nominal nom rated base ref setpoint limit angle ang "
         "deg thd harmonic flicker unbalance imbalance deviation drop sag sags swell swells dip dips count "
-        "status flag quality alarm event level class ratio multiplier battery dc unit uom type id date time",
+        "status flag quality alarm event level class ratio multiplier battery dc unit uom type id date time "
+        "fund fundamental forecast predicted",
     },
     "unit": {name: name for name in UNITS if name != "v"},
     "flow": {
-        "import": "import imported delivered del forward fwd consumed bezug lag lagging inductive",
-        "export": "export exported received rec returned reverse rev einspeisung lead leading capacitive",
+        "import": "import imported imports delivered del forward fwd consumed purchased bezug afname "
+        "positive lag lagging inductive",
+        "export": "export exported exports received rec returned return ret reverse rev feedin injection "
+        "injected surplus sold einspeisung teruglevering negative lead leading capacitive",
         "net": "net",
     },
+    # These overrule a verb: what is delivered to the grid is exported.
+    "side": {"import": "fromgrid", "export": "togrid"},
     "register": {"": "register cumulative cum accumulated counter index stand zahlerstand zaehlerstand"},
-    "tariff": {word: word for word in ("t1", "t2", "t3", "t4", "ht", "nt", "peak", "offpeak", "shoulder")},
+    "tariff": {word: word for word in ("t1", "t2", "t3", "t4", "ht", "nt", "day", "night", "high", "low")}
+    | {"peak": "peak onpeak", "offpeak": "offpeak", "shoulder": "shoulder midpeak"},
     "phase": {symbol: symbol for symbol in "abcrsty123"} | {"r": "r red", "y": "y yellow", "b": "b blue"},
     "neutral": {"": "n neutral"},
     "filler": {
         "": "reading readings read value values avg average mean mittelwert rms magnitude mag measured meter "
-        "total sum bus node in to of l ll ln line phase ph active real wirk instantaneous instant inst "
-        "grid mains supply netz interval ac electric electricity sensor tariff tarif"
+        "total sum bus node in to of l ll ln line phase ph active act real wirk instantaneous instant inst "
+        "grid mains supply netz interval ac electric electricity sensor tariff tarif rate input"
     },
 }
 _WORDS["unit"] |= {"kv": "kv kilovolt kilovolts", "pu": "pu perunit"}
@@ -73,6 +80,19 @@ _MEANINGS = {
     for value, spellings in values.items()
     for word in spellings.split()
 }
+_PHRASES = {
+    re.compile(rf"(?<![^\W_])(?:{phrase})(?![^\W_])", re.IGNORECASE): word
+    for phrase, word in {
+        r"p\.u|per[ _-]unit": "pu",
+        r"(feed)[ _-](in)|(on|off|mid)[ _-](peak)": r"\1\2\3\4",
+        r"(in)?to[ _-](the[ _-])?(grid|network)|out|sent": "togrid",
+        r"from[ _-](the[ _-])?(grid|network)": "fromgrid",
+        r"(5|10|15|30|60)[ _-]?min(utes?)?": "interval",
+        r"ct[ _-]?(\d)": r"\1",
+        r"(total_act(_ret)?)$": r"\1_energy",
+        r"([km]?(?:w|var)h?)-(?= *([(\[)\]]|L\d|$))|^-([km]?(?:w|var)h?)": r"\1\3 togrid",
+    }.items()
+}
 _LONGEST_WORD = 40
 _CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z])")
 
@@ -82,7 +102,9 @@ Word = tuple[str, str]
 
 def words_of(text: str) -> list[Word]:
     """The words of `text`, which may be run together as in `UL1avg`."""
-    text = re.sub(r"(?i)\bp\.u\b|per[ _-]unit", "pu", normalize("NFKC", text))
+    text = normalize("NFKC", text)
+    for phrase, word in _PHRASES.items():
+        text = phrase.sub(word, text)
     words: list[Word] = []
     for run in re.findall(r"[^\W_]+", text):
         for part in [run] if _split(run.lower()) else _CAMEL.split(run):

@@ -51,6 +51,7 @@ class Channel:
         phase: The connection that it is taken to have; blank if that is not known.
         tag: What the table calls it.
         base: The reading that is one per unit, once that is known.
+        in_header: Whether a header or a channel states the phase, and not a column of phases or a bus's node.
     """
 
     owner: Owner
@@ -62,6 +63,7 @@ class Channel:
     phase: str = ""
     tag: Tag | None = None
     base: float = np.nan
+    in_header: bool = False
 
     @property
     def voltage(self) -> Float[np.ndarray, " times"]:
@@ -100,9 +102,9 @@ def as_channels(
             as_written = match.kind != "meter" and not one.phase and one.tag.meter in ("", one.tag.bus)
             name = one.tag.bus if as_written else ""
             taken = relabelled.get((owner.name, stated), phase or match.phase)
-            found[kind].append(
-                Channel(owner, stated, name, one.label, one.unit, {kind: one.values}, taken, one.tag)
-            )
+            channel = Channel(owner, stated, name, one.label, one.unit, {kind: one.values}, taken, one.tag)
+            channel.in_header = bool(one.quantity.phase or (match.phase and match.kind == "meter"))
+            found[kind].append(channel)
         for group in grouped(found[kind], lambda channel: channel.owner).values():
             _settle(group)
     if grid.has_phases:
