@@ -81,4 +81,6 @@ def _dispatch(arguments: list[str]) -> None:
     )
     with only_stderr():
         report = command.run()
-    show(report, as_json=getattr(command, "json", False))
+    with report.held:
+        show(report, as_json=getattr(command, "json", False))
+        sys.stdout.flush()

@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from typing import Any, NamedTuple
 
 from rich import box
@@ -23,12 +23,14 @@ _SECONDS_BETWEEN_LINES = 10
 class Report(NamedTuple):
     """A command's answer: `data` under `--json`, and otherwise `display`, in which strings are plain text.
 
-    Its `warnings` are part of both, and under `--json` go to standard error too.
+    Its `warnings` are part of both, and under `--json` go to standard error too. `held` is
+    left once the report is printed, and sees any failure to print it.
     """
 
     data: dict[str, Any]
     display: Sequence[RenderableType]
     warnings: Sequence[str] = ()
+    held: AbstractContextManager[Any] = nullcontext()
 
 
 def show(report: Report, *, as_json: bool) -> None:

@@ -1,6 +1,7 @@
 """`jaxtopo track`."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -40,12 +41,13 @@ class Track(InputFlags):
 
     def run(self) -> Report:
         from jaxtopo.startup import start_up
-        from jaxtopo.tracking import track
+        from jaxtopo.tracking.workflow import tracking
 
         start_up()
+        # Loading tells whether a file is a state.
         check_outputs(self.inputs, (self.state, lambda _: True), (self.report, is_page))
-        with progress_display() as progress:
-            result = track(
+        with ExitStack() as held, progress_display() as progress:
+            run = tracking(
                 self.grid,
                 self.readings,
                 loads=self.loads,
@@ -57,9 +59,10 @@ class Track(InputFlags):
                 options=self.tables,
                 progress=progress,
             )
+            result = held.enter_context(run)
             if self.report:
                 result.to_html(self.report)
-        return Report(result.to_dict(), list(_display(result)), result.warnings)
+            return Report(result.to_dict(), list(_display(result)), result.warnings, held.pop_all())
 
 
 def _display(result: "Tracking") -> Iterator[RenderableType]:

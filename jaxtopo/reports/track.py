@@ -16,7 +16,7 @@ _MOST_ROWS = 40
 _ASSUMED = (
     "Steps of taps and capacitors, outages and gaps are not switchings.",
     "A switching that moves only a few customers takes hours to show, and can be missed.",
-    "Only events within the last export have their evidence here, and at most the last 40.",
+    "Only events whose readings the state still keeps have their evidence here, and at most the last 40.",
 )
 _CAPTION = (
     "These meters were left out, and predicted from the others under each state. Each prediction is "

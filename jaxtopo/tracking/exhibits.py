@@ -1,14 +1,18 @@
 """Evidence for an event: the readings around it, beside what the state before and the state after predict."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxtopo.measurements.readings import as_measured
+from jaxtopo.tracking.journal import Journal
 from jaxtopo.tracking.learning import Learnt
 from jaxtopo.verification.exhibits import Bench, Exhibit
+
+_MOST_SCENES = 40
 
 
 class Scene(NamedTuple):
@@ -23,7 +27,7 @@ class Scene(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenes:
-    """Those of the events that lie within the last export, by their position among all."""
+    """Those of the events that lie among the readings at hand, by their position among all."""
 
     learnt: Learnt
     scenes: dict[int, Scene]
@@ -42,3 +46,16 @@ class Scenes:
                 np.ma.masked_invalid(exhibit.readings - predicted)[:, held].mean(axis=1).filled(0)[:, None]
             )
         return exhibit
+
+
+def scenes_of(learnt: Learnt, journal: Journal, numbers: Int[np.ndarray, " used"]) -> Scenes:
+    """Those of the last events, from the readings of these numbers."""
+    length, scenes = learnt.question.readings.samples + 1, {}
+    for event, (before, after) in list(enumerate(pairwise(journal.checkpoints[-1].entries)))[-_MOST_SCENES:]:
+        row = int(np.searchsorted(numbers, after.start))
+        if len(numbers) >= length and 0 < row < len(numbers):
+            first = min(max(row - length // 2, 0), len(numbers) - length)
+            near = numbers[first : first + length]
+            seen = journal.clock.times(near, after.start), journal.recent.at(near, journal.first)[0]
+            scenes[event] = Scene(*seen, row - first, before.open, after.open)
+    return Scenes(learnt, scenes)

@@ -1,7 +1,6 @@
 """Run a tracker over an export, a chunk at a time, and enter what it finds in the journal."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import compress
 
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtopo.inference.posterior import DECISIVE
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.support.programs import stored
-from jaxtopo.tracking.journal import Entry, Journal
+from jaxtopo.tracking.journal import Checkpoint, Entry
 from jaxtopo.tracking.learning import Learnt
 from jaxtopo.tracking.tracker import Switching, Tracker, TrackerState
 
@@ -19,43 +18,46 @@ CHUNK = 96
 
 
 class Follower:
-    """A tracker at the end of a journal.
+    """A tracker that goes on from a checkpoint, or else starts at the reading `first`.
 
     Attributes:
-        journal: With all that was read so far.
+        present: With all that was read so far.
         pending: The likeliest switching that is not yet certain enough, if it is more likely than not.
     """
 
-    def __init__(self, learnt: Learnt, journal: Journal, false_alarms: float) -> None:
+    def __init__(self, learnt: Learnt, present: Checkpoint | None, first: int, false_alarms: float) -> None:
         self._names = learnt.question.grid.line_names
         self._tracker = Tracker(learnt.likelihood, learnt.prior, false_alarms=false_alarms)
-        if not journal.entries:
-            first = Entry(0, 0, 0, 1.0, self._named(~learnt.start), self._named(learnt.unsure))
-            journal = journal.entered(first)
-        self.journal, self.pending = journal, list[Entry]()
-        state = self._tracker.init(1.0 * ~np.isin(self._names, journal.entries[-1].open))
+        if present is None:
+            entry = Entry(first, first, 0, 1.0, self._named(~learnt.start), self._named(learnt.unsure))
+            present = Checkpoint(first, (entry,), {})
+        # The tracker counts from its first reading, and a late export can put that before the clock's.
+        self.present, self.pending, self._zero = present, list[Entry](), present.entries[0].start
+        state = self._tracker.init(1.0 * ~np.isin(self._names, present.entries[-1].open))
         fresh = _arrays(state)
         # Arrays of another layout, as after a correction of the grid, cost only the evidence under way.
-        if {name: one.shape for name, one in journal.arrays.items()} == {
+        if {name: one.shape for name, one in present.arrays.items()} == {
             n: a.shape for n, a in fresh.items()
         }:
-            saved = jax.tree.unflatten(jax.tree.structure(state), [to_jax(journal.arrays[n]) for n in fresh])
+            saved = jax.tree.unflatten(jax.tree.structure(state), [to_jax(present.arrays[n]) for n in fresh])
             state = saved._replace(b=state.b)
-        self._state: TrackerState = state._replace(began=to_jax(np.array(journal.entries[-1].start)))
+        self._state: TrackerState = state._replace(
+            began=to_jax(np.array(present.entries[-1].start - self._zero))
+        )
 
     def read(self, numbers: Int[np.ndarray, " rows"], voltage: Float[np.ndarray, "rows meters"]) -> None:
         """Take up to `CHUNK` readings."""
         spare = CHUNK - len(numbers)
         rows = np.pad(voltage, ((0, spare), (0, 0)), constant_values=np.nan)
         self._state, found = _scan(
-            self._tracker, self._state, to_jax(np.pad(numbers, (0, spare))), to_jax(rows)
+            self._tracker, self._state, to_jax(np.pad(numbers - self._zero, (0, spare))), to_jax(rows)
         )
         for entry in self._entries(numbers, found, np.asarray(found.found)):
-            self.journal = self.journal.entered(entry)
+            self.present = self.present.entered(entry)
         last = np.arange(CHUNK) == len(numbers) - 1
         likely = last & ~np.asarray(found.found) & (np.asarray(found.probability) > 0.5)
         self.pending = list(self._entries(numbers, found, likely))
-        self.journal = replace(self.journal, count=int(numbers[-1]) + 1, arrays=_arrays(self._state))
+        self.present = Checkpoint(int(numbers[-1]) + 1, self.present.entries, _arrays(self._state))
 
     def _entries(
         self, numbers: Int[np.ndarray, " rows"], found: Switching, chosen: Bool[np.ndarray, " chunk"]
@@ -64,7 +66,7 @@ class Follower:
             _, start, doubt, probability, b, closed = (np.asarray(part)[row] for part in found)
             unsure = self._named(np.abs(b - closed) > 1 - DECISIVE)
             known, chance = int(numbers[row]), round(float(probability), 6)
-            yield Entry(int(start), known, round(doubt), chance, self._named(b == 0), unsure)
+            yield Entry(int(start) + self._zero, known, round(doubt), chance, self._named(b == 0), unsure)
 
     def _named(self, lines: Bool[np.ndarray, " lines"]) -> tuple[str, ...]:
         return tuple(compress(self._names, lines))

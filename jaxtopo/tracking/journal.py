@@ -1,61 +1,24 @@
-"""All that `track` carries from one export to the next. Times are counted in readings from the first."""
+"""All that `track` carries from one export to the next. Times are numbers on its `Clock`."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
 
-from jaxtopo.errors import InputError
-from jaxtopo.io.meters import MeterData
-from jaxtopo.io.meters.times.axis import iso_or_step
-from jaxtopo.measurements.meter import Meter
+from jaxtopo.tracking.clock import Clock
+from jaxtopo.tracking.connections import Connections
+from jaxtopo.tracking.recording import Recording
 
 LEARNING = 49
 """The first so many readings give the topology to start from, and the sizes of the loads and errors."""
 
+FEW, APART = 12, 48
+"""Fewer times than the one, and more steps than the other from all the rest, may have wrong stamps."""
 
-class Clock(NamedTuple):
-    """Reading n is at `origin + n * step`: in milliseconds since 1970 if it is `dated`, and else in steps."""
-
-    origin: float
-    step: float
-    dated: bool
-    step_minutes: float | None
-    utc_offset_minutes: float | None
-
-    @classmethod
-    def of(cls, data: MeterData) -> "Clock":
-        """That of a first export."""
-        dated, times = data.times.dtype.kind == "M", _plain(data.times)
-        step = 60_000 * data.step_minutes if dated and data.step_minutes else np.diff(times).min()
-        return cls(float(times[0]), float(step), dated, data.step_minutes, data.utc_offset_minutes)
-
-    def numbers(self, data: MeterData) -> Int[np.ndarray, " times"]:
-        """Those of the times of any export."""
-        if (data.times.dtype.kind == "M") != self.dated:
-            kinds = ("steps", "dates")
-            raise InputError(
-                f"the readings have {kinds[not self.dated]}, but the state has {kinds[self.dated]}"
-            )
-        shift = 0.0
-        if self.utc_offset_minutes is not None and data.utc_offset_minutes is not None:
-            shift = 60_000 * (self.utc_offset_minutes - data.utc_offset_minutes)
-        numbers = np.round((_plain(data.times) + shift - self.origin) / self.step).astype(int)
-        if (np.diff(numbers) < 1).any():
-            raise InputError(
-                "the readings are closer together than those of the state; start a new one for them"
-            )
-        return numbers
-
-    def times(self, numbers: Int[np.ndarray, " times"]) -> Shaped[np.ndarray, " times"]:
-        """The times of these readings."""
-        values = self.origin + self.step * numbers
-        return values.round().astype(np.int64).astype("datetime64[ms]") if self.dated else values
-
-    def stamp(self, number: int) -> str | float:
-        """One of them, in ISO 8601 or as a step."""
-        return iso_or_step(self.times(np.array([number]))[0], self.utc_offset_minutes)
+# Late readings are taken for five weeks, which covers a monthly round. Many meters shorten that, to a week.
+_MOST_DAYS, _FEWEST_DAYS, _MOST_VALUES = 35, 7, 5_000_000
+_USUAL_MINUTES, _CHECKPOINTS = 5.0, 16
 
 
 class Entry(NamedTuple):
@@ -77,78 +40,130 @@ class Entry(NamedTuple):
     open: tuple[str, ...]
     unsure: tuple[str, ...]
 
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "Entry":
+        """From JSON."""
+        return cls(**fields | {key: tuple(fields[key]) for key in ("open", "unsure")})
+
+
+class Event(NamedTuple):
+    """What makes two switchings the same one."""
+
+    start: int
+    opened: tuple[str, ...]
+    closed: tuple[str, ...]
+
+
+class Checkpoint(NamedTuple):
+    """All that was known after some reading.
+
+    Attributes:
+        end: The number after that reading's.
+        entries: The topologies, in order.
+        arrays: Those of the tracker's state, by name.
+    """
+
+    end: int
+    entries: tuple[Entry, ...]
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def events(self) -> list[Event]:
+        """One for each entry after the first."""
+        return [
+            Event(
+                after.start,
+                *(tuple(sorted({*a.open} - {*b.open})) for a, b in ((after, before), (before, after))),
+            )
+            for before, after in pairwise(self.entries)
+        ]
+
+    def entered(self, entry: Entry) -> "Checkpoint":
+        """With one more topology, which takes the place of one that began at the same reading."""
+        before = tuple(one for one in self.entries if one.start < entry.start)
+        undone = bool(before) and set(before[-1].open) == set(entry.open)
+        return self._replace(entries=before if undone else (*before, entry))
+
 
 @dataclass(frozen=True, eq=False)
 class Journal:
     """The record so far.
 
     Attributes:
-        lines: The names of the lines that could switch, by which a state knows its grid.
-        meters: Those of the first readings, by name.
-        bases: For each, the reading that was one per unit.
-        numbers: Those of the first readings that were not empty, up to `LEARNING`.
-        first: Their voltages, kW and kvar.
-        count: The number after that of the last reading.
-        entries: The topologies, in order.
-        arrays: Those of the tracker's state, by name. Until the first readings are complete, it has none.
+        lines: The names of the lines that could switch.
+        connections: Those of the grid. A state of format 1 has none.
+        first: Up to `LEARNING` readings with their powers. Only their meters are followed.
+        recent: The voltages since the first checkpoint, or all if none was `dropped`.
+        dropped: The first number and the end of each stretch of readings that is no longer kept.
+        checkpoints: From which the tracker can go over the readings again. The last is the present.
+        shown: The events that a run has told of.
     """
 
     clock: Clock
     lines: tuple[str, ...]
-    meters: tuple[Meter, ...] = ()
-    bases: tuple[float, ...] = ()
-    numbers: Int[np.ndarray, " learning"] = field(default_factory=lambda: np.zeros(0, dtype=int))
-    first: Float[np.ndarray, "3 learning meters"] = field(default_factory=lambda: np.zeros((3, 0, 0)))
-    count: int = 0
-    entries: tuple[Entry, ...] = ()
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    connections: Connections | None = None
+    first: Recording = field(default_factory=Recording)
+    recent: Recording = field(default_factory=Recording)
+    dropped: tuple[tuple[int, int], ...] = ()
+    checkpoints: tuple[Checkpoint, ...] = ()
+    shown: frozenset[Event] = frozenset()
 
     @property
     def learnt(self) -> bool:
         """Whether the first readings are complete."""
-        return len(self.numbers) >= LEARNING
+        return len(self.first.numbers) >= LEARNING
 
-    def learning(self, data: MeterData, rows: Int[np.ndarray, " rows"]) -> "Journal":
-        """With as many of these rows as the first readings still lack, and with any new meters in them."""
-        rows = rows[: LEARNING - len(self.numbers)]
-        heard = np.isfinite(data.voltage_pu[rows]).any(axis=0)
-        offered = zip(data.meters, data.bases or [1.0] * len(heard), heard, strict=True)
-        known = {meter.name: (meter, base) for meter, base, read in offered if read}
-        known |= {meter.name: (meter, base) for meter, base in zip(self.meters, self.bases, strict=True)}
-        meters, bases = zip(*(known[name] for name in sorted(known)), strict=True) if known else ((), ())
-        wider = replace(self, meters=meters, bases=bases)
-        first = np.full((3, len(self.numbers), len(meters)), np.nan)
-        first[..., [meters.index(meter) for meter in self.meters]] = self.first
-        first = np.concatenate([first, wider.values(data, rows)], axis=1)
-        return replace(wider, numbers=np.append(self.numbers, self.clock.numbers(data)[rows]), first=first)
+    @property
+    def floor(self) -> float:
+        """No reading before this one can be taken any more."""
+        return self.checkpoints[0].end if self.dropped else -np.inf
 
-    def values(
-        self, data: MeterData, rows: Int[np.ndarray, " rows"], kinds: int = 3
-    ) -> Float[np.ndarray, "kinds rows meters"]:
-        """The voltages, kW and kvar of some rows, for the meters of the first readings and on their bases."""
-        values = np.full((kinds, len(rows), len(self.meters)), np.nan)
-        columns = {meter.name: index for index, meter in enumerate(data.meters)}
-        ours = [index for index, meter in enumerate(self.meters) if meter.name in columns]
-        theirs = [columns[self.meters[index].name] for index in ours]
-        for kind, table in zip(values, (data.voltage_pu, data.p_kw, data.q_kvar), strict=False):
-            kind[:, ours] = np.nan if table is None else table[np.ix_(rows, np.array(theirs, dtype=int))]
-        if data.bases:
-            # A short export may be given a neighbouring base. A base far off is another unit.
-            ratio = np.array(data.bases)[theirs] / np.array(self.bases)[ours]
-            values[0][:, ours] *= np.where(np.abs(ratio - 1) < _SAME_UNIT, ratio, 1)
-        return values
+    @property
+    def minutes(self) -> float:
+        """Between readings."""
+        return self.clock.step_minutes or _USUAL_MINUTES
 
-    def entered(self, entry: Entry) -> "Journal":
-        """With one more topology, which takes the place of one that began at the same reading."""
-        before = tuple(one for one in self.entries if one.start < entry.start)
-        undone = bool(before) and set(before[-1].open) == set(entry.open)
-        return replace(self, entries=before if undone else (*before, entry))
+    def reached(self, checkpoint: Checkpoint) -> "Journal":
+        """With a new present. The last one stays if it is far enough from the one before."""
+        kept = self.checkpoints
+        if len(kept) > 1:
+            rows = np.searchsorted(self.recent.numbers, [kept[-2].end, kept[-1].end])
+            kept = kept[:-1] if rows[1] - rows[0] < self._kept_rows / _CHECKPOINTS else kept
+        return replace(self, checkpoints=(*kept, checkpoint))
 
+    def rewound(self, number: float) -> "Journal":
+        """Without what was concluded from that reading and those after it."""
+        return replace(self, checkpoints=tuple(one for one in self.checkpoints if one.end <= number))
 
-_SAME_UNIT = 0.2
+    def shortened(self) -> "Journal":
+        """Without the readings that are too old for late ones to be awaited."""
+        numbers = self.recent.numbers
+        rows = np.searchsorted(numbers, [one.end for one in self.checkpoints])
+        old = np.count_nonzero(rows <= rows[-1:] - self._kept_rows)
+        if not (old and self.learnt and (cut := rows[old - 1])):
+            return self
+        spans = list(self.dropped)
+        for run in np.split(numbers[:cut], np.flatnonzero(np.diff(numbers[:cut]) > FEW) + 1):
+            joins = bool(spans) and run[0] - spans[-1][1] < FEW
+            spans.append((spans.pop()[0] if joins else int(run[0]), int(run[-1]) + 1))
+        recent = self.recent.only(np.arange(cut, len(numbers)))
+        return replace(self, recent=recent, dropped=tuple(spans), checkpoints=self.checkpoints[old - 1 :])
 
+    def set_back(self, start: float) -> "Journal":
+        """With room for the second pass of the hour from that time, unless that is too long ago."""
+        if (found := self.clock.set_back(start)) is None or found[1] < self.floor:
+            return self
+        (clock, number), hour = found, self.clock.hour
+        first, recent = (
+            replace(one, numbers=one.numbers + hour * (one.numbers >= number))
+            for one in (self.first, self.recent)
+        )
+        shown = frozenset(one._replace(start=one.start + hour * (one.start >= number)) for one in self.shown)
+        return replace(self.rewound(number), clock=clock, first=first, recent=recent, shown=shown)
 
-def _plain(times: Shaped[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
-    return (times.astype("datetime64[ms]").astype(np.int64) if times.dtype.kind == "M" else times).astype(
-        float
-    )
+    @property
+    def _kept_rows(self) -> float:
+        day = 1440 / self.minutes
+        return float(
+            np.clip(_MOST_VALUES / max(len(self.recent.meters), 1), _FEWEST_DAYS * day, _MOST_DAYS * day)
+        )

@@ -21,7 +21,7 @@ class Tracking:
     Attributes:
         events: A row for each: `time` (the first reading in the new state), `known_at`, the lists `opened`
             and `closed`, `probability`, `doubt` (by about how many readings `time` may be off), `unsure`
-            (lines that may have moved in the place of others) and `new` (whether this export told of it).
+            (lines that may have moved in the place of others) and `new` (whether no run has shown it yet).
         lines: A row for each line that could switch: `name`, `from_bus`, `to_bus`, and whether it is closed
             in the records (`recorded`), at the `first` reading and at the `last`.
         first: The time of the first reading.

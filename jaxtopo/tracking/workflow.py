@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import compress, pairwise
 from pathlib import Path
 from typing import get_args
@@ -23,21 +25,23 @@ from jaxtopo.io.tables import Source
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.support.arrays import require_float64
-from jaxtopo.support.text import counted, printable
+from jaxtopo.support.text import printable
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.tracking import state_file
-from jaxtopo.tracking.exhibits import Scene, Scenes
+from jaxtopo.tracking.clock import Clock
+from jaxtopo.tracking.connections import Connections
+from jaxtopo.tracking.exhibits import scenes_of
 from jaxtopo.tracking.following import CHUNK, Follower
-from jaxtopo.tracking.journal import LEARNING, Clock, Journal
+from jaxtopo.tracking.intake import taken_in
+from jaxtopo.tracking.journal import LEARNING, Journal
 from jaxtopo.tracking.learning import Learnt, learn
 from jaxtopo.tracking.report import Tracking
 from jaxtopo.verification.posing import beliefs, question_of
 from jaxtopo.verification.solved import Topology
 from jaxtopo.verification.window import latest_loads
 
-_MINUTES_A_YEAR, _USUAL_MINUTES = 365.25 * 1440, 5.0
-_SECONDS_BETWEEN_SAVES = 10.0
-_MOST_SCENES = 40
+_MINUTES_A_YEAR = 365.25 * 1440
+_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE = 10.0, 10
 _EVENT_COLUMNS = ("time", "known_at", "opened", "closed", "probability", "doubt", "unsure", "new")
 
 
@@ -64,13 +68,44 @@ def track(
         switches_only: Take every line without a switch to be closed, unless it is recorded as open.
         topology: `"radial"` allows no closed loop, and is quicker.
         false_alarms: How many a year to allow. More are quicker to tell of a small switching.
-        state: A file that carries on from the last export, and is made if there is none.
+        state: A file that carries on from the last export, and is made if there is none. Runs on one
+            state take turns, and an event is `new` until one of them has returned it.
         options: What settles ambiguity in the tables.
         progress: Called with the number of readings done, their total, and a few words.
 
     Raises:
         InputError: if the input is unreadable or ambiguous, or the state is of another grid.
     """
+    with tracking(
+        grid,
+        readings,
+        loads=loads,
+        meter_table=meter_table,
+        switches_only=switches_only,
+        topology=topology,
+        false_alarms=false_alarms,
+        state=state,
+        options=options,
+        progress=progress or (lambda *_: None),
+    ) as result:
+        return result
+
+
+@contextmanager
+def tracking(
+    grid: GridSource,
+    readings: Source | Readings,
+    *,
+    loads: Source | None,
+    meter_table: Source | Sequence[Meter] | None,
+    switches_only: bool,
+    topology: Topology,
+    false_alarms: float,
+    state: str | Path | None,
+    options: TableOptions,
+    progress: Callable[[int, int, str], None],
+) -> Iterator[Tracking]:
+    """`track`, for a block that shows the events. They stay new unless it ends without error."""
     require_float64()
     if topology not in get_args(Topology):
         raise unknown_name("topology", topology, get_args(Topology))
@@ -78,84 +113,87 @@ def track(
         raise InputError(f"the false alarms a year must be a positive number, not {false_alarms}")
     if state is not None and isinstance(readings, Readings):
         raise InputError("a state needs readings that have times: a file or a data frame")
-    tell = progress or (lambda *_: None)
-    stored = None if state is None else state_file.load(state)
-    records = Records(grid, meter_table, options)
-    whole, data = records.imported.grid, records.readings(readings, continuing=stored is not None)
-    history = None if loads is None else latest_loads(records.loads(loads))
-    believed = beliefs(whole.lines, whole.n_lines, None, switches_only=switches_only)
-    movable = whole.on_loop & (believed > 0) & (believed < 1)
-    if not movable.any():
+    waiting = partial(progress, 0, 1, "waiting for another run on this state")
+    with nullcontext() if state is None else state_file.locked(state, waiting):
+        stored = None if state is None else state_file.load(state)
+        records = Records(grid, meter_table, options)
+        whole, data = records.imported.grid, records.readings(readings, continuing=stored is not None)
+        history = None if loads is None else latest_loads(records.loads(loads))
+        believed = beliefs(whole.lines, whole.n_lines, None, switches_only=switches_only)
+        journal = _journal_for(stored, whole, believed, data, state)
+        rate = false_alarms * journal.minutes / _MINUTES_A_YEAR
+        if rate >= 1:
+            raise InputError(f"{false_alarms:g} false alarms a year would be more than one for each reading")
+
+        notes = [*records.notes, *data.notes, *(history.notes if history else ())]
+        own_offsets = data.utc_offset_minutes is not None and options.timezone is None
+        journal, used = taken_in(journal, data, notes, own_offsets=own_offsets)
+        progress(0, len(used) + 1, "compiling, and learning from the first readings")
+        with one_blas_thread():
+            learnt = _learnt(journal, whole, believed, history, topology, notes)
+            present = journal.checkpoints[-1] if journal.checkpoints else None
+            follower = Follower(learnt, present, int(journal.first.numbers[0]), rate)
+            journal = _followed(follower, journal, used, state, progress)
+        if state is not None:
+            state_file.save(journal.shortened(), state)
+
+        notes += [*learnt.notes, *_notes(journal, follower, data)]
+        yield Tracking(
+            events=pd.DataFrame(_events(journal), columns=_EVENT_COLUMNS),
+            lines=_lines(journal, whole),
+            first=journal.clock.stamp(journal.first.numbers[0]),
+            last=journal.clock.stamp(follower.present.end - 1),
+            warnings=tuple(map(printable, notes)),
+            grid=whole,
+            inputs=describe(grid, readings, meter_table, loads, whole, data),
+            scenes=scenes_of(learnt, journal, used),
+        )
+        if state is not None and (shown := frozenset(follower.present.events)) != journal.shown:
+            state_file.save(replace(journal.shortened(), shown=shown), state)
+
+
+def _journal_for(
+    stored: Journal | None,
+    grid: Grid,
+    believed: Float[np.ndarray, " lines"],
+    data: MeterData,
+    state: str | Path | None,
+) -> Journal:
+    """The stored one if it is of this grid, or a new one."""
+    lines = tuple(compress(grid.line_names, grid.on_loop & (believed > 0) & (believed < 1)))
+    if not lines:
         raise InputError("no line can switch: none that may open or close lies on a loop")
-
-    notes = [*records.notes, *data.notes, *(history.notes if history else ())]
-    switchable = tuple(compress(whole.line_names, movable))
-    journal = stored or Journal(Clock.of(data), switchable)
-    _require_same(journal, switchable, whole, state)
-    numbers = journal.clock.numbers(data)
-    rows = _new_rows(journal, data, numbers, notes)
-    known, replay = journal.entries, not journal.learnt
-    if replay:
-        taken = min(LEARNING - len(journal.numbers), len(rows))
-        journal, rows = replace(journal.learning(data, rows), entries=(), arrays={}), rows[taken:]
-    rate = false_alarms * (journal.clock.step_minutes or _USUAL_MINUTES) / _MINUTES_A_YEAR
-    if rate >= 1:
-        raise InputError(f"{false_alarms:g} false alarms a year would be more than one for each reading")
-
-    tell(0, len(rows) + 1, "compiling, and learning from the first readings")
-    with one_blas_thread():
-        learnt = _learnt(journal, whole, believed, history, topology, notes)
-        follower, due = Follower(learnt, journal, rate), 0.0
-        if replay:
-            follower.read(journal.numbers, journal.first[0])
-        for done in range(0, len(rows), CHUNK):
-            if state is not None and time.monotonic() > due:
-                state_file.save(follower.journal, state)
-                due = time.monotonic() + _SECONDS_BETWEEN_SAVES
-            tell(done, len(rows) + 1, f"at {journal.clock.stamp(numbers[rows[done]])}")
-            part = rows[done : done + CHUNK]
-            follower.read(numbers[part], journal.values(data, part, 1)[0])
-    journal = follower.journal
-    if state is not None:
-        state_file.save(journal, state)
-
-    notes += [*learnt.notes, *_notes(follower, data)]
-    return Tracking(
-        events=pd.DataFrame(
-            _events(journal, {(one.start, one.open) for one in known}), columns=_EVENT_COLUMNS
-        ),
-        lines=_lines(journal, whole),
-        first=journal.clock.stamp(journal.numbers[0]),
-        last=journal.clock.stamp(journal.count - 1),
-        warnings=tuple(map(printable, notes)),
-        grid=whole,
-        inputs=describe(grid, readings, meter_table, loads, whole, data),
-        scenes=_scenes(learnt, journal, data, numbers),
-    )
-
-
-def _require_same(journal: Journal, lines: tuple[str, ...], grid: Grid, state: str | Path | None) -> None:
+    journal, connections = stored or Journal(Clock.of(data), lines), Connections.of(grid)
     if differing := sorted(set(journal.lines) ^ set(lines)):
         raise InputError(
             f"{state}: this state is of another grid, or another --switches-only: line {some(differing)} "
             "can switch in only one of the two. Name a new file"
         )
-    if lacking := sorted({meter.bus for meter in journal.meters} - set(grid.bus_names)):
+    if lacking := sorted({meter.bus for meter in journal.first.meters} - set(grid.bus_names)):
         raise InputError(f"{state}: this state has meters on bus {some(lacking)}, which the grid lacks")
+    if journal.connections and (cause := journal.connections.contradiction(connections)):
+        raise InputError(f"{state}: this state is of another grid: {printable(cause)}. Name a new file")
+    return replace(journal, connections=connections)
 
 
-def _new_rows(
-    journal: Journal, data: MeterData, numbers: Int[np.ndarray, " times"], notes: list[str]
-) -> Int[np.ndarray, " rows"]:
-    """The rows that hold a reading and come after the journal's last."""
-    meters = np.isfinite(data.voltage_pu).sum(axis=1)
-    if old := np.count_nonzero((meters > 0) & (numbers < journal.count)):
-        notes.append(f"Skipped {counted(old, 'time')} up to the last of the state.")
-    rows = np.flatnonzero((meters > 0) & (numbers >= journal.count))
-    if not journal.count and (early := int(np.argmax(2 * meters[rows] > meters.max()))):
-        notes.append(f"Skipped the first {counted(early, 'time')}, which few meters have.")
-        return rows[early:]
-    return rows
+def _followed(
+    follower: Follower,
+    journal: Journal,
+    used: Int[np.ndarray, " used"],
+    state: str | Path | None,
+    progress: Callable[[int, int, str], None],
+) -> Journal:
+    """After all readings that the follower has yet to take. The state is saved on the way."""
+    numbers, due = used[used >= follower.present.end], time.monotonic() + _SECONDS_BETWEEN_SAVES
+    for done in range(0, len(numbers), CHUNK):
+        if state is not None and done and (began := time.monotonic()) > due:
+            state_file.save(journal.shortened(), state)
+            due = time.monotonic() + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (time.monotonic() - began))
+        progress(done, len(numbers) + 1, f"at {journal.clock.stamp(numbers[done])}")
+        part = numbers[done : done + CHUNK]
+        follower.read(part, journal.recent.at(part, journal.first)[0])
+        journal = journal.reached(follower.present)
+    return journal
 
 
 def _learnt(
@@ -167,22 +205,23 @@ def _learnt(
     notes: list[str],
 ) -> Learnt:
     """Metered power gives the loads' statistics, and nothing else."""
-    p_kw, q_kvar = (power if np.isfinite(power).any() else None for power in journal.first[1:])
-    times, minutes = journal.clock.times(journal.numbers), journal.clock.step_minutes
-    data = MeterData(times, minutes, journal.first[0], p_kw, q_kvar, (), journal.meters)
+    first = journal.first
+    p_kw, q_kvar = (power if np.isfinite(power).any() else None for power in first.values[1:])
+    times, minutes = journal.clock.times(first.numbers), journal.clock.step_minutes
+    data = MeterData(times, minutes, first.values[0], p_kw, q_kvar, (), first.meters)
     _, question, load_notes = question_of(grid, believed, data, history, topology)
-    if len(question.meters) < len(journal.meters):
-        stranded = sorted({meter.bus for meter in journal.meters} - {meter.bus for meter in question.meters})
+    if len(question.meters) < len(first.meters):
+        stranded = sorted({meter.bus for meter in first.meters} - {meter.bus for meter in question.meters})
         raise InputError(
             f"bus {some(stranded)} has readings, but every way to it has a prior of 0; raise one"
         )
     notes += load_notes
-    return learn(question._replace(readings=as_measured(journal.first[0], None, None)))
+    return learn(question._replace(readings=as_measured(first.values[0], None, None)))
 
 
-def _notes(follower: Follower, data: MeterData) -> list[str]:
-    journal, notes = follower.journal, []
-    used = {meter.name: meter for meter in journal.meters}
+def _notes(journal: Journal, follower: Follower, data: MeterData) -> list[str]:
+    entries, notes = follower.present.entries, []
+    used = {meter.name: meter for meter in journal.first.meters}
     heard = list(compress(data.meters, np.isfinite(data.voltage_pu).any(axis=0)))
     if late := [meter.name for meter in heard if meter.name not in used]:
         notes.append(f"Meters that the first {LEARNING} readings lack are not used: {some(late)}.")
@@ -192,17 +231,22 @@ def _notes(follower: Follower, data: MeterData) -> list[str]:
         notes.append("For the rate of false alarms, the steps are taken to be five minutes long.")
     if not journal.learnt:
         notes.append(f"With fewer than {LEARNING} readings, the answer is provisional.")
-    if unsure := journal.entries[0].unsure:
+    if unsure := entries[0].unsure:
         notes.append(f"The first readings leave in doubt which lines were open: {some(unsure)}.")
     notes += [
         f"Line {some(one.unsure)} may have switched at {journal.clock.stamp(one.start)}; time will tell."
         for one in follower.pending
-        if one.start > journal.entries[-1].start
+        if one.start > entries[-1].start
+    ]
+    notes += [
+        f"The switching that was shown for {journal.clock.stamp(start)} no longer holds, given all readings."
+        for start in sorted({one.start for one in journal.shown} - {one.start for one in entries[1:]})
     ]
     return notes
 
 
-def _events(journal: Journal, known: set[tuple[int, tuple[str, ...]]]) -> list[tuple[object, ...]]:
+def _events(journal: Journal) -> list[tuple[object, ...]]:
+    present = journal.checkpoints[-1]
     return [
         (
             journal.clock.stamp(after.start),
@@ -212,32 +256,16 @@ def _events(journal: Journal, known: set[tuple[int, tuple[str, ...]]]) -> list[t
             after.probability,
             after.doubt,
             list(after.unsure),
-            (after.start, after.open) not in known,
+            event not in journal.shown,
         )
-        for before, after in pairwise(journal.entries)
+        for (before, after), event in zip(pairwise(present.entries), present.events, strict=True)
     ]
 
 
 def _lines(journal: Journal, grid: Grid) -> pd.DataFrame:
-    first, last = (set(entry.open) for entry in (journal.entries[0], journal.entries[-1]))
+    first, last = (set(journal.checkpoints[-1].entries[index].open) for index in (0, -1))
     rows = [
         (line.name, line.from_bus, line.to_bus, line.closed, line.name not in first, line.name not in last)
         for line in compress(grid.lines, np.isin(grid.line_names, journal.lines))
     ]
     return pd.DataFrame(rows, columns=["name", "from_bus", "to_bus", "recorded", "first", "last"])
-
-
-def _scenes(learnt: Learnt, journal: Journal, data: MeterData, numbers: Int[np.ndarray, " times"]) -> Scenes:
-    rows, length = (
-        np.flatnonzero(np.isfinite(data.voltage_pu).any(axis=1)),
-        learnt.question.readings.samples + 1,
-    )
-    numbers, scenes = numbers[rows], {}
-    for event, (before, after) in list(enumerate(pairwise(journal.entries)))[-_MOST_SCENES:]:
-        row = int(np.searchsorted(numbers, after.start))
-        if len(rows) >= length and 0 < row < len(rows):
-            first = min(max(row - length // 2, 0), len(rows) - length)
-            cut = slice(first, first + length)
-            seen = journal.clock.times(numbers[cut]), journal.values(data, rows[cut], 1)[0]
-            scenes[event] = Scene(*seen, row - first, before.open, after.open)
-    return Scenes(learnt, scenes)

@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -79,7 +82,16 @@ def test_overlapping_pieces_give_what_the_whole_does(whole, tmp_path):
         told += result.events["time"][result.events["new"].astype(bool)].to_list()
     pd.testing.assert_frame_equal(result.events.drop(columns="new"), whole.events.drop(columns="new"))
     assert told == whole.events["time"].to_list()
-    assert [path.name for path in tmp_path.iterdir()] == ["state"]
+    assert [path.name for path in tmp_path.iterdir() if path.suffix != ".lock"] == ["state"]
+
+
+@pytest.mark.parametrize("order", [(0, 2, 1), (2, 1, 0)])
+def test_pieces_out_of_order_give_what_the_whole_does(whole, tmp_path, order):
+    for first in order:
+        result = track(EXPORT[110 * first :][:110], state=tmp_path / "state")
+    pd.testing.assert_frame_equal(result.events.drop(columns="new"), whole.events.drop(columns="new"))
+    assert result.events["new"].to_list() == [order[-1] == 0, order[-1] == 1, False]
+    assert ("no longer holds" in " ".join(result.warnings)) == (order[-1] == 1)
 
 
 def test_pieces_may_lie_on_both_sides_of_a_change_of_the_clocks(tmp_path):
@@ -89,7 +101,7 @@ def test_pieces_may_lie_on_both_sides_of_a_change_of_the_clocks(tmp_path):
     track(local[:100], state=tmp_path / "state")
     track(local[100:200], state=tmp_path / "state")
     found = track(local[200:], state=tmp_path / "state").events["time"]
-    assert list(pd.to_datetime(found, utc=True)) == [pd.Timestamp(time, tz="UTC") for time, *_ in EVENTS]
+    assert found.to_list() == [local["time"][row].replace(" ", "T") for row in SWITCHED]
 
 
 @pytest.mark.parametrize("moment", [1, 3])
@@ -109,7 +121,37 @@ def test_an_interrupted_run_loses_nothing(whole, tmp_path, monkeypatch, moment):
         track(EXPORT, state=tmp_path / "state")
     assert (tmp_path / "state").exists() == (moment > 1)
     again = track(EXPORT, state=tmp_path / "state")
-    pd.testing.assert_frame_equal(again.events.drop(columns="new"), whole.events.drop(columns="new"))
+    pd.testing.assert_frame_equal(again.events, whole.events)
+
+
+def test_runs_on_one_state_take_turns(whole, tmp_path):
+    state, waiting = tmp_path / "state", threading.Event()
+
+    def second_run():
+        return track(EXPORT[:200], state=state, progress=lambda *told: "waiting" in told[2] and waiting.set())
+
+    def start_second(*_):
+        if not runs:
+            runs.append(pool.submit(second_run))
+            assert waiting.wait(60)
+
+    with ThreadPoolExecutor(1) as pool:
+        runs = []
+        assert track(EXPORT, state=state, progress=start_second).events["new"].all()
+    assert named(second := runs[0].result()) == EVENTS and not second.events["new"].any()
+
+
+def test_an_event_is_new_until_the_command_has_printed_it(run, tmp_path, monkeypatch):
+    def dying(*_, **__):
+        raise KeyboardInterrupt
+
+    for name, table in zip(("buses", "lines", "export"), (*jt.grid_tables(GRID), EXPORT[:100]), strict=True):
+        write_csv(table, tmp_path / f"{name}.csv")
+    command = "track --switches-only --json --state", tmp_path / "state", tmp_path, tmp_path / "export.csv"
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxtopo.cli.entry.show", dying)
+        assert run(*command)[0] == 130 and (tmp_path / "state").exists()
+    assert [json.loads(run(*command)[1])["events"][0]["new"] for _ in range(2)] == [True, False]
 
 
 def test_a_state_of_format_1_carries_on(tmp_path):
@@ -118,6 +160,15 @@ def test_a_state_of_format_1_carries_on(tmp_path):
     result = track(EXPORT[100:], state=state)
     assert named(result) == EVENTS
     assert result.events["new"].to_list() == [False, True, True]
+    swapped = {"a": "f", "f": "a"}
+    lines = (
+        replace(
+            one, from_bus=swapped.get(one.from_bus, one.from_bus), to_bus=swapped.get(one.to_bus, one.to_bus)
+        )
+        for one in GRID.lines
+    )
+    with pytest.raises(jt.InputError, match='another grid: line "l0" joined'):
+        jt.track(jt.Grid(GRID.buses, lines), EXPORT, switches_only=True, state=state)
 
 
 def test_a_state_that_cannot_be_used_is_refused_and_left_alone(tmp_path):
@@ -132,7 +183,7 @@ def test_a_state_that_cannot_be_used_is_refused_and_left_alone(tmp_path):
     assert state.read_bytes() == stored
 
     arrays = dict(np.load(state))
-    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(header, np.uint8)})
     with pytest.raises(jt.InputError, match="newer jaxtopo"):
         track(EXPORT, state=tmp_path / "newer.npz")
