@@ -17,6 +17,7 @@ NAMES = (
     "scale",
     "streaming",
     "sweep_command",
+    "own_parts",
     "power_flow",
     "long_tables",
     "precision",

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 from jaxtopo.errors import InputError
-from jaxtopo.support.compilation_cache import cache_folder, replace_damaged_entries
+from jaxtopo.support.compilation_cache import MOST_BYTES, adopt_entries, cache_folder, replace_damaged_entries
 from jaxtopo.threads import one_blas_thread
 
 _QUICK_COMPILE = (
@@ -46,11 +46,22 @@ def start_up(*, cache: bool = True) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
     elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ and _limit() < 0:
+            jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+    if _limit() == 0:
+        # JAX would warn of every program that it is too large.
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif cache and _limit() > 0 and (used := jax.config.values["jax_compilation_cache_dir"]):
+        adopt_entries(Path(used))
     replace_damaged_entries()
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
         _silence_xla()
+
+
+def _limit() -> int:
+    return int(jax.config.values["jax_compilation_cache_max_size"])
 
 
 def _silence_xla() -> None:

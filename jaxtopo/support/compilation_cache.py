@@ -5,12 +5,16 @@ import os
 import re
 import sys
 import tempfile
+import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
+
+MOST_BYTES = 2**28
+"""The size of our own folder, unless the user sets another. JAX removes what was used longest ago."""
 
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^'/\\]+)'"
 
@@ -36,6 +40,23 @@ def cache_folder() -> Path | None:
     return folder
 
 
+def note_use(entry: Path, nanoseconds: int | None = None) -> None:
+    """Record when an entry was last used, as JAX does in a cache with a limit."""
+    if jax.config.values["jax_compilation_cache_max_size"] >= 0:
+        stamp = (time.time_ns() if nanoseconds is None else nanoseconds).to_bytes(8, "little")
+        _last_use(entry).write_bytes(stamp)
+
+
+def adopt_entries(folder: Path) -> None:
+    """Give a last use to entries from before there was a limit. Beside them, JAX would store nothing."""
+    with suppress(OSError):
+        present = set(folder.iterdir())
+        for entry in present:
+            if entry.name.endswith("-cache") and _last_use(entry) not in present:
+                with suppress(FileNotFoundError):
+                    note_use(entry, entry.stat().st_mtime_ns)
+
+
 def replace_damaged_entries() -> None:
     """Remove an entry that JAX cannot read, so that it writes a new one. Itself, it would only warn."""
     show = warnings.showwarning
@@ -56,3 +77,8 @@ def replace_damaged_entries() -> None:
 def _remove(folder: Path, programs: str) -> None:
     for entry in folder.glob(f"{programs}-cache"):
         entry.unlink(missing_ok=True)
+        _last_use(entry).unlink(missing_ok=True)
+
+
+def _last_use(entry: Path) -> Path:
+    return entry.with_name(entry.name.removesuffix("-cache") + "-atime")

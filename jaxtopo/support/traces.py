@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
+from jaxtopo.support.compilation_cache import note_use
+
 Traceable: TypeAlias = tuple[jax.stages.Wrapped, list[Any], Callable[[], Any]]
 """A jitted function of one list of arrays, that list, and what to remember once it has been traced."""
 
@@ -86,14 +88,19 @@ def _versions() -> tuple[str, ...]:
 
 
 def _kept(path: Path, make: Callable[[], bytes]) -> bytes:
-    """From the file, which is written anew if it is missing or damaged."""
+    """From the file, which is written anew if it is missing or damaged. JAX evicts it like its own."""
     with suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
+            with suppress(OSError):
+                note_use(path)
             return content[_DIGEST:]
     content = make()
+    if 0 <= jax.config.values["jax_compilation_cache_max_size"] < _DIGEST + len(content):
+        return content
     with suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
+        note_use(path)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(content).digest() + content)
         Path(file.name).replace(path)
     return content

@@ -24,6 +24,8 @@ def test_start_up_sets_precision_devices_threads_and_a_private_cache(python, tmp
     assert json.loads(done.stdout) == ["float64", startup.usable_cores(), 1]
     (entry,) = tmp_path.glob("**/jaxtopo/*cholesky*-cache")
     assert entry.parent.stat().st_mode & 0o077 == 0
+    # JAX records uses only under a limit.
+    assert list(entry.parent.glob("*cholesky*-atime"))
 
 
 def test_a_program_from_the_cache_loads_in_silence_and_jax_still_warns(python):
@@ -102,11 +104,21 @@ def test_a_stored_program_is_traced_once_and_again_if_it_is_damaged(tmp_path):
     second = lines("[(2,), (4,), (2, lambda x: x), (2, lambda x: -x)]").splitlines()
     assert second[0] == first.splitlines()[1] and second.count("traced") == 3
     assert "[2., 1.]" in second[2] and "[2. , 1.5]" in second[4] and "[ 0. , -0.5]" in second[6]
-    traces = list(tmp_path.glob("trace_*"))
+    traces = list(tmp_path.glob("trace_*-cache"))
     assert len(traces) == 2
     for trace in traces:
         trace.write_bytes(trace.read_bytes()[:-9])
     assert lines("[(2,)]") == first
+
+
+def test_a_limit_on_the_cache_holds_for_traces_and_for_entries_from_before_it(python, tmp_path):
+    (folder := tmp_path / "cache").mkdir()
+    for name in ("jit_old-0-cache", "trace_old-0-cache"):
+        (folder / name).write_bytes(bytes(200_000))
+    limit = {"JAX_COMPILATION_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_MAX_SIZE": "150000"}
+    first, second = (python("-c", _STORED, "[(2,)]", **limit) for _ in range(2))
+    assert (first.stderr, second.stderr) == ("", "") and first.stdout == "traced\n" + second.stdout
+    assert not list(folder.glob("*old*")) and list(folder.glob("jit_solved*-cache"))
 
 
 def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept():
