@@ -22,6 +22,9 @@ loads.csv             Loads of an earlier period, consumption positive.
 truth.csv             The true state, which verify never reads.
 """
 _WITH_METERS = f"{_DESCRIPTION}meters.csv            The bus and the phase of each column of the readings.\n"
+_WITH_RECEIPT = (
+    "\njaxtopo simulate replaces these files only as long as they match the hidden .jaxtopo-case.\n"
+)
 # A Monday in June, well away from any change of the clocks.
 _FIRST_READING = pd.Timestamp("2025-06-16")
 
@@ -31,7 +34,7 @@ def _files(meter_table: bool) -> list[str]:
 
 
 def _described(path: Path) -> bool:
-    """Whether the description of an earlier case in its folder names this file."""
+    """Whether the description of a case from before there were receipts names this file."""
     marker = path.with_name(_MARKER)
     text = marker.read_bytes() if marker.is_file() else None
     is_case = text in (_DESCRIPTION.encode(), _WITH_METERS.encode())
@@ -79,6 +82,6 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
         tables["meters"] = pd.DataFrame(rows, columns=["meter", "bus", "phase"])
 
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    description = _WITH_METERS if "meters" in tables else _DESCRIPTION
+    description = (_WITH_METERS if "meters" in tables else _DESCRIPTION) + _WITH_RECEIPT
     _receipt(folder).write({_MARKER: description.encode(), **files}, stale=_files(True))
     return {name: str(folder / f"{name}.csv") for name in tables}

@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "Entry":
         """From JSON."""
-        return cls(**fields | {key: tuple(fields[key]) for key in ("open", "unsure")})
+        return cls(**fields)._replace(open=tuple(fields["open"]), unsure=tuple(fields["unsure"]))
 
 
 class Event(NamedTuple):

@@ -25,7 +25,7 @@ from jaxtopo.io.tables import Source
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.support.arrays import require_float64
-from jaxtopo.support.text import printable
+from jaxtopo.support.text import printable, readable_time
 from jaxtopo.threads import one_blas_thread
 from jaxtopo.tracking import state_file
 from jaxtopo.tracking.clock import Clock
@@ -233,13 +233,17 @@ def _notes(journal: Journal, follower: Follower, data: MeterData) -> list[str]:
         notes.append(f"With fewer than {LEARNING} readings, the answer is provisional.")
     if unsure := entries[0].unsure:
         notes.append(f"The first readings leave in doubt which lines were open: {some(unsure)}.")
+
+    def when(number: int) -> str:
+        return readable_time(journal.clock.stamp(number))
+
     notes += [
-        f"Line {some(one.unsure)} may have switched at {journal.clock.stamp(one.start)}; time will tell."
+        f"Line {some(one.unsure)} may have switched at {when(one.start)}; time will tell."
         for one in follower.pending
         if one.start > entries[-1].start
     ]
     notes += [
-        f"The switching that was shown for {journal.clock.stamp(start)} no longer holds, given all readings."
+        f"The switching that was shown for {when(start)} no longer holds, given all readings."
         for start in sorted({one.start for one in journal.shown} - {one.start for one in entries[1:]})
     ]
     return notes

@@ -120,3 +120,9 @@ def test_it_replaces_only_its_own_unchanged_copy_and_needs_a_good_fit(phased, wr
         with pytest.raises(jt.InputError, match=cause):
             save(FOUND, *arguments)
     assert mine.read_bytes() == MINE.encode() and not (tmp_path / "other.csv").exists()
+
+
+def test_a_list_of_meters_keeps_those_that_were_not_used(phased):
+    mine = [jt.Meter("far", "not on this grid"), jt.Meter("m", "13", "a")]
+    rows = corrected(phased, mine, {"m": ("7", "a")}).frame().to_numpy().tolist()
+    assert rows == [["far", "not on this grid", ""], ["m", "7", "a"]]

@@ -164,6 +164,8 @@ def test_names_stay_text_everywhere(run, tmp_path):
     assert "[red]b[/red]" in out and "\x1b[2J" not in out
     assert out.index("differs") < out.index("spur")
     assert "'=1+1" in (tmp_path / "out.csv").read_text()
+    # The earlier table may be replaced, so it is the missing readings that stop a second run.
+    assert "cannot read it" in run("verify", tmp_path, tmp_path / "none", "--csv", tmp_path / "out.csv")[2]
     assert (tmp_path / "map.svg").stat().st_size > 0
 
     before = (tmp_path / "lines.csv").read_bytes()

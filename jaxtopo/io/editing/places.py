@@ -32,7 +32,7 @@ def in_file(
             tops.append(number)
     if not tops:
         return None
-    width, placed = max(len(rows[number]) for number in (*tops, *data)), {}
+    width, placed = max(len(rows[number]) for number in (*tops, *data)), dict[tuple[int, int], str]()
     for column, header in enumerate(added_headers(table, changes), width):
         columns[header] = column
         placed |= {(top, column): header for top in tops} | {(int(row), column): "" for row in data}

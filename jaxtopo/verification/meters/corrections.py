@@ -14,7 +14,7 @@ from jaxtopo.io.meters.names.matching import Names
 from jaxtopo.io.meters.names.meter_table import COLUMNS, OFF_GRID
 from jaxtopo.io.options import INFER
 from jaxtopo.io.phases import read_phases
-from jaxtopo.io.tables import Source, read_table
+from jaxtopo.io.tables import read_table
 
 _Cells = dict[str, dict[str, str]]
 """By meter, the cells of its row by their usual header."""
@@ -27,16 +27,14 @@ def corrected_table(verdicts: pd.DataFrame, data: MeterData, table: MeterTable |
     channels: dict[str, list[Any]] = defaultdict(list)
     for found in verdicts.itertuples():
         channels[data.channels.get(str(found.name), (str(found.name),))[0]].append(found)
-    listed = {meter.name: (meter.bus, meter.phase) for meter in (table.meters if table else ())}
-    # Meters that the readings themselves name by bus have no row yet.
-    unlisted = {
-        name: (own[0].recorded_bus, "" if own[1:] else own[0].recorded_phase)
+    # Without a table, the readings name the meters by their buses.
+    rows = [
+        (name, own[0].recorded_bus, "" if own[1:] else own[0].recorded_phase)
         for name, own in channels.items()
-    }
-    rows = [(name, *place) for name, place in (listed or unlisted).items()]
-    as_given = table.as_given if table else None
-    source: Source = as_given[0] if as_given else pd.DataFrame(rows, columns=list(COLUMNS)[:3])
-    read, options = as_given[1:] if as_given else (read_table(source), INFER)
+    ]
+    made = pd.DataFrame(rows, columns=list(COLUMNS)[:3]), None, INFER
+    source, read, options = table.as_given if table and table.as_given else made
+    read = read_table(source) if read is None else read
 
     found_at = {key: read.find(*words) for key, words in COLUMNS.items()}
     texts = {key: [""] * len(read) if at is None else read.text(at) for key, at in found_at.items()}

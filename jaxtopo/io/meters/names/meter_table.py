@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -28,6 +28,9 @@ COLUMNS = {
 }
 """The headers that each column may have."""
 
+AsGiven: TypeAlias = tuple[Source, Table | None, TableOptions]
+"""A file or data frame, its cells if they were read from it, and the options for that."""
+
 OFF_GRID = "not on this grid"
 """What a corrected table has for the bus of such a meter."""
 
@@ -42,7 +45,7 @@ class MeterTable:
         dead: The names of the meters on buses that no source can reach, or on none of this grid.
         grid: The grid with the branches on the phases that the table gives them, if it gives any.
         channels: The phase of a meter's channel, by the name of both, where the readings label it wrongly.
-        as_given: The file or data frame, its cells and how they were read, for a corrected copy.
+        as_given: For a corrected copy.
         lacking: The phase that a meter is given although its bus lacks it, where that was allowed.
     """
 
@@ -51,7 +54,7 @@ class MeterTable:
     dead: tuple[str, ...] = ()
     grid: Grid | None = None
     channels: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    as_given: tuple[Source, Table, TableOptions] | None = field(default=None, compare=False, repr=False)
+    as_given: AsGiven | None = field(default=None, compare=False, repr=False)
     lacking: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -89,9 +92,11 @@ def import_meter_table(
         words = ("meter", "meterid", *BUS_HEADERS[:4], "phase")
         table = read_table(source, header_words=words, options=options)
         name = "the meter table" if isinstance(source, pd.DataFrame) else table.name
-        rows, as_given = _rows(name, table, notes), (source, table, options)
+        rows = _rows(name, table, notes)
+        as_given: AsGiven = source, table, options
     else:
-        name, rows, as_given = "the list of meters", _listed(source), None
+        name, rows = "the list of meters", _listed(source)
+        as_given = pd.DataFrame([row[1:4] for row in rows], columns=list(COLUMNS)[:3]), None, options
     if not rows:
         raise InputError(f"{name}: there are no meters; add a row for each")
     names, places = Names.of_grid(grid, ignore_buses), dict[str, str]()
