@@ -9,13 +9,16 @@ MAX_BYTES = 32 * 2**30
 """The size of a file, and of what a .gz file unpacks to."""
 
 MAX_WORKBOOK_BYTES = 2 * 2**30
-"""What an .xlsx file unpacks to. A larger one would take the better part of an hour to parse."""
+"""What an .xlsx file unpacks to. It is held in memory whole."""
 
 MAX_VALUES = 500_000_000
 """The rows of a table, and times by meters once it is on a regular axis."""
 
 MAX_CELLS = 2_500_000_000
 MAX_COLUMNS = 100_000
+
+MAX_LINE = 2**24
+"""The characters in a line of text."""
 
 
 def check_bytes(name: str, size: float) -> None:
@@ -33,6 +36,11 @@ def check_shape(name: str, rows: float, columns: int) -> None:
     _check(name, rows, MAX_VALUES, "rows")
     _check(name, columns, MAX_COLUMNS, "columns")
     _check(name, rows * columns, MAX_CELLS, "cells")
+
+
+def check_line(name: str, length: int) -> None:
+    """Refuse a line that is too long for any table."""
+    _check(name, length, MAX_LINE, "characters in one line", "check that it is a table")
 
 
 def check_values(name: str, times: int, series: int) -> None:

@@ -16,7 +16,8 @@ def shrink(monkeypatch):
     def shrink():
         for module in ("tables.delimited", "tables.frames", "meters.columns.intervals"):
             monkeypatch.setattr(f"jaxtopo.io.{module}.chunk_rows", lambda _: 150)
-        monkeypatch.setattr("jaxtopo.io.tables.decoding._BLOCK", 4096)
+        monkeypatch.setattr("jaxtopo.io.tables.text_files._BLOCK", 4096)
+        monkeypatch.setattr("jaxtopo.io.tables.delimited._BLOCK", 4096)
         monkeypatch.setattr("jaxtopo.io.tables.delimited._HEAD_CHARACTERS", 4096)
         monkeypatch.setattr(rows, "_BLOCK", 97)
 

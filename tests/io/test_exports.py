@@ -449,3 +449,9 @@ def test_nem12(chain, write):
     assert_allclose(data.voltage_pu[:, 0], np.tile(volts / 230, 2))
     with pytest.raises(InputError, match="row 3: this is not a NEM12 300 record"):
         import_loads(write(nem12(("E1", "kWh", kwh[:40]))), chain(), meter_table=table)
+    for values in ([*kwh, *kwh], ["2.O", *kwh[1:]]):
+        with pytest.raises(InputError, match="row 3: this is not a NEM12 300 record"):
+            import_loads(write(nem12(("E1", "kWh", values))), chain(), meter_table=table)
+    flagged = nem12(("V1", "V", volts)).replace("A,,,20250618000000,\n9", "V\n400,2,3,S14\n9")
+    data = import_readings(write(flagged), chain(), meter_table=table)
+    assert np.flatnonzero(np.isnan(data.voltage_pu)).tolist() == [49, 50]

@@ -52,6 +52,12 @@ def test_spaces_and_accents_may_be_written_either_way(phased):
     assert_columns(data, ("Z\xe4hler\xa04", "7", "a", 0.99))
 
 
+def test_rows_of_one_meter_may_spell_a_space_either_way(phased):
+    frame = long("meter,voltage", ("m 4", 0.99))
+    frame.loc[3, "meter"] = "m\xa04"
+    assert_columns(read(frame, phased, ("m 4", "7", "a")), ("m 4", "7", "a", 0.99))
+
+
 @pytest.mark.parametrize("header", ["meter", "name"])
 def test_the_meter_column_comes_before_the_bus_column(phased, header):
     frame = long(f"bus,{header},voltage,kW", ("7", "m1", 0.99, 2.0), ("7", "m2", 0.98, 3.0))

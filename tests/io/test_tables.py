@@ -85,6 +85,56 @@ def test_code_pages(write):
     assert read_table(path, options=TableOptions(encoding="cp1250")).text(0) == ["Łódź"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("rows", [0, 3000])
+@pytest.mark.parametrize("name", ["€5", "Süd", "é", "Peñón"])
+def test_the_only_accent_may_come_anywhere(write, monkeypatch, encoding, rows, name):
+    monkeypatch.setattr("jaxtopo.io.tables.text_files._BLOCK", 4096)
+    table = read_table(write("bus;x\n" + "b1;5.75\n" * rows + f"{name};1\n", encoding=encoding))
+    assert table.text(0)[-1] == name
+    assert bool(table.notes) == (encoding == "cp1252")
+
+
+def test_commas_in_dates_and_titles_are_no_delimiters(write):
+    text = "North, South, East\ntime;bus\n" + "Mon, June 16, 2025 12:00 AM;7\n" * 3
+    assert read_table(write(text), header_words=["bus"]).text(1) == ["7"] * 3
+
+
+def test_a_first_row_of_names_is_no_row_of_units(write):
+    assert read_table(write("meter,phase\nmill,a\nshop,b\n")).text(0) == ["mill", "shop"]
+
+
+def test_uneven_rows_keep_their_place_across_chunks(write, monkeypatch):
+    monkeypatch.setattr("jaxtopo.io.tables.delimited._BLOCK", 256)
+    monkeypatch.setattr("jaxtopo.io.tables.delimited.chunk_rows", lambda _: 30)
+    ends = np.random.default_rng(0).choice([",1", "", ",1,,"], 900, p=[0.6, 0.2, 0.2])
+    ends[300:500] = ""
+    table = read_table(write("bus,x,y\n" + "".join(f"b,{i}{end}\n" for i, end in enumerate(ends))))
+    assert_array_equal(table.numbers(1), table.rows - 2)
+    assert_array_equal(table.numbers(2), np.where(ends == "", np.nan, 1))
+
+
+def test_a_workbook_keeps_errors_long_numbers_and_the_place_of_its_cells(tmp_path):
+    book = openpyxl.Workbook()
+    stamps = pd.date_range("2025-06-16", periods=2, freq="1h").to_pydatetime()
+    for row, cells in {
+        3: ["meter", "x", "time"],
+        4: [123456789012, 1, stamps[0]],
+        6: [7, "#REF!", stamps[1]],
+    }.items():
+        for column, cell in enumerate(cells, 2):
+            book.active.cell(row, column, cell)
+    book.save(path := tmp_path / "t.xlsx")
+    table = read_table(path)
+    assert (table.text(0), table.text(2)) == (["123456789012", "7"], list(map(str, stamps)))
+    with pytest.raises(InputError, match='row 6, column "x": "#REF!" is not a number'):
+        table.numbers(1)
+    book.active["XFD1048576"] = 1
+    book.save(path)
+    with pytest.raises(InputError, match="stray cells"):
+        read_table(path)
+
+
 @pytest.mark.parametrize(
     ("cells", "decimal", "expected"),
     [
@@ -94,6 +144,8 @@ def test_code_pages(write):
         (["1,234"], "comma", [1.234]),
         (["1,234"], "point", [1234]),
         (["1.234"], "comma", [1234]),
+        (["1.234", "7"], None, [1.234, 7]),
+        (["1.234", "933", "0.125"], None, [1.234, 933, 0.125]),
     ],
 )
 def test_numerals(write, cells, decimal, expected):
@@ -107,18 +159,24 @@ def test_numerals(write, cells, decimal, expected):
         ("bus,x\n\na,1\nb,\x1b[2J\n", r'table.csv, row 4, column "x": "\\x1b\[2J" is not a number'),
         ("bus,x\na,inf\n", "is not finite"),
         ("bus\tx\na\t1,234\n", "--decimal"),
+        ("bus;x\na;1.234\n", "can be read two ways"),
+        ("bus,x\na,933\nb,1.256\n", 'row 3, column "x": "1.256" can be read two ways'),
         ("bus;x\na;1,5\nb;2.5\n", "--decimal"),
         ("bus,x\na,1\nb,2\nc,1,5\n", "row 4: it has 3 cells"),
         ('bus,x\na,1\n"b,2\nc,3\n', "quote"),
         ("", "empty"),
         ("\n \n", "empty"),
         (b"bus,x\n\x81,1\n", "--encoding"),
+        (b"bus,x\n\xc3\xa9,1\n" + b"a,1\n" * 2**18 + b"a,1\n\xe9,1\n", "--encoding"),
+        (b"bus,x\n\xc3\xa9,1\n" + b"a,1\n" * 2**18 + b"a,1\n\xe9\n", "--encoding"),
+        (b"bus,x\na\0b,1\n", "not a text file"),
         (bytes(range(256)), "not a text file"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "xlsx"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
         (gzip.compress(b"bus,x\na,1\n", mtime=0)[:-9], "damaged"),
     ],
+    ids=lambda value: repr(value)[-30:],
 )
 def test_bad_files_name_the_cause(write, content, message):
     with pytest.raises(InputError, match=message):
@@ -142,6 +200,7 @@ def test_two_columns_for_one_alias_are_refused(write):
         ("MAX_BYTES", "t.csv"),
         ("MAX_BYTES", "t.csv.gz"),
         ("MAX_VALUES", "t.csv"),
+        ("MAX_CELLS", "t.csv"),
         ("MAX_VALUES", "t.parquet"),
         ("MAX_WORKBOOK_BYTES", "t.xlsx"),
     ],
@@ -164,7 +223,6 @@ def test_a_gzip_file_is_refused_long_before_it_is_unpacked(write):
 
 
 def test_a_gzip_file_is_counted_before_it_is_parsed_however_it_starts(write, monkeypatch):
-    monkeypatch.setattr("jaxtopo.io.tables.decoding._FIRST_LOOK", 2**20)
     monkeypatch.setattr(limits, "MAX_VALUES", 10**6)
     head = gzip.compress(b"1,1\n" * 2**10 + b"1,2,3\n" + b"12345678,12345678\n" * 2**17, compresslevel=0)
     with pytest.raises(InputError, match=r"too large.*rows"):

@@ -182,6 +182,8 @@ def test_the_window(read, voltages):
     ("stamp", "options", "message"),
     [
         ("soon", {}, 'row 3, column "time": "soon" is not a date'),
+        ("June 2025", {}, "is not a date"),
+        ("13/06/2025 00:30", {"date_order": "mdy"}, "is not a date if read month first"),
         ("2025-02-30 00:30", {}, "is not a date"),
         ("2025-06-16 00:75", {}, "not a time of day"),
         ("2025-06-16 00:30 XYZ", {}, "unknown zone"),

@@ -10,6 +10,7 @@ from functools import reduce
 from itertools import chain
 from operator import or_
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -179,6 +180,7 @@ class _Store:
     labels: list[Label] = field(default_factory=list)
     units: dict[tuple[int, int], Unit] = field(default_factory=dict)
     words: Counter[str] = field(default_factory=Counter)
+    spellings: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.distinct = Distinct([*self.layout.labels.values(), *self.layout.channels])
@@ -216,6 +218,10 @@ class _Store:
     def _wants(self, name: str) -> bool:
         return self.known is None or self.known(name)
 
+    def _as_first_spelled(self, name: str) -> str:
+        """Some rows may have a space that does not break, or an accent as a character of its own."""
+        return self.spellings.setdefault(normalize("NFC", name).replace("\xa0", " "), name)
+
     def _labels(self, fresh: Table) -> list[Label]:
         texts = [fresh.text(column) for column in range(len(fresh.columns))]
         named = len(self.layout.labels)
@@ -229,7 +235,7 @@ class _Store:
                 stated_unit(text) if unit else channel_quantity(text, lettered=letters)
                 for text, unit, letters in zip(channels, is_unit, lettered, strict=True)
             ]
-            tag = Tag(cells.get("bus", ""), cells.get("meter", ""))
+            tag = Tag(*(self._as_first_spelled(cells.get(role, "")) for role in Tag._fields))
             if self.known and tag.meter in ("", tag.bus) and not self.known(tag.bus):
                 # Such as `sensor.mill_voltage`.
                 name, meaning = split_header(tag.bus, self.known)

@@ -1,12 +1,14 @@
 """Cells from delimited text."""
 
 import csv
-import io
+import gzip
 import re
-from collections.abc import Collection, Iterable, Iterator
-from itertools import chain, islice
+import zlib
+from collections.abc import Collection, Iterator
+from itertools import chain
 from pathlib import Path
 
+import clevercsv
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -14,163 +16,161 @@ import pyarrow.csv
 from jaxtopo.errors import InputError
 from jaxtopo.io import limits
 from jaxtopo.io.tables.cells import Cells, chunk_rows
-from jaxtopo.io.tables.decoding import refuse_if_large, text_pieces
 from jaxtopo.io.tables.headers import HEAD_ROWS, commonest, header_row
 from jaxtopo.io.tables.nem12 import is_nem, read_nem12
+from jaxtopo.io.tables.text_files import TextFile
 from jaxtopo.support.text import counted
 
-_HEAD_CHARACTERS, _LONGEST_LINE, _LARGEST_CHUNK = 2**22, 2**24, 2**26
-_CELL_CHARACTERS = 8
+_HEAD_CHARACTERS, _BLOCK, _LARGEST_CHUNK = 2**22, 2**20, 2**26
+_DELIMITERS = ",;\t|"
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 40, 300
 _OTHER_FORMATS = {r"<(\?xml|!doctype|html|feed)": "XML or HTML", r'(\[\s*)?\{\s*"': "JSON", "%PDF": "PDF"}
 
-# Commas come last, because they also turn up in numbers and titles.
-_DELIMITERS = "\t;|,"
+Uneven = dict[int, str]
+"""By their numbers, rows that have more or fewer cells than most. pyarrow can only skip them."""
 
 
 def read_delimited(
     path: Path, name: str, words: Collection[str], encoding: str | None, notes: list[str]
 ) -> Iterator[Cells]:
     """The cells of a text file, all as strings."""
-    pieces, head = text_pieces(path, name, encoding, notes), ""
-    while len(head) < _HEAD_CHARACTERS and (piece := next(pieces, None)) is not None:
-        head += piece
-    for start, other in _OTHER_FORMATS.items():
-        if re.match(rf"\s*{start}", head, re.IGNORECASE):
-            raise InputError(f"{name}: this is {other}, not a table; export it as CSV, Parquet or xlsx")
-    lines = list(islice(io.StringIO(head, newline=""), HEAD_ROWS))
     try:
-        if is_nem(head):
-            refuse_if_large(path, name, 1)
-            yield from read_nem12(_whole_rows(chain([head], pieces), name, 1), name, notes)
-            return
-        delimiter = _delimiter(lines)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        parsed = [(row, reader.line_num) for row in reader]
-        rows = [row for row, _ in parsed]
-        top = header_row(rows, words)
-        if top is None:
-            raise InputError(f"{name}: the file is empty")
-        headers, header_line = parsed[top]
-        width = max(len(headers), commonest([len(row) for row in rows[top:] if row]))
-        limits.check_shape(name, 1, width)
-        refuse_if_large(path, name, width)
-        if titles := sum(any(row) and not row[0].startswith("sep=") for row in rows[:top]):
-            notes.append(f"Skipped {counted(titles, 'row')} above the header.")
-        headers += [""] * (width - len(headers))
-        pieces, head = chain([head[len("".join(lines[:header_line])) :]], pieces), ""
-        above = " ".join(chain.from_iterable(rows[:top]))
-        first, short = top + 2, list[int]()
-        for text in _whole_rows(pieces, name, width):
-            columns = _columns(text.encode(errors="replace"), name, delimiter, width, first, short)
-            yield Cells(headers, columns, first + np.arange(len(columns[0])), delimiter, above)
-            first += len(columns[0])
-            limits.check_shape(name, first, width)
+        file = TextFile(path, name, encoding, notes)
+        head = "".join(lines := _head(file))
+        for start, other in _OTHER_FORMATS.items():
+            if re.match(rf"\s*{start}", head, re.IGNORECASE):
+                raise InputError(f"{name}: this is {other}, not a table; export it as CSV, Parquet or xlsx")
+        yield from read_nem12(file, notes) if is_nem(head) else _cells(file, lines, words, notes)
+    except UnicodeError:
+        raise InputError(
+            f"{name}: the text is not {encoding or 'UTF-8 or Windows-1252'} throughout; "
+            "give its code page with --encoding, or save it as UTF-8"
+        ) from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{name}: the gzip file is damaged ({error}); copy or export it again") from None
     except (csv.Error, pa.ArrowInvalid) as error:
         raise InputError(
-            f"{name}: cannot split it into cells ({str(error)[:100]}); look for a quote that is not closed"
+            f"{name}: cannot split it into cells ({str(error)[:100]!r}); look for a quote that is not closed"
         ) from None
-    if short:
+
+
+def _head(file: TextFile) -> list[str]:
+    lines, size = list[str](), 0
+    with file.text() as text:
+        while (
+            len(lines) < HEAD_ROWS
+            and size < _HEAD_CHARACTERS
+            and (line := text.readline(limits.MAX_LINE + 1))
+        ):
+            limits.check_line(file.name, len(line))
+            lines.append(line)
+            size += len(line)
+    return lines
+
+
+def _delimiter(lines: list[str], words: Collection[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=([,;|\t ])"?', lines[0].rstrip("\r\n"))):
+        return declared[1]
+    filled = [line.rstrip("\r\n")[:_SNIFFED_CHARACTERS] for line in lines if line.strip()]
+    # Titles and dates have commas too, so the library gets the table alone, and the marks in its header.
+    top = header_row([re.split(f"[{_DELIMITERS}]", line) for line in filled], words) or 0
+    sample = filled[top : top + _SNIFFED_LINES]
+    # A line that was cut short may have lost its closing quote.
+    text = "\n".join(line + '"' * (line.count('"') % 2) for line in sample)
+    dialect = clevercsv.Sniffer().sniff(text, [mark for mark in _DELIMITERS if mark in "".join(sample[:1])])
+    return (dialect and dialect.delimiter) or ","
+
+
+def _cells(file: TextFile, lines: list[str], words: Collection[str], notes: list[str]) -> Iterator[Cells]:
+    delimiter, block = _delimiter(lines, words), max(_BLOCK, 4 * max(map(len, lines), default=0))
+    limits.check_shape(file.name, 1, max((line.count(delimiter) + 1 for line in lines), default=0))
+    rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    if (top := header_row(rows, words)) is None:
+        raise InputError(f"{file.name}: the file is empty")
+    usual = commonest([len(row) for row in rows[top:] if row])
+    width, encoding = max(len(rows[top]), usual), file.encoding
+    file.survey(width)
+    if file.encoding != encoding:
+        rows = list(csv.reader(_head(file), delimiter=delimiter, skipinitialspace=True))
+    if titles := sum(any(row) and not row[0].startswith("sep=") for row in rows[:top]):
+        notes.append(f"Skipped {counted(titles, 'row')} above the header.")
+    headers, above = _padded(rows[top], width), " ".join(chain.from_iterable(rows[:top]))
+    first, short, uneven = 1, list[int](), Uneven()
+    for even, is_last in _even_rows(file, delimiter, usual, block, uneven):
+        numbers = np.arange(first, first + len(even) + len(uneven))
+        is_uneven = np.isin(numbers, list(uneven))
+        # The parser may have looked further than this chunk goes.
+        count = len(numbers) if is_last else np.searchsorted(np.cumsum(~is_uneven), len(even), "right")
+        numbers, is_uneven, first = numbers[:count], is_uneven[:count], first + int(count)
+        odd = []
+        for number in numbers[is_uneven].tolist():
+            text = uneven.pop(number)
+            cells = _split(f"{file.name}, row {number}", text, width, delimiter) if number > top + 1 else []
+            short += [number] * (len(cells) < width and any(cell.strip() for cell in cells[1:]))
+            odd.append(_padded(cells, width))
+        columns = [*even.columns, *[pa.chunked_array([pa.repeat("", len(even))])] * (width - usual)]
+        columns = _merged(columns, odd, is_uneven) if odd else columns
+        below = int(np.searchsorted(numbers, top + 2))
+        yield Cells(headers, [column[below:] for column in columns], numbers[below:], delimiter, above)
+    if usual < width and any(rows[top][usual:]):
+        notes.append(f"Took missing cells as blank, as most rows have {usual} and the header has {width}.")
+    elif short:
         notes.append(
             f"Took missing cells at the end of {counted(len(short), 'row')} as blank (row {short[0]})."
         )
 
 
-def _delimiter(lines: list[str]) -> str:
-    if lines and (declared := re.fullmatch(r'"?sep=([,;|\t ])"?', lines[0].rstrip("\r\n"))):
-        return declared[1]
-    filled = [line for line in lines if line.strip()]
-    widths = {delimiter: [_width(line, delimiter) for line in filled] for delimiter in _DELIMITERS}
-    split = {delimiter: [i for i, width in enumerate(own) if width > 1] for delimiter, own in widths.items()}
-    most = max(map(len, split.values()))
-    rivals = [delimiter for delimiter, own in split.items() if len(own) > 0.7 * most]
-
-    def within_cells(delimiter: str) -> bool:
-        """Whether it first turns up below the top of a table that another delimiter splits evenly."""
-        top = split[delimiter][0]
-        around = (widths[other][top - 1 : top + 2] for other in rivals if other != delimiter)
-        return top > 0 and any(min(counts) == max(counts) > 1 for counts in around)
-
-    return min(rivals, key=within_cells, default=",")
-
-
-def _width(line: str, delimiter: str) -> int:
-    return re.sub(r'"[^"]*"', "", line).count(delimiter) + 1
-
-
-def _whole_rows(pieces: Iterable[str], name: str, width: int) -> Iterator[str]:
-    """The text in chunks that end where a row does."""
-    size, text = min(chunk_rows(width) * width * _CELL_CHARACTERS, _LARGEST_CHUNK), ""
-    for piece in pieces:
-        text += piece
-        if len(text) >= size:
-            cut = _last_row_end(text)
-            if len(text) - cut > _LONGEST_LINE:
-                raise InputError(
-                    f"{name}: this is not a table, as it has a line of more than {_LONGEST_LINE:,} characters"
-                )
-            rows, text = text[:cut], text[cut:]
-            yield rows
-    yield text
-
-
-def _last_row_end(text: str) -> int:
-    """Just past the last line break outside quotes; or past the very last, if a quote is merely stray."""
-    newline = "\n" if "\n" in text else "\r"
-    last = cut = text.rfind(newline) + 1
-    quotes = text.count('"', 0, cut)
-    for _ in range(HEAD_ROWS):
-        if quotes % 2 == 0:
-            return cut
-        earlier = text.rfind(newline, 0, cut - 1) + 1
-        quotes, cut = quotes - text.count('"', earlier, cut), earlier
-    return last
-
-
-def _columns(
-    body: bytes, name: str, delimiter: str, width: int, first_row: int, short: list[int]
-) -> list[pa.ChunkedArray]:
-    """The columns of whole rows. The numbers of those that lack cells are added to `short`."""
-    names = [str(position) for position in range(width)]
-    if not body:
-        return [pa.chunked_array([], pa.string()) for _ in names]
-    uneven: dict[int, str] = {}
+def _even_rows(
+    file: TextFile, delimiter: str, width: int, block: int, uneven: Uneven
+) -> Iterator[tuple[pa.Table, bool]]:
+    """Chunks of the rows that have `width` cells, and whether each is the last. Others go to `uneven`."""
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        uneven[row.number - 1] = row.text
+        uneven[row.number] = row.text
         return "skip"
 
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(body),
+    names, batches = [str(position) for position in range(width)], list[pa.RecordBatch]()
+    encoding = "utf8" if file.encoding in ("ascii", "utf_8") else file.encoding
+    with pyarrow.csv.open_csv(
+        file.stream(),
         # Rows have numbers only without threads.
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(body) + 1),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block, encoding=encoding),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter,
             newlines_in_values=True,
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,
         ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    )
-    if not uneven:
-        return list(table.columns)
-    padded = []
-    for position, text in uneven.items():
-        place = f"{name}, row {first_row + position}"
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-        if text.count('"') % 2 and "\n" in text:
-            raise InputError(f"{place}: a quote is not closed; close or remove it")
-        if any(cell.strip() for cell in cells[width:]):
-            raise InputError(
-                f"{place}: it has {len(cells)} cells, but the table has {width} columns; "
-                f"put quotes around text and numbers that contain {delimiter!r}"
-            )
-        if len(cells) < width and any(cell.strip() for cell in cells[1:]):
-            short.append(first_row + position)
-        padded.append((cells + [""] * width)[:width])
-    is_uneven = np.zeros(len(table) + len(uneven), bool)
-    is_uneven[list(uneven)] = True
-    order = np.where(is_uneven, len(table) + np.cumsum(is_uneven), np.cumsum(~is_uneven)) - 1
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    ) as reader:
+        for batch in reader:
+            batches.append(batch)
+            if sum(map(len, batches)) >= chunk_rows(width) or len(batches) * block >= _LARGEST_CHUNK:
+                yield pa.Table.from_batches(batches).combine_chunks(), False
+                batches = []
+        yield pa.Table.from_batches(batches, reader.schema).combine_chunks(), True
+
+
+def _split(place: str, text: str, width: int, delimiter: str) -> list[str]:
+    """The cells of an uneven row."""
+    if text.count('"') % 2 and re.search("[\r\n]", text):
+        raise InputError(f"{place}: a quote is not closed; close or remove it")
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    if any(cell.strip() for cell in cells[width:]):
+        raise InputError(
+            f"{place}: it has {len(cells)} cells, but the table has {width} columns; "
+            f"put quotes around text and numbers that contain {delimiter!r}"
+        )
+    return cells
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return (cells + [""] * width)[:width]
+
+
+def _merged(even: list[pa.ChunkedArray], odd: list[list[str]], is_odd: np.ndarray) -> list[pa.ChunkedArray]:
+    order = np.where(is_odd, len(even[0]) + np.cumsum(is_odd), np.cumsum(~is_odd)) - 1
     return [
         pa.chunked_array([*column.chunks, pa.array(extra, pa.string())]).take(order)
-        for column, extra in zip(table.columns, zip(*padded, strict=True), strict=True)
+        for column, extra in zip(even, zip(*odd, strict=True), strict=True)
     ]

@@ -12,6 +12,7 @@ from jaxtopo.errors import InputError
 
 BLANKS = ["", "-", "--", "---", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan"]
 BLANKS += ["null", "none", "<na>", "\\n", "missing", "unavailable", "unknown", "undefined"]
+TWO_WAYS = "can be read two ways; give --decimal comma or --decimal point"
 _PATTERNS = {
     mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({dot}\d*)?|{dot}\d+)(e[+-]?\d+)?$"
     for mark, dot, group in (("point", r"\.", "[, ']"), ("comma", ",", "[. ']"))
@@ -43,6 +44,20 @@ def plain_numbers(text: pa.ChunkedArray, mark: str | None) -> Float[np.ndarray, 
         if not pc.any(pc.match_substring(text, ".")).as_py():
             return _floats(pc.replace_substring(plain, ",", "."))
     return None
+
+
+def point_or_thousands(text: pa.ChunkedArray, delimiter: str | None) -> int | None:
+    """The position of a number such as 1.234, in a column that nothing shows to have decimal points.
+
+    A point is the usual mark, so it is in doubt only between semicolons, or beside whole hundreds.
+    """
+    if not pc.any(pc.match_substring_regex(text, r"\d\.\d{3}")).as_py():
+        return None
+    numbers = _tidy(split_words(text)[0])
+    in_doubt = delimiter == ";" or pc.any(pc.match_substring_regex(numbers, r"^-?[1-9]\d\d$")).as_py()
+    if not (in_doubt and _fits(numbers, "comma").all() and _fits(numbers, "point").all()):
+        return None
+    return max(pc.index(pc.match_substring(numbers, "."), True).as_py(), 0)
 
 
 def split_words(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, pa.ChunkedArray]:
@@ -80,9 +95,7 @@ def parse_numbers(
     if mark is None and all(fit.all() for fit in fits.values()):
         commas = pc.fill_null(pc.match_substring(text, ","), False).to_numpy()
         if commas.any():
-            raise blame(
-                int(np.argmax(commas)), "can be read two ways; give --decimal comma or --decimal point"
-            )
+            raise blame(int(np.argmax(commas)), TWO_WAYS)
     digits = pc.replace_substring_regex(text, "[, ']" if best == "point" else "[. ']", "")
     return _floats(pc.replace_substring(digits, ",", "."))
 

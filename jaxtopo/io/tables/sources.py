@@ -14,6 +14,7 @@ from jaxtopo.io.tables.delimited import read_delimited
 from jaxtopo.io.tables.frames import read_frame, read_parquet
 from jaxtopo.io.tables.table import Table
 from jaxtopo.io.tables.tidying import tidied
+from jaxtopo.io.tables.workbooks import read_workbook
 from jaxtopo.support.text import printable
 
 Source: TypeAlias = str | Path | pd.DataFrame
@@ -82,9 +83,6 @@ def _file_chunks(
     if magic == b"PAR1":
         return read_parquet(path, name)
     if magic == b"PK\x03\x04":
-        # openpyxl takes a third of a second to import.
-        from jaxtopo.io.tables.workbooks import read_workbook
-
         return iter([read_workbook(path, name, words, options.sheet, notes)])
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{name}: this is an xls or password-protected workbook; save it as xlsx or CSV")

@@ -15,7 +15,15 @@ from jaxtopo.errors import InputError
 from jaxtopo.io.output import FORMULA
 from jaxtopo.io.tables.cells import Cells, is_text
 from jaxtopo.io.tables.headers import spellings
-from jaxtopo.io.tables.numerals import has_only_words, marks_shown, parse_numbers, plain_numbers, split_words
+from jaxtopo.io.tables.numerals import (
+    TWO_WAYS,
+    has_only_words,
+    marks_shown,
+    parse_numbers,
+    plain_numbers,
+    point_or_thousands,
+    split_words,
+)
 from jaxtopo.support.text import printable
 
 # Well short of infinity, so that sums and squares stay finite too.
@@ -98,7 +106,7 @@ class Table:
 
     def numbers(self, column: int) -> Float[np.ndarray, " rows"]:
         """The cells of a column as finite numbers; NaN for blanks and for words such as `n/a`."""
-        cells = self.cells.columns[column]
+        cells = self._unambiguous(column)
         if is_text(cells):
             numbers = parse_numbers(
                 cells, self.decimal, self._likely_decimal, lambda row, cause: self.error(row, column, cause)
@@ -117,7 +125,7 @@ class Table:
         Returns:
             The numbers, NaN where a cell has none; and the positions of the cells that have each wording.
         """
-        cells, worded = self.cells.columns[column], {}
+        cells, worded = self._unambiguous(column), {}
         mark = self.decimal or self._likely_decimal
         numbers = plain_numbers(cells, mark) if is_text(cells) else self._typed_numbers(column)
         if numbers is None:
@@ -170,6 +178,14 @@ class Table:
         value = printable("" if cell is None else str(cell).strip()[:60])
         header = printable(self.columns[column])
         return InputError(f'{self.name}, row {self.rows[row]}, column "{header}": "{value}" {cause}')
+
+    def _unambiguous(self, column: int) -> pa.ChunkedArray:
+        cells = self.cells.columns[column]
+        if is_text(cells) and not (self.decimal or self._likely_decimal):
+            row = point_or_thousands(cells, self.cells.delimiter)
+            if row is not None:
+                raise self.error(row, column, TWO_WAYS)
+        return cells
 
     def _typed_numbers(self, column: int) -> Float[np.ndarray, " rows"]:
         cells = self.cells.columns[column]

@@ -107,6 +107,10 @@ def _units(row: Sequence[object] = ("",), below: Sequence[object] = ()) -> list[
     if over_numbers and len(row) > 2 and not re.search(r"\d", texts[0]) and all(map(_is_word, texts[1:])):
         return ["", *texts[1:]]
     units = [text.strip("()[]") if _UNIT.fullmatch(text) else "" for text in texts]
+    # Above words, "a" is a phase or a name, and not amperes.
+    under = (str(cell or "").strip() for unit, cell in zip(units, below, strict=False) if unit.lower() == "a")
+    if any(map(_is_word, under)) or (any(units) and not below):
+        return []
     dashes = len(row) > 1 and not any(texts)
     if not dashes and (re.search(r"\d", texts[0]) or not any(units[1:])):
         return []

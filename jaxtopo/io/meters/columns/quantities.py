@@ -90,7 +90,7 @@ def quantity(text: str, *, lettered: bool = False) -> Quantity:
     is_rate = not units[0].energy if units else re.search("(?i)demand|power", text)
     peak = said["tariff"] and ("voltage" in kinds or (is_rate and "peak" in "".join(said["tariff"])))
     foreign = kinds == {"p"} and not units and _OTHER_UNIT.search(text)
-    amperes = amperes or (foreign and not (lettered and foreign[1]))
+    amperes = amperes or bool(foreign and not (lettered and foreign[1]))
     if said["other"] or len(kinds) > 1 or amperes or of_neutral or peak:
         return Quantity("other", named=bool(kinds) or "aspect" in said["other"], strange=strange)
     kind = cast(Kind | None, next(iter(kinds), None))

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
+from datetime import datetime
 
 import numpy as np
-import pandas as pd
+from dateutil import parser  # type: ignore[import-untyped]
 from jaxtyping import Float
 
 from jaxtopo.errors import InputError
@@ -12,31 +13,23 @@ from jaxtopo.errors import InputError
 DAY = 86400.0
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_FORMATS = {
-    "dmy": ("%d %m %Y", "%d %m %y"),
-    "mdy": ("%m %d %Y", "%m %d %y"),
-    "ymd": ("%y %m %d",),
-}
-_PLAIN_FORMATS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d")
+_EPOCH = datetime(1970, 1, 1)
 
 
 def parse_dates(
     texts: list[str], order: str | None, blame: Callable[[int, str], InputError], notes: list[str]
 ) -> Float[np.ndarray, " dates"]:
     """Seconds since 1970 at the midnight that starts each date. One order must serve all of them."""
-    words = pd.Series([_words(text) for text in texts], dtype=object)
-    plain = _seconds(words, _PLAIN_FORMATS)
-    if not np.isnan(plain).any():
-        return plain
+    words = [_words(text) for text in texts]
     readings = {
-        candidate: np.where(np.isnan(plain), _seconds(words, _FORMATS[candidate]), plain)
-        for candidate in ([order] if order else _FORMATS)
+        candidate: np.array([_midnight(one, candidate) for one in words])
+        for candidate in ([order] if order else _ORDER_NAMES)
     }
     valid = {candidate: days for candidate, days in readings.items() if not np.isnan(days).any()}
     if not valid:
         nearest = min(readings, key=lambda candidate: np.isnan(readings[candidate]).sum())
         position = int(np.isnan(readings[nearest]).argmax())
-        if words[position].replace(" ", "").isdigit():
+        if _has_open_order(words[position]):
             raise blame(
                 position, f"is not a date if read {_ORDER_NAMES[nearest]}; correct it, or see --date-order"
             )
@@ -55,17 +48,35 @@ def parse_dates(
     return valid[chosen]
 
 
-def _words(text: str) -> str:
+def _words(text: str) -> list[str]:
+    """Its numbers and its month. Three letters of a name are alike in many languages."""
     text = re.sub(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bat\b", "", text.lower())
-    return " ".join(word if word.isdigit() else word[:3] for word in re.findall(r"\d+|[a-z]+", text))
+    return [word if word.isdigit() else word[:3] for word in re.findall(r"[0-9]+|[a-z]+", text)]
 
 
-def _seconds(words: pd.Series, formats: tuple[str, ...]) -> Float[np.ndarray, " dates"]:
-    seconds = np.full(len(words), np.nan)
-    for form in formats:
-        # strptime would take a two-digit year for the first century, and split six digits as it pleased.
-        shape = r"\d{8}" if form == "%Y%m%d" else r".*\b\d{4}\b.*" if "%Y" in form else ".*"
-        parsed = pd.to_datetime(words.where(words.str.fullmatch(shape)), format=form, errors="coerce")
-        days = (parsed.to_numpy().astype("datetime64[D]") - np.datetime64(0, "D")) / np.timedelta64(1, "s")
-        seconds = np.where(np.isnan(seconds), days, seconds)
-    return seconds
+def _has_open_order(words: list[str]) -> bool:
+    return len(words) == 3 and len(words[0]) <= 2 and "".join(words).isdigit()
+
+
+def _midnight(words: list[str], order: str) -> float:
+    """NaN unless `words` are a whole date in this order, or in one that they show themselves."""
+    if len(words) != 3 and [len(word) for word in words] != [8]:
+        return np.nan
+    stated = dict(zip(order, words, strict=True)) if _has_open_order(words) else {}
+    if stated and len(stated["y"]) not in (2, 4):
+        return np.nan
+    first = order[0] if stated else ""
+    try:
+        date = parser.parse(
+            "/".join(words),
+            default=datetime.min,
+            ignoretz=True,
+            dayfirst=first == "d",
+            yearfirst=first == "y",
+        )
+    except (ValueError, OverflowError):
+        return np.nan
+    # dateutil falls back on another order, and fills in what is missing.
+    swapped = stated and (date.day, date.month) != (int(stated["d"]), int(stated["m"]))
+    partial = date.year < 1000 or date.time() != datetime.min.time()
+    return np.nan if swapped or partial else (date - _EPOCH).total_seconds()
