@@ -25,7 +25,7 @@ _SAMPLES, _NUMPY_RUNS = 50, 500
 
 
 def measure(settings: Settings) -> Rows:
-    runs, repeats = settings.size(10_000, quick=20), settings.size(2, quick=1)
+    runs = settings.size(10_000, quick=20)
     with tempfile.TemporaryDirectory() as folder:
 
         def seconds(code: str, cache: str = "") -> float:
@@ -40,7 +40,8 @@ def measure(settings: Settings) -> Rows:
             code = (
                 f"{_WITHOUT[without]}; from jaxtopo.cli import main; raise SystemExit(main({words.split()}))"
             )
-            return min(seconds(code, f"cache-{without}") for _ in range(repeats + 1))
+            seconds(code, f"cache-{without}")
+            return seconds(code, f"cache-{without}")
 
         seconds("from jaxtopo.cli import main; main(['simulate', '--out', 'case'])", "cache")
         imports = min(seconds("import jax, pandas") for _ in range(3))
