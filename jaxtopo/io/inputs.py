@@ -51,8 +51,10 @@ class Records:
         """What was assumed or dropped in reading the two."""
         return self.imported.notes + (self.meter_table.notes if self.meter_table else ())
 
-    def readings(self, source: "Source | Readings", *, continuing: bool = False) -> MeterData:
-        """The readings of these meters. However few will do if they are `continuing` earlier ones."""
+    def readings(
+        self, source: "Source | Readings", *, continuing: bool = False, known_minutes: float | None = None
+    ) -> MeterData:
+        """The readings of these meters. The other arguments are those of `import_readings`."""
         # Readings are told by what they have, since importing their class would import JAX.
         if hasattr(source, "with_gaps") and hasattr(source, "observed"):
             return self._as_given(cast("Readings", source))
@@ -64,6 +66,7 @@ class Records:
             base_volts=self.imported.volts,
             meter_table=self.meter_table,
             continuing=continuing,
+            known_minutes=known_minutes,
         )
 
     def _as_given(self, readings: "Readings") -> MeterData:

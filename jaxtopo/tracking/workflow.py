@@ -117,7 +117,8 @@ def tracking(
     with nullcontext() if state is None else state_file.locked(state, waiting):
         stored = None if state is None else state_file.load(state)
         records = Records(grid, meter_table, options)
-        whole, data = records.imported.grid, records.readings(readings, continuing=stored is not None)
+        whole, minutes = records.imported.grid, stored.clock.step_minutes if stored else None
+        data = records.readings(readings, continuing=stored is not None, known_minutes=minutes)
         history = None if loads is None else latest_loads(records.loads(loads))
         believed = beliefs(whole.lines, whole.n_lines, None, switches_only=switches_only)
         journal = _journal_for(stored, whole, believed, data, state)

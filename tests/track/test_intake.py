@@ -23,7 +23,8 @@ EXPORT = street.export(200).assign(time=pd.date_range("2025-06-02", periods=200,
 def merged(*exports, journal=None, **options):
     notes = []
     for export in exports:
-        data = Records(GRID, None, jt.TableOptions(**options)).readings(export, continuing=True)
+        records, minutes = Records(GRID, None, jt.TableOptions(**options)), journal and journal.minutes
+        data = records.readings(export, continuing=True, known_minutes=minutes)
         own = data.utc_offset_minutes is not None and not options
         journal, used = taken_in(journal or Journal(Clock.of(data), ()), data, notes, own_offsets=own)
         journal = journal.reached(Checkpoint(int(used[-1]) + 1, (), {})).shortened()
@@ -77,6 +78,12 @@ def test_wrong_stamps_move_neither_end(rows, meters, by):
     assert_holds(journal, used, EXPORT[:100])
     assert "Set aside" in notes
     assert_holds(*merged(EXPORT[100:], journal=journal)[:2], EXPORT)
+
+
+def test_stragglers_at_scattered_times_find_their_places():
+    late, week = [21, 24, 29, 32], EXPORT[:60].assign(time=lambda one: one["time"] + pd.Timedelta("7D"))
+    exports = EXPORT.drop([*late, 100]), EXPORT.loc[late], pd.concat([week, EXPORT.loc[[100]]])
+    assert_holds(*merged(*exports)[:2], pd.concat([EXPORT, week]))
 
 
 def test_a_few_readings_after_a_long_gap_wait_for_more():

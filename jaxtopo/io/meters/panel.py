@@ -49,9 +49,10 @@ def read_panel(
     notes: list[str],
     *,
     known: Callable[[str], bool] | None = None,
+    known_minutes: float | None = None,
     select: Callable[[list[Tag], Collection[Tag]], Collection[Tag]] = lambda tags, _: set(tags),
 ) -> Panel:
-    """Stages 1 to 4. All arguments but the last are those of `read_rows`.
+    """Stages 1 to 4. `known_minutes` goes to `place_rows`, and all before it to `read_rows`.
 
     `select` is given all the tags, and those that have the first of `kinds`, and picks those to keep.
     """
@@ -61,7 +62,7 @@ def read_panel(
     series = [one for one in series if one.tag in kept and one.column in rows.values]
     if not any(one.quantity.kind == kinds[0] for one in series):
         raise InputError(f"{rows.name}: no column of {NOUNS[kinds[0]]} among {some(rows.layout.headers, 8)}")
-    placement = place_rows(rows, options, notes)
+    placement = place_rows(rows, options, notes, known_minutes)
     rows.narrow()
     limits.check_values(rows.name, len(placement.axis.slots), len(kept))
     by_column, tally = defaultdict(list), _Tally()

@@ -125,6 +125,7 @@ def import_readings(
     base_volts: Mapping[str, float] = MappingProxyType({}),
     meter_table: MeterTable | None = None,
     continuing: bool = False,
+    known_minutes: float | None = None,
 ) -> MeterData:
     """Read a wide or long table of voltages, and clean it as docs/readings.md describes.
 
@@ -136,6 +137,7 @@ def import_readings(
         base_volts: The line-to-neutral base by bus name, where it is not `kv` over the root of three.
         meter_table: Where the meters hang. Without it, readings are named by bus or by load.
         continuing: Whether these follow earlier readings, so that however few will do.
+        known_minutes: The step of those, which late readings at scattered times would not show.
 
     Raises:
         InputError: if the table is unreadable or ambiguous, or has readings at fewer than 6 times.
@@ -144,7 +146,13 @@ def import_readings(
     names = Selection(grid, ignore_buses, meter_table, name, notes)
     with limits.within_memory(name):
         panel = read_panel(
-            source, ("voltage", *POWERS), options, notes, known=names.knows, select=names.of_readings
+            source,
+            ("voltage", *POWERS),
+            options,
+            notes,
+            known=names.knows,
+            known_minutes=known_minutes,
+            select=names.of_readings,
         )
         for kind in POWERS:
             panel.series[kind] = in_kilo(name, panel.series[kind], options.power_unit, panel.axis, notes)

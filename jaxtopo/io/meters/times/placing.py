@@ -19,7 +19,7 @@ from jaxtopo.support.text import counted
 _USUAL_SECONDS = np.array(
     [1, 2, 5, 10, 15, 20, 30, *(60 * np.array([1, 2, 3, 5, 10, 15, 20, 30, 60, 120, 1440]))]
 )
-_STRAY_STEPS = 1000
+_STRAY_STEPS, _LATE_DAYS = 1000, 40
 
 # Enough meters and rows to tell the step. The number is prime, so that it falls in with no period.
 _SAMPLE_METERS, _SAMPLE_ROWS = 50, 100_003
@@ -34,8 +34,13 @@ class Placement:
     between: Bool[np.ndarray, " stamps"]
 
 
-def place_rows(rows: Rows, options: TableOptions, notes: list[str]) -> Placement:
-    """Put the rows on the clock of the earliest. Those that share a stamp but not a time get new stamps."""
+def place_rows(
+    rows: Rows, options: TableOptions, notes: list[str], known_minutes: float | None = None
+) -> Placement:
+    """Put the rows on the clock of the earliest. Those that share a stamp but not a time get new stamps.
+
+    With `known_minutes`, the step of earlier exports, these may be a few late rows at scattered times.
+    """
     name = rows.name
     if np.isnan(rows.stamps.clock).all():
         raise InputError(f"{name}: no row has a time; name the column of times with --time-column")
@@ -43,7 +48,10 @@ def place_rows(rows: Rows, options: TableOptions, notes: list[str]) -> Placement
         _count_days(rows, notes)
     if blanks := rows.counts()[np.isnan(rows.stamps.clock)].sum():
         notes.append(f"Dropped {counted(blanks, 'row')} without a time.")
-    step = _step(rows)
+    step, near = _step(rows), float(_STRAY_STEPS)
+    if known_minutes and rows.stamps.dated:
+        step = min(step, 60 * known_minutes)
+        near = max(near, _LATE_DAYS * DAY / step)
     offset = _offsets(rows, step, options.timezone, notes)
     stamps, count = rows.stamps, rows.counts()
     instant = stamps.clock - offset
@@ -53,7 +61,7 @@ def place_rows(rows: Rows, options: TableOptions, notes: list[str]) -> Placement
     keep = inside & (count > 0)
     if not keep.any():
         raise InputError(f"{name}: no row between --start and --end is that of a bus or a meter")
-    keep &= ~_strays(instant, keep, count, step, stamps, notes)
+    keep &= ~_strays(instant, keep, count, step, near, stamps, notes)
     zoned = not np.isnan(stamps.offset).all()
     ahead = float(offset[keep][instant[keep].argmin()])
     time, count = instant[keep] + ahead, count[keep]
@@ -169,12 +177,13 @@ def _strays(
     keep: Bool[np.ndarray, " stamps"],
     count: Int[np.ndarray, " stamps"],
     step: float,
+    near: float,
     stamps: Stamps,
     notes: list[str],
 ) -> Bool[np.ndarray, " stamps"]:
     slot = np.round(instant / step)
     distinct = np.sort(pd.unique(slot[keep]))
-    cluster = np.concatenate([[0], (np.diff(distinct) > _STRAY_STEPS).cumsum()])
+    cluster = np.concatenate([[0], (np.diff(distinct) > near).cumsum()])
     alone = np.bincount(cluster)[cluster] < 3
     if not 0 < alone.mean() < 0.5:
         return np.zeros(len(keep), bool)
