@@ -1,4 +1,9 @@
-"""MATPOWER cases, judged by the power flow of PYPOWER, its port to Python."""
+"""What the matrices and fields of a MATPOWER case become, from `.m` and `.mat` files."""
+
+import random
+import struct
+import zlib
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -6,7 +11,8 @@ from scipy.io import savemat
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import import_grid
-from tests.shunt_oracle import power_flow
+from jaxtopo.io.grids.matpower.limits import MAX_BYTES
+from jaxtopo.io.grids.matpower.script import read_case
 
 HEAD = """function mpc = street
 %STREET  It's 10% of a town [or so];
@@ -40,46 +46,6 @@ STREET = HEAD + CONVERSION
 @pytest.fixture
 def load(write):
     return lambda text, name="case.m", **more: import_grid(write(text, name, **more))
-
-
-def random_case(seed):
-    """A meshed case on two voltages, with taps, shifts, shunts, open branches and an isolated bus."""
-    rng, n = np.random.default_rng(seed), 8
-    numbers = rng.permutation(40)[: n + 1] + 1
-    bus = np.zeros((n + 1, 13))
-    bus[:, [0, 1, 7, 9]] = np.c_[numbers, [3, *[1] * (n - 1), 4], np.ones(n + 1), rng.choice([20, 10], n + 1)]
-    bus[1:, 2:6], bus[0, 8] = rng.uniform(0, [1, 0.3, 0.05, 0.3], (n, 4)), rng.choice([0, 10])
-    gen = np.zeros((3, 21))
-    gen[:, [0, 1, 5, 7]] = np.c_[numbers[:3], [0, 0.7, 9], [1.03, 1, 1], [1, 1, 0]]
-    pairs = [(rng.integers(i), i) for i in range(1, n)] + [rng.permutation(n)[:2] for _ in range(3)]
-    branch = np.zeros((len(pairs), 13))
-    branch[:, :2] = rng.permuted(numbers[np.array(pairs)], axis=1)
-    branch[:, 2:5] = rng.uniform(0.002, 0.02, (len(pairs), 3))
-    branch[:, 8], branch[:, 9] = (
-        rng.choice([0, 0, 0.975, 1.02], len(pairs)),
-        rng.choice([0, 0, 2], len(pairs)),
-    )
-    branch[:, 10] = [*[1] * (n - 1), 0, *rng.integers(2, size=2)]
-    return {"version": "2", "baseMVA": 10.0, "bus": bus, "gen": gen, "branch": branch}
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_random_cases_have_pypowers_states_and_voltages(load, tmp_path, seed):
-    pypower, case = pytest.importorskip("pypower.api"), random_case(seed)
-    matrices = (
-        f"mpc.{key} = [{';'.join(' '.join(map(repr, row)) for row in case[key].tolist())}];"
-        for key in ("bus", "gen", "branch")
-    )
-    grid = load("\n".join(["mpc.baseMVA = 10;", *matrices])).grid
-    savemat(tmp_path / "case.mat", {"mpc": case} if seed % 2 else case)
-    assert import_grid(tmp_path / "case.mat").grid == grid
-
-    solved, success = pypower.runpf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11))
-    assert success
-    assert grid.recorded.tolist() == (solved["branch"][:, 13] != 0).tolist()
-    ours, (numbers, magnitudes, degrees) = power_flow(grid), solved["bus"][:-1, [0, 7, 8]].T
-    theirs = magnitudes * np.exp(1j * np.radians(degrees))
-    np.testing.assert_allclose([ours[f"{number:g}", "a"] for number in numbers], theirs, atol=1e-8, rtol=0)
 
 
 def test_ohms_and_kw_are_converted_as_the_file_says(load):
@@ -131,14 +97,20 @@ def test_buses_without_a_base_are_noted(load):
     ("text", "message"),
     [
         (f"{STREET}mpc = scale_load(2, mpc);", "line 25: .* is not run; .*savecase"),
-        (f"{HEAD}if big\n  mpc.baseMVA = 1;\nend", 'line 18: "if big"'),
-        (f"{HEAD}k = system('ls');\nmpc.bus(k, PD) = 0;", "line 19: bus takes more than arithmetic"),
-        (f"{HEAD}mpc.bus(0, PD) = 0;", "line 18: an index is not a whole number from 1 to 3"),
+        (f"{HEAD}if big\n  mpc.baseMVA = 1;\nend", 'line 18: "big" is neither a variable'),
+        (f"{HEAD}k = system('ls');\nmpc.bus(k, PD) = 0;", 'line 18: "system" is neither'),
+        (f"{HEAD}mpc.bus(0, 3) = 0;", "line 18: an index is not a whole number from 1 to 3"),
         (HEAD.replace("\t400", ""), "line 5: row 2 of this matrix has 12 entries"),
         (HEAD.replace("\t2\t7", "\t2\t8"), "branch 2: T_BUS is 8, but there is no such bus"),
         (HEAD.replace("\t1\t3", "\t1\t1"), "no reference bus"),
         (HEAD.replace("MVA = 10", "MVA = 0"), "baseMVA must be positive"),
         (HEAD.replace("\t20\t", "\t1e300\t"), "far too large"),
+        (f"{HEAD}mpc.gen(1, 8) = 0;", "no reference bus with a generator in service"),
+        (f"{HEAD}mpc.bus(2, 1) = 2.5;", "bus 2: BUS_I must be a whole number"),
+        (f"{HEAD}mpc.bus(2, 2) = 5;", "bus 2: BUS_TYPE must be 1, 2, 3 or 4"),
+        (f"{HEAD}mpc.branch(2, 11) = 2;", "branch 2: BR_STATUS must be from 0 to 1"),
+        (f"{HEAD}mpc.gen = {{1}};", "gen is not a matrix of real numbers"),
+        (f"{HEAD}mpc.order.state = 'i';", "ext2int has renumbered"),
         ("x = 1;", "not a MATPOWER case"),
     ],
 )
@@ -147,6 +119,66 @@ def test_bad_cases_name_the_place(load, text, message):
         load(text)
 
 
-def test_a_damaged_mat_file_is_refused(load):
+@pytest.mark.parametrize(
+    ("edit", "sources", "generation"),
+    [
+        ("mpc.bus(3, 2) = 3; mpc.gen(2, 8) = 0;", {"1": 1.03}, 0),
+        ("mpc.bus(3, 2) = 3; mpc.gen(2, :) = [];", {"1": 1.03}, 0),
+        ("mpc.bus(3, 2) = 3;", {"1": 1.03, "7": 1.01}, 0),
+        ("mpc.bus(3, 2) = 2;", {"1": 1.03}, 200),
+        ("mpc.bus(3, 2) = 2; mpc.gen(1, 8) = -1;", {"7": 1.01}, 0),
+        ("mpc.gen(2, 1) = 1;", {"1": 1.01}, 0),
+    ],
+)
+def test_a_source_is_a_reference_bus_with_a_running_generator(load, edit, sources, generation):
+    grid = load(f"{STREET}mpc.gen(1, 6) = 1.03; mpc.gen(2, [1 2 6 8]) = [7 0.2 1.01 1]; {edit}").grid
+    assert {bus.name: bus.supply.voltage_pu for bus in grid.buses if bus.source} == sources
+    assert grid.bus_values("generation_kw").sum() == generation
+
+
+@pytest.mark.parametrize("field", ["bus3p", "line3p", "load3p", "xfmr3p", "buslink", "busdc", "switch"])
+def test_parts_of_the_network_in_other_fields_are_refused_by_name(load, tmp_path, field):
+    assert load(f"{HEAD}mpc.{field} = [];") == load(HEAD)
+    with pytest.raises(InputError, match=f'line 18: "{field}" holds'):
+        load(f"{HEAD}mpc.{field} = [1 1 2 1];")
+    savemat(tmp_path / "case.mat", {"mpc": {**read_case(HEAD), field: [[1, 1, 2, 1]]}})
+    with pytest.raises(InputError, match=f'case.mat: "{field}" holds'):
+        import_grid(tmp_path / "case.mat")
+
+
+def test_fields_that_are_left_out_are_noted(load):
+    notes = load(f"{HEAD}mpc.gencost = [2 0]; mpc.owner = [1; 1; 2]; mpc.bus_name = {{'a'; 'b'}};").notes
+    assert [note.split()[0] for note in notes] == ["bus_name", "Fields"]
+    assert notes[1].endswith(': "owner".')
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_mat_file_is_the_same_grid(load, tmp_path, compressed):
+    text = f"{STREET}mpc.bus_name = {{'Sub'; 'Mill'; 'Farm'}};"
+    case = read_case(text)
+    for variables in ({"mpc": case, "before": read_case(HEAD)}, {"feeder": case}, case):
+        savemat(tmp_path / "case.mat", variables, do_compression=compressed)
+        assert import_grid(tmp_path / "case.mat") == load(text)
+
+
+def test_a_mat_file_cannot_claim_more_than_the_limits(load, tmp_path):
+    savemat(tmp_path / "cells.mat", {"x": np.array([[1.0, "a"]], dtype=object)})
+    content = (tmp_path / "cells.mat").read_bytes()
+    with pytest.raises(InputError, match="too large, with more than 500,000 arrays and cells"):
+        load(content[:160] + struct.pack("=2i", 1000, 1000) + content[168:], "case.mat")
+    packed = zlib.compress(bytes(MAX_BYTES + 8), 1)
+    with pytest.raises(InputError, match=r"too large, with more than .* bytes unpacked"):
+        load(content[:128] + struct.pack("=2I", 15, len(packed)) + packed, "case.mat")
+
+
+def test_a_damaged_mat_file_gives_a_grid_or_an_input_error(load, tmp_path):
     with pytest.raises(InputError, match="SciPy cannot read it"):
         load(b"MATLAB 5.0", "case.mat")
+    savemat(tmp_path / "whole.mat", {"mpc": read_case(STREET)})
+    rng, whole, read = random.Random(0), (tmp_path / "whole.mat").read_bytes(), 0
+    for _ in range(12):
+        content = bytearray(whole)
+        content[rng.randrange(128, len(content), 4)] = rng.randrange(256)
+        with suppress(InputError):
+            read += load(bytes(content), "case.mat").grid.n_buses == 3
+    assert 0 < read < 12

@@ -1,1 +1,1 @@
-"""MATPOWER cases. `script` gives the variables of a `.m` file, and `reader` puts a case into a `Draft`."""
+"""MATPOWER cases. `script` works out a `.m` file, `mat` loads a `.mat` file, and `reader` makes the grid."""
