@@ -53,7 +53,7 @@ class Draft:
             self._out_of_service.add(name)
 
     def add_source(self, name: str, bus: str, supply: Supply, impedance: Series | None = None) -> None:
-        """Hold a bus's voltage, or that behind an impedance."""
+        """Hold a bus's voltage, or that behind an impedance. Join the sources of a bus by `in_parallel`."""
         if impedance and abs(impedance.ohms) * STIFF_MVA > 1.001 * self.kv[bus] ** 2:
             self.notes.add(WEAK_SOURCE, name)
             self.add_bus(name, self.kv[bus])
@@ -61,7 +61,10 @@ class Draft:
             bus = name
         elif impedance:
             supply = replace(supply, impedance_ohm=impedance.wiring().impedance_ohm)
-        self._fields[bus] |= {"source": True, "supply": None if supply == Supply() else supply}
+        fields = {"source": True, "supply": None if supply == Supply() else supply}
+        if "source" in self._fields[bus] and self._fields[bus].get("supply") != fields["supply"]:
+            raise InputError(f'{name}: another source holds bus "{bus}" at another voltage; keep one of them')
+        self._fields[bus] |= fields
 
     def add_load(self, bus: str, kva: Powers, name: str = "", model: LoadModel | None = None) -> None:
         """Add what a load draws."""
@@ -74,7 +77,9 @@ class Draft:
             if each
         )
 
-    def add_generator(self, name: str, bus: str, kva: Powers, *, holds_voltage: bool = False) -> None:
+    def add_generator(
+        self, name: str, bus: str, kva: Powers, *, holds_voltage: bool = False, model: LoadModel | None = None
+    ) -> None:
         """Add what a generator gives."""
         if holds_voltage:
             self.notes.add("Generators count as injections, without their voltage control", name)
@@ -83,7 +88,7 @@ class Draft:
         kw = {phase: each.real for phase, each in kva.items() if each.real}
         self._fields[bus]["generation_kw"] += sum(kw.values())
         self._fields[bus]["loads"] += tuple(
-            Load(at, abs(each), generator=each > 0) for at, each in kw.items()
+            Load(at, abs(each), generator=each > 0, model=model) for at, each in kw.items()
         )
 
     def add_shunt(self, name: str, bus: str, kva: complex, zero_kva: complex | None = None) -> None:

@@ -2,11 +2,12 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from jaxtopo.grid import Wiring
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid import Supply, Wiring
 from jaxtopo.grid.devices import Matrix
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.wirings import VectorGroup, sequence_matrix, tidy_matrix
@@ -51,6 +52,29 @@ class Series:
         start, end = (shunt.matrix() for shunt in self.shunts)
         wiring = self.group.wiring(self.ohms, zero, abs(self.ratio))
         return replace(wiring, from_shunt_siemens=start, to_shunt_siemens=end)
+
+
+def in_parallel(sources: Mapping[str, tuple[Supply, Series]]) -> tuple[Supply, Series]:
+    """The one voltage and impedance that act as these sources of one bus do, which are given by name."""
+    supplies, impedances = zip(*sources.values(), strict=True)
+    if len(sources) == 1:
+        return supplies[0], impedances[0]
+    zero = parallel([each.ohms if each.zero_ohms is None else each.zero_ohms for each in impedances])
+    series = Series(parallel([each.ohms for each in impedances]), zero)
+    if ideal := {name: supply for name, (supply, each) in sources.items() if not each.ohms}:
+        if len(set(ideal.values())) > 1:
+            raise InputError(f"{some(ideal)} hold one bus at different voltages; keep one of them")
+        return next(iter(ideal.values())), series
+    voltage = series.ohms * sum(
+        cmath.rect(supply.voltage_pu, math.radians(supply.angle_degrees)) / each.ohms
+        for supply, each in sources.values()
+    )
+    return Supply(voltage_pu=abs(voltage), angle_degrees=math.degrees(cmath.phase(voltage))), series
+
+
+def parallel(ohms: Sequence[complex]) -> complex:
+    """The impedance of these side by side."""
+    return 1 / sum(1 / each for each in ohms) if all(ohms) else 0j
 
 
 def usual_windings(name: str, lag_degrees: float, phase_notes: Notes) -> tuple[str, str]:

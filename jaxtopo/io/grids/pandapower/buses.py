@@ -3,19 +3,19 @@
 import json
 import math
 
-from jaxtopo.errors import InputError
-from jaxtopo.grid import LoadModel, Supply
+from jaxtopo.grid import LoadModel
 from jaxtopo.io.grids.draft import Draft, Powers
+from jaxtopo.io.grids.pandapower.options import Options
 from jaxtopo.io.grids.pandapower.transformers import at_step
 from jaxtopo.io.grids.rows import Row, Tables, rows
 
 SHUNT_TABLES = (
-    *("load", "asymmetric_load", "motor", "sgen", "asymmetric_sgen", "gen"),
+    *("load", "asymmetric_load", "motor", "storage", "sgen", "asymmetric_sgen", "gen"),
     *("shunt", "ward", "xward"),
 )
 
 
-def add_buses(draft: Draft, net: Tables) -> None:
+def add_buses(draft: Draft, net: Tables, options: Options) -> None:
     """Add every bus, in service or not, under its index."""
     for row in rows(net, "bus"):
         label, position = str(row.cells.get("name", "")), _position(row)
@@ -23,24 +23,17 @@ def add_buses(draft: Draft, net: Tables) -> None:
             str(row.index), row.positive("vn_kv"), label, in_service=row.in_service, position=position
         )
     for row in (row for table in SHUNT_TABLES for row in rows(net, table)):
-        if row.in_service and not row.cells.get("slack"):
-            _add_shunt_element(draft, net, row)
-    slacks = [*rows(net, "ext_grid"), *(row for row in rows(net, "gen") if row.cells.get("slack"))]
-    if not any(row.in_service for row in slacks):
-        raise InputError("the net has no source: put an ext_grid, or a gen with slack=True, in service")
-    for row in slacks:
-        if row.in_service:
-            supply = Supply(voltage_pu=row.positive("vm_pu", 1), angle_degrees=row.number("va_degree", 0))
-            draft.add_source(row.name, row.bus("bus", draft.kv), supply)
-        else:
-            draft.notes.add("Sources that are out of service supply nothing", row.name)
+        if row.in_service and not row.flag("slack"):
+            _add_shunt_element(draft, net, row, options)
 
 
-def _add_shunt_element(draft: Draft, net: Tables, row: Row) -> None:
+def _add_shunt_element(draft: Draft, net: Tables, row: Row, options: Options) -> None:
     bus, scaling = row.bus("bus", draft.kv), row.number("scaling", 1)
     match row.table.removeprefix("asymmetric_"):
-        case "load":
-            draft.add_load(bus, _powers(row, scaling), model=_load_model(row))
+        case "load" | "storage":
+            draft.add_load(
+                bus, _powers(row, scaling), model=_load_model(row) if options.load_models else None
+            )
         case "motor":
             share = row.number("loading_percent", 100) / row.positive("efficiency_percent", 100)
             mw = scaling * share * row.number("pn_mech_mw")

@@ -11,7 +11,8 @@ from typing import Any
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids.extras import require
 from jaxtopo.io.grids.imported import ImportedGrid
-from jaxtopo.io.grids.pandapower.net import TABLES, Controllers, from_net
+from jaxtopo.io.grids.pandapower.net import TABLES, Controllers, from_net, holds_elements, refuse_any
+from jaxtopo.io.grids.rows import Row
 
 _SCALARS = ("version", "format_version", "f_hz", "sn_mva")
 _CURE = "save the net with pandapower.to_json, without encryption"
@@ -21,6 +22,10 @@ def from_pandapower_json(document: Any) -> ImportedGrid:
     """The grid in the JSON document that `pandapower.to_json` wrote."""
     entries = _entries(document)
     pandapower = require("pandapower")
+    for name, entry in entries.items():
+        stated = entry.get("dtype") if name not in TABLES and _is_frame(entry) else None
+        if isinstance(stated, dict) and holds_elements(stated):
+            refuse_any(Row(name, *each) for each in zip(*_records(name, entry), strict=True))
     plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
     plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}
     if _is_frame(entries.get("bus_geodata")):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids.extras import require
+from jaxtopo.io.grids.power_grid_model.attributes import check_understood
 from jaxtopo.io.grids.rows import Tables
 
 _CURE = "give the input data, as power_grid_model.utils.json_serialize_to_file saves them"
@@ -34,7 +35,9 @@ def read_tables(document: dict[str, Any]) -> Tables:
         raise InputError(
             f"power-grid-model cannot read it ({str(error).strip().splitlines()[0]}); correct that"
         ) from None
-    return {str(getattr(kind, "value", kind)): _frame(table) for kind, table in dataset.items()}
+    tables = {str(getattr(kind, "value", kind)): _frame(table) for kind, table in dataset.items()}
+    check_understood(document, tables)
+    return tables
 
 
 def _frame(table: np.ndarray) -> pd.DataFrame:

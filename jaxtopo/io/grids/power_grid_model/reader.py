@@ -2,20 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import LoadModel, Supply, Wiring
+from jaxtopo.grid import Grid, LoadModel, Supply, Wiring
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.grids.draft import Draft, Powers
 from jaxtopo.io.grids.imported import ImportedGrid
 from jaxtopo.io.grids.power_grid_model.files import read_tables
 from jaxtopo.io.grids.power_grid_model.transformers import three_windings, two_windings
 from jaxtopo.io.grids.rows import Row, Tables, rows
-from jaxtopo.io.grids.sequences import Series, Siemens
+from jaxtopo.io.grids.sequences import Series, Siemens, in_parallel
 from jaxtopo.io.grids.wirings import self_less_mutual, sequence_matrix
 
 HERTZ = 50
@@ -31,14 +32,37 @@ _LOAD_MODELS = (
 
 def from_power_grid_model(document: dict[str, Any]) -> ImportedGrid:
     """The grid in the JSON document of an input dataset."""
-    tables, draft, sensors = read_tables(document), Draft(), defaultdict(list)
+    tables = read_tables(document)
+    imported = _imported(tables, ())
+    return _imported(tables, turned) if (turned := _fed_from_behind(imported.grid)) else imported
+
+
+def _fed_from_behind(grid: Grid) -> set[str]:
+    """The transformers that block the zero sequence, and whose `to_bus` is nearer to the source.
+
+    A `Wiring` earths or floats only its second end, so these are exact only if drawn the other way.
+    """
+    blocking = [
+        i
+        for i, line in enumerate(grid.lines)
+        if line.wiring and line.wiring.ratio and abs(sum(line.wiring.ratio[0])) < 1e-6
+    ]
+    if not blocking:
+        return set()
+    tree = set(grid.graph.tree_line.tolist())
+    return {grid.lines[i].name for i in blocking if i in tree and grid.graph.tail[i] == grid.ends[i, 0]}
+
+
+@np.errstate(all="ignore")  # what overflows is refused as not finite
+def _imported(tables: Tables, turned: Collection[str]) -> ImportedGrid:
+    draft, sensors = Draft(), defaultdict(list)
     for row in (*rows(tables, "sym_voltage_sensor"), *rows(tables, "asym_voltage_sensor")):
         sensors[row.cells.get("measured_object")].append(str(row.index))
     for row in rows(tables, "node"):
         draft.add_bus(str(row.index), row.positive("u_rated") / 1000, aliases=tuple(sensors[row.index]))
     _add_appliances(draft, tables)
     _add_lines(draft, tables)
-    _add_transformers(draft, tables)
+    _add_transformers(draft, tables, turned)
     return draft.finish()
 
 
@@ -53,22 +77,29 @@ def _add_appliances(draft: Draft, tables: Tables) -> None:
         row.number("regulated_object") for row in rows(tables, "voltage_regulator") if row.number("status")
     }
     for row, bus in connected("sym_gen", "asym_gen"):
-        draft.add_generator(row.name, bus, _powers(row, draft), holds_voltage=row.index in regulating)
+        model, holds = row.choice("type", _LOAD_MODELS), row.index in regulating
+        draft.add_generator(row.name, bus, _powers(row, draft), holds_voltage=holds, model=model)
     for row, bus in connected("shunt"):
         positive = complex(row.number("g1"), -row.number("b1"))
         zero = complex(row.number("g0", positive.real), -row.number("b0", -positive.imag))
         draft.add_shunt(row.name, bus, *(each * 1000 * draft.kv[bus] ** 2 for each in (positive, zero)))
-    if not connected("source"):
-        raise InputError("the dataset has no source whose status is 1; add one at the substation's node")
+    sources: dict[str, dict[str, tuple[Supply, Series]]] = defaultdict(dict)
     for row, bus in connected("source"):
-        angle = complex(row.number("rx_ratio", 0.1), 1)
-        # An infinite power is allowed, and is an ideal source.
-        ohms = angle / abs(angle) * draft.kv[bus] ** 2 * 1e6 / row.cells.get("sk", 1e10)
-        degrees = math.degrees(row.number("u_ref_angle", 0))
-        supply = Supply(voltage_pu=row.positive("u_ref", 1), angle_degrees=degrees)
-        draft.add_source(
-            row.name, bus, supply, Series(ohms, ohms * row.number("z01_ratio", 1)) if ohms else None
-        )
+        sources[bus][row.name] = _source(row, draft.kv[bus])
+    if not sources:
+        raise InputError("the dataset has no source whose status is 1; add one at the substation's node")
+    for bus, named in sources.items():
+        supply, series = in_parallel(named)
+        draft.add_source(next(iter(named)), bus, supply, series if series.ohms else None)
+
+
+def _source(row: Row, kv: float) -> tuple[Supply, Series]:
+    angle = complex(row.number("rx_ratio", 0.1), 1)
+    ideal = row.cells.get("sk") == math.inf
+    ohms = 0j if ideal else angle / abs(angle) * kv**2 * 1e6 / row.positive("sk", 1e10)
+    degrees = math.degrees(row.number("u_ref_angle", 0))
+    supply = Supply(voltage_pu=row.positive("u_ref", 1), angle_degrees=degrees)
+    return supply, Series(ohms, ohms * row.positive("z01_ratio", 1))
 
 
 def _powers(row: Row, draft: Draft) -> Powers:
@@ -110,11 +141,12 @@ def _add_lines(draft: Draft, tables: Tables) -> None:
 
 
 def _asym_line(row: Row) -> tuple[Series, Wiring]:
-    wires = "abcn" if "r_nn" in row.cells else PHASES
+    """As in its engine, a neutral is earthed at both ends, and `c0` and `c1` go before the matrix."""
+    wires = "abcn" if any(f"{part}_n{wire}" in row.cells for part in "rx" for wire in "abcn") else PHASES
     ohms = _symmetric(row, "r", wires) + 1j * _symmetric(row, "x", wires)
     if wires != PHASES:
         ohms = ohms[:3, :3] - np.outer(ohms[:3, 3], ohms[3, :3]) / ohms[3, 3]
-    if "c_aa" in row.cells:
+    if "c_aa" in row.cells and not {"c0", "c1"} <= row.cells.keys():
         half = 0.5j * _OMEGA * _symmetric(row, "c", PHASES)
     else:
         half = 0.5j * _OMEGA * sequence_matrix(row.number("c1"), row.number("c0"))
@@ -128,12 +160,13 @@ def _symmetric(row: Row, prefix: str, wires: str) -> Float[np.ndarray, "wires wi
     return np.array([[row.number(f"{prefix}_{max(i, j)}{min(i, j)}") for j in wires] for i in wires])
 
 
-def _add_transformers(draft: Draft, tables: Tables) -> None:
+def _add_transformers(draft: Draft, tables: Tables, turned: Collection[str]) -> None:
     controls = rows(tables, "transformer_tap_regulator")
     regulated = {row.number("regulated_object") for row in controls if row.number("status")}
     for row in rows(tables, "transformer"):
         (start, end), closed = _ends(row, draft)
-        series, flipped = two_windings(row, [draft.kv[start], draft.kv[end]])
+        flipped = (draft.kv[start] < draft.kv[end]) != (row.name in turned)
+        series = two_windings(row, [draft.kv[start], draft.kv[end]], flipped)
         ends = (end, start) if flipped else (start, end)
         draft.add_branch(
             row.name, ends, series, closed=closed, transformer=True, regulator=row.index in regulated
@@ -141,12 +174,12 @@ def _add_transformers(draft: Draft, tables: Tables) -> None:
     for row in rows(tables, "three_winding_transformer"):
         buses = [row.bus(f"node_{side}", draft.kv) for side in "123"]
         draft.add_bus(row.name, draft.kv[buses[0]])
-        for i, (series, ohms) in enumerate(
-            three_windings(row, [draft.kv[bus] for bus in buses], draft.notes)
-        ):
+        inward = [i == 0 or f"{row.name}:{i + 1}" in turned for i in range(3)]
+        legs = three_windings(row, [draft.kv[bus] for bus in buses], inward, draft.notes)
+        for i, (series, ohms) in enumerate(legs):
             draft.add_branch(
                 f"{row.name}:{i + 1}",
-                (row.name, buses[i]) if i else (buses[0], row.name),
+                (buses[i], row.name) if inward[i] else (row.name, buses[i]),
                 series,
                 ohms,
                 closed=bool(row.number(f"status_{i + 1}")),

@@ -24,17 +24,19 @@ class _Winding(NamedTuple):
     earthing_ohm: complex = 0j
 
 
-def two_windings(row: Row, kv: Sequence[float]) -> tuple[Series, bool]:
-    """A `transformer` between buses of these voltages, from its high side; and whether that is `to_node`."""
-    mva, flipped = row.positive("sn") / 1e6, kv[0] < kv[1]
+def two_windings(row: Row, kv: Sequence[float], flipped: bool) -> Series:
+    """A `transformer` between buses of these voltages, from its `to_node` if it is `flipped`."""
+    mva = row.positive("sn") / 1e6
     windings = [_winding(row, i, side, kv[i]) for i, side in enumerate(("from", "to"))]
     leakage = with_real_part(_at_tap(row, "uk") / mva, _at_tap(row, "pk") / 1e6 / mva**2)
-    high, low = reversed(windings) if flipped else windings
-    return _series(high, low, leakage, _core(row, mva), row.number("clock") * (-1 if flipped else 1)), flipped
+    first, second = reversed(windings) if flipped else windings
+    return _series(first, second, leakage, _core(row, mva), row.number("clock") * (-1 if flipped else 1))
 
 
-def three_windings(row: Row, kv: Sequence[float], notes: Notes) -> Iterator[tuple[Series, complex]]:
-    """From the first bus to a star point and on to the other two, each with the ohms of its equivalent."""
+def three_windings(
+    row: Row, kv: Sequence[float], inward: Sequence[bool], notes: Notes
+) -> Iterator[tuple[Series, complex]]:
+    """The legs of a star, from their buses if `inward` as the first is, and the ohms of their equivalents."""
     mva = {side: row.positive(f"sn_{side}") / 1e6 for side in "123"}
     least = {pair: min(mva[side] for side in pair) for pair in ("12", "13", "23")}
     # It makes stars of the magnitudes and of the resistances, not of the complex impedances.
@@ -48,17 +50,16 @@ def three_windings(row: Row, kv: Sequence[float], notes: Notes) -> Iterator[tupl
         _series(first._replace(connection="yn"), point, z1, _core(row, mva["1"]), 0),
         equivalents[0] * first.kv**2,
     )
-    for winding, leakage, equivalent, pair in zip(
-        others, (z2, z3), equivalents[1:], ("12", "13"), strict=True
+    point = point._replace(connection=first.connection)
+    for winding, leakage, equivalent, pair, from_bus in zip(
+        others, (z2, z3), equivalents[1:], ("12", "13"), inward[1:], strict=True
     ):
-        series = _series(
-            point._replace(connection=first.connection),
-            winding,
-            leakage,
-            Siemens(),
-            row.number(f"clock_{pair}"),
-        )
-        yield series, equivalent * (winding.kv * first.bus_kv / winding.bus_kv) ** 2
+        clock = row.number(f"clock_{pair}")
+        if from_bus:
+            yield _series(winding, point, leakage, Siemens(), -clock), equivalent * winding.kv**2
+        else:
+            series = _series(point, winding, leakage, Siemens(), clock)
+            yield series, equivalent * (winding.kv * first.bus_kv / winding.bus_kv) ** 2
 
 
 def _position(row: Row) -> float:
