@@ -27,20 +27,21 @@ UNSTATED_KV = 100.0
 def from_matpower_script(path: Path) -> ImportedGrid:
     """The grid in a `.m` file."""
     check_file(path)
-    return _from_case(read_case(read_text(path)))
+    draft = Draft()
+    return _from_case(read_case(read_text(path, draft.notes)), draft)
 
 
 def from_matpower_mat(path: Path) -> ImportedGrid:
     """The grid in a `.mat` file, as one struct or as a variable for each table."""
     check_file(path)
     check_fields(case := case_among(read_variables(path)), {})
-    return _from_case(case)
+    return _from_case(case, Draft())
 
 
-def _from_case(case: Mapping[str, Any]) -> ImportedGrid:
+def _from_case(case: Mapping[str, Any], draft: Draft) -> ImportedGrid:
     if missing := [name for name in ("baseMVA", *COLUMNS) if name not in case]:
         raise InputError(f"this is not a MATPOWER case, as it has no {missing[0]}; save one with savecase")
-    tables, draft = {name: _table(name, case[name]) for name in COLUMNS}, Draft()
+    tables = {name: _table(name, case[name]) for name in COLUMNS}
     if (base := _matrix("baseMVA", case["baseMVA"])).size != 1:
         raise InputError(f"baseMVA has {base.size} entries; give it one number")
     base_mva = Row("the", "case", {"baseMVA": base.item()}).positive("baseMVA")

@@ -23,8 +23,7 @@ def from_pandapower_json(document: Any) -> ImportedGrid:
     entries = _entries(document)
     pandapower = require("pandapower")
     for name, entry in entries.items():
-        stated = entry.get("dtype") if name not in TABLES and _is_frame(entry) else None
-        if isinstance(stated, dict) and holds_elements(stated):
+        if name not in TABLES and _is_frame(entry) and holds_elements(_columns(entry)):
             refuse_any(Row(name, *each) for each in zip(*_records(name, entry), strict=True))
     plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
     plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}
@@ -75,6 +74,12 @@ def _is_frame(entry: Any) -> bool:
     return isinstance(entry, dict) and entry.get("_class") == "DataFrame"
 
 
+def _columns(entry: dict[str, Any]) -> list[str]:
+    table = _unwrapped(entry)
+    columns = table.get("columns", table) if isinstance(table, dict) else None
+    return list(map(str, columns)) if isinstance(columns, dict | list) else []
+
+
 def _records(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
     """The index and rows of a serialized DataFrame."""
     table: Any = _unwrapped(entry) if _is_frame(entry) else None
@@ -82,7 +87,8 @@ def _records(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
         if entry.get("orient") == "columns":
             index = list(next(iter(table.values()), ()))
             return [int(i) for i in index], [{key: table[key][i] for key in table} for i in index]
-        return list(table["index"]), [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
+        rows = zip(table["index"], table["data"], strict=True)
+        return list(table["index"]), [dict(zip(table["columns"], row, strict=True)) for _, row in rows]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f'"{name}" is not a table of plain data; {_CURE}') from None
 
