@@ -1,271 +1,294 @@
-"""Models that PowSyBl exports, judged by its own power flow on the network that it exported."""
+"""What each class of CGMES becomes."""
 
-import io
-import re
-import zipfile
-
-import pandas as pd
+import numpy as np
 import pytest
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import import_grid
-from tests.shunt_oracle import power_flow
+from tests.cim import saved, village
 
-powsybl = pytest.importorskip("pypowsybl")
-pytestmark = pytest.mark.filterwarnings("ignore:Column .* is deprecated")
-
-LEVELS = {"grid": 110.0, "yard": 20.0, "mill": 20.0, "farm": 21.0, "shop": 0.4, "east": 20.0, "works": 10.0}
+pytest.importorskip("lxml")
 
 
-def network(detailed):
-    """A substation with two transformers, and a ring through mill and farm with a switch at the mill."""
-    net, used = powsybl.network.create_empty("demo"), dict.fromkeys(LEVELS, 1)
-    net.create_substations(id=["sub", "town", "country"])
-    net.create_voltage_levels(
-        id=list(LEVELS),
-        substation_id=["sub", "sub", "town", "country", "country", "sub", "sub"],
-        nominal_v=list(LEVELS.values()),
-        topology_kind=["NODE_BREAKER" if detailed else "BUS_BREAKER"] * len(LEVELS),
-    )
-    if not detailed:
-        net.create_buses(id=[f"{name}0" for name in LEVELS] + ["mill1"], voltage_level_id=[*LEVELS, "mill"])
+@pytest.fixture
+def load(tmp_path):
+    def load(model, without=()):
+        files = {name: text for name, text in model.files().items() if name not in without}
+        return import_grid(saved(tmp_path, files))
 
-    def at(level, side="", node=0):
-        if not detailed:
-            return {f"voltage_level{side}_id": level, f"bus{side}_id": f"{level}{node}"}
-        used[level] += 1
-        net.create_internal_connections(voltage_level_id=level, node1=node, node2=used[level])
-        return {f"voltage_level{side}_id": level, f"node{side}": used[level]}
-
-    sides = {"node1": 0, "node2": 1} if detailed else {"bus1_id": "mill0", "bus2_id": "mill1"}
-    net.create_switches(
-        id="s", name="Coupler", voltage_level_id="mill", kind="BREAKER", open=False, retained=True, **sides
-    )
-    limits = {"min_p": -99, "max_p": 99, "target_q": 0}
-    net.create_generators(
-        id="infeed", **at("grid"), **limits, target_p=0, target_v=113.3, voltage_regulator_on=True
-    )
-    net.create_generators(id="pv", **at("farm"), **limits, target_p=0.8, voltage_regulator_on=False)
-    for level, node, mw in (
-        ("mill", 1, 2),
-        ("farm", 0, 1.5),
-        ("shop", 0, 0.3),
-        ("east", 0, 5),
-        ("works", 0, 3),
-    ):
-        net.create_loads(id=f"{level}_load", **at(level, node=node), p0=mw, q0=mw / 3)
-    for name, start, node, end in (
-        ("a", "yard", 0, "mill"),
-        ("b", "mill", 1, "farm"),
-        ("tie", "yard", 0, "farm"),
-    ):
-        shunts = (
-            {"g1": 1e-6, "b1": 2e-4, "g2": 1e-6, "b2": 2e-4}
-            if name == "a"
-            else dict.fromkeys(("g1", "b1", "g2", "b2"), 0)
-        )
-        net.create_lines(id=name, **at(start, 1, node), **at(end, 2), r=0.9, x=0.5, **shunts)
-    net.create_2_windings_transformers(
-        id="main", **at("grid", 1), **at("yard", 2), rated_u1=115, rated_u2=21, r=0.1, x=2, g=1e-5, b=-2e-4
-    )
-    net.create_2_windings_transformers(
-        id="up", **at("shop", 1), **at("farm", 2), rated_u1=0.41, rated_u2=20, r=7, x=25, g=0, b=0
-    )
-    net.create_3_windings_transformers(
-        id="three", rated_u0=110, **at("grid", 1), **at("east", 2), **at("works", 3), rated_u1=110,
-        rated_u2=21, rated_u3=10.5, r1=1, x1=30, g1=1e-6, b1=-1e-5, r2=1, x2=-2, g2=0, b2=0, r3=2, x3=20,
-        g3=0, b3=0,
-    )  # fmt: skip
-    changer = {
-        "tap": 2,
-        "low_tap": 0,
-        "oltc": True,
-        "regulating": True,
-        "target_v": 20.4,
-        "target_deadband": 0.4,
-    }
-    net.create_ratio_tap_changers(
-        pd.DataFrame(changer | {"regulated_side": "TWO"}, index=pd.Index(["main"], name="id")),
-        pd.DataFrame(
-            {"rho": [0.98, 1, 1.03], "r": 0.0, "x": [0, 0, 5.0], "g": 0.0, "b": 0.0},
-            index=pd.Index(["main"] * 3, name="id"),
-        ),
-    )
-    net.create_shunt_compensators(
-        pd.DataFrame(
-            {**at("mill"), "model_type": "LINEAR", "section_count": 2}, index=pd.Index(["bank"], name="id")
-        ),
-        pd.DataFrame(
-            {"g_per_section": 0.0, "b_per_section": 1e-3, "max_section_count": 3},
-            index=pd.Index(["bank"], name="id"),
-        ),
-    )
-    return net
+    return load
 
 
-def profiles(net, version="16"):
-    packed = net.save_to_binary_buffer("CGMES", {"iidm.export.cgmes.cim-version": version})
-    with zipfile.ZipFile(packed) as archive:
-        return {
-            name.removesuffix(".xml").rpartition("_")[2]: archive.read(name).decode()
-            for name in archive.namelist()
-        }
+def bus(imported, name):
+    return imported.grid.buses[imported.grid.bus_index(name)]
 
 
-def saved(folder, files):
-    for name, text in files.items():
-        (folder / f"{name}.xml").write_text(text, encoding="utf-8")
-    return folder
+def line(imported, name):
+    return imported.grid.lines[imported.grid.line_index(name)]
 
 
-def zipped(files):
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return content.getvalue()
+def opened(imported):
+    return [each.name for each in imported.grid.lines if not each.closed]
 
 
-@pytest.fixture(scope="module")
-def files():
-    return profiles(network(True))
+def sources(imported):
+    return {b.name: b.supply.voltage_pu if b.supply else 1 for b in imported.grid.buses if b.source}
+
+
+def recast(model, mrid, kind):
+    model.objects[mrid] = kind, model[mrid]
+
+
+def without_source():
+    model = village()
+    del model.objects["grid"], model.objects["grid.1"]
+    return model
 
 
 @pytest.mark.parametrize(
-    ("detailed", "version", "opened"),
+    "kind",
     [
-        (True, "16", "switch:Coupler"),
-        (True, "100", "line:tie"),
-        (False, "16", "line:tie"),
-        (False, "100", "switch:Coupler"),
-        (True, "100", None),
+        "Switch",
+        "ProtectedSwitch",
+        "Breaker",
+        "DisconnectingCircuitBreaker",
+        "LoadBreakSwitch",
+        "Recloser",
+        "Disconnector",
+        "GroundDisconnector",
+        "Sectionaliser",
+        "Fuse",
+        "Jumper",
+        "Cut",
     ],
 )
-def test_states_and_voltages_are_powsybls(tmp_path, detailed, version, opened):
-    net = network(detailed)
-    if opened == "switch:Coupler":
-        net.update_switches(id="s", open=True)
-    elif opened and not detailed:
-        net.update_lines(id="tie", connected2=False)
-    exported = profiles(net, version)
-    if opened == "line:tie" and detailed:
-        exported["SSH"] = re.sub(
-            r'(?s)(about="#_tie_\w*2".*?connected>)true', r"\1false", exported["SSH"], count=1
-        )
-        net.remove_elements("tie")
-    grid = import_grid(saved(tmp_path, exported)).grid
-    assert [line.name for line in grid.lines if not line.closed] == [opened] * bool(opened)
-    assert [line.name for line in grid.lines if line.switch or line.regulator] == [
-        "switch:Coupler",
-        "transformer:main",
-    ]
-    assert (grid.n_buses, grid.n_loops) == (9, 1)
-
-    exact = {"slackBusSelectionMode": "NAME", "slackBusesIds": "grid", "newtonRaphsonConvEpsPerEq": "1e-10"}
-    parameters = powsybl.loadflow.Parameters(distributed_slack=False, provider_parameters=exact)
-    assert powsybl.loadflow.run_ac(net, parameters)[0].status.name == "CONVERGED"
-    theirs, ours = net.get_buses()["v_mag"], power_flow(grid)
-    metered = {load.name: bus for bus in grid.buses for load in bus.loads}
-    for name, place in net.get_loads()["bus_id"].items():
-        assert abs(ours[metered[name].name, "a"]) * metered[name].kv == pytest.approx(theirs[place], rel=1e-7)
+def test_every_kind_of_switch_has_its_state(load, kind):
+    model = village()
+    recast(model, "s", kind)
+    assert (line(load(model), "switch:s").switch, opened(load(model))) == (True, [])
+    model["s"]["open"] = True
+    assert opened(load(model)) == ["switch:s"]
 
 
-def test_a_zip_of_zips_is_the_same_model_as_its_folder(tmp_path, files):
-    inner = {f"model/{name}.zip": zipped({f"{name}.XML": text}) for name, text in files.items()}
-    (tmp_path / "export.dat").write_bytes(zipped(inner | {"readme.xml": "<note/>"}))
-    assert import_grid(tmp_path / "export.dat") == import_grid(saved(tmp_path, files))
-
-
-def recast(files, name, kind, **values):
-    """The files with a generator or load made into another class."""
-    fields = "".join(f"<cim:{kind}.{key}>{value}</cim:{kind}.{key}>" for key, value in values.items())
-
-    def other(found):
-        shared = re.findall(r".*<cim:(?:IdentifiedObject|Equipment|RegulatingCondEq)\..*", found[0])
-        return f"<cim:{kind} {found[2]}>{''.join(shared)}{fields}</cim:{kind}>"
-
-    element = rf'(?s)<cim:(SynchronousMachine|EnergyConsumer) (rdf:\w+="#?_{name}")>.*?</cim:\1>'
-    return {profile: re.sub(element, other, text) for profile, text in files.items()}
-
-
-def external(files, name):
-    limits = {"minP": -9, "maxP": 9, "minQ": -9, "maxQ": 9, "governorSCD": 0}
-    return recast(files, name, "ExternalNetworkInjection", p=0, q=0, referencePriority=0, **limits)
-
-
-def test_an_external_network_is_the_source_and_a_stand_in_is_noted(tmp_path, files):
-    def source(files):
-        imported = import_grid(saved(tmp_path, files))
-        noted = [note.rpartition(" ")[2] for note in imported.notes if "as sources" in note]
-        return [bus.kv for bus in imported.grid.buses if bus.source], noted
-
-    assert source(files) == ([110], ['"infeed".'])
-    assert source(external(files, "pv")) == ([21], [])
-    files = recast(files, "infeed", "EnergySource", activePower=0, reactivePower=0)
-    assert source(files) == ([110], ['"infeed".'])
-    files = {name: text.replace("EnergySource", "Unknown") for name, text in files.items()}
-    for name in ("mill_load", "east_load"):
-        files = recast(files, name, "EnergySource", activePower=0, reactivePower=0)
-    with pytest.raises(InputError, match=r'any of ".*_load", ".*_load" could be the source'):
-        source(files)
-
-
-def test_equipment_alone_is_read_with_a_note(tmp_path, files):
-    imported = import_grid(saved(tmp_path, external(files, "infeed")) / "EQ.xml")
-    assert (imported.grid.n_lines, "Without an SSH profile" in imported.notes[0]) == (9, True)
-
-
-def test_what_powsybl_passes_over_is_noted(tmp_path, files):
-    assert not any("has left out" in note for note in import_grid(saved(tmp_path, files)).notes)
-    note = import_grid(saved(tmp_path, recast(files, "mill_load", "Windmill"))).notes[0]
-    assert note.endswith('does not know: "Windmill:mill_load".')
-
-
-def test_a_line_to_another_operator_ends_in_a_load(tmp_path):
-    net = network(False)
-    net.create_boundary_lines(
-        id="out", voltage_level_id="grid", bus_id="grid0", r=1, x=9, g=0, b=0, p0=4, q0=1
+@pytest.mark.parametrize("key", ["inService", "normallyInService", "networkAnalysisEnabled"])
+def test_what_is_out_of_service_is_open_or_gone(load, key):
+    model = village()
+    model.wire("ExternalNetworkInjection", "backup", "farm")
+    model.wire("LinearShuntCompensator", "bank", "farm", sections=1, bPerSection=1e-3)
+    model.wire(
+        "SynchronousMachine", "diesel", "farm", p=-1, GeneratingUnit=model.add("GeneratingUnit", "unit")
     )
-    files = profiles(net)
-    node = re.search(r'(?s)<cim:TopologicalNode rdf:ID="_out.*?</cim:TopologicalNode>', files["TP"])[0]
-    head = files["TP"].partition("</md:FullModel>")[0] + "</md:FullModel>"
-    point = '<cim:ConnectivityNode rdf:ID="_x"><cim:IdentifiedObject.name>X1</cim:IdentifiedObject.name>'
-    point += '<cim:ConnectivityNode.ConnectivityNodeContainer rdf:resource="#_border"/>'
-    point += "<entsoe:ConnectivityNode.boundaryPoint>true</entsoe:ConnectivityNode.boundaryPoint>"
-    link = '<cim:ConnectivityNode rdf:about="#_x">'
-    link += '<cim:ConnectivityNode.TopologicalNode rdf:resource="#_out_ACLS_TN"/>'
-    for profile, body in (("EquipmentBoundaryOperation", point), ("TopologyBoundary", node + link)):
-        header = head.replace("Topology/", f"{profile}/").replace("TOPOLOGY", profile)
-        files[profile] = f"{header}{body}</cim:ConnectivityNode></rdf:RDF>"
-    files["TP"] = files["TP"].replace(node, "")
-    imported = import_grid(saved(tmp_path, files))
-    grid = imported.grid
-    line, bus = grid.lines[grid.line_index("line:out")], grid.buses[grid.bus_index("boundary:out_NODE")]
-    assert (line.x_ohm, line.to_bus, bus.load_kw) == (9, bus.name, 4000)
-    assert not any("has left out" in note for note in imported.notes)
+    model.wire("Windmill", "unknown", "farm")
+    model.transformer("t", ("sub", {"x": 1}), ("yard", {}))
+    for mrid in ("tie", "s", "saw", "backup", "bank", "unit", "unknown", "t"):
+        model[mrid][key] = False
+    imported = load(model)
+    assert (opened(imported), sources(imported)) == (["line:tie", "switch:s", "transformer:t"], {"sub": 1})
+    farm = bus(imported, "farm")
+    assert (bus(imported, "mill").load_kw, farm.capacitor_kvar, farm.generation_kw) == (0, 0, 0)
+
+
+def test_states_come_from_ssh_then_sv_then_eq(load):
+    model = village(detailed=False)
+    model["saw"].update(pfixed=0.1, qfixed=0)
+    model["tie"].update(normallyInService=False, inService=True)
+    model.wire("LinearShuntCompensator", "bank", "farm", sections=3, normalSections=1, bPerSection=1e-3)
+    model.add("SvPowerFlow", "v1", Terminal="saw.1", p=0.3, q=0)
+    model.add("SvShuntCompensatorSections", "v2", ShuntCompensator="bank", sections=2)
+    model.add("SvSwitch", "v3", Switch="s", open=True)
+    model.add("SvStatus", "v4", ConductingEquipment="b", inService=False)
+    model.add("SvStatus", "v5", ConductingEquipment="tie", inService=True)
+    model.add("SvVoltage", "v6", TopologicalNode="sub", v=20.4, angle=0)
+    model.hold("grid", 20.6)
+
+    def state(*without):
+        imported = load(model, without)
+        powers = bus(imported, "mill").load_kw, bus(imported, "farm").capacitor_kvar
+        return pytest.approx((*powers, sources(imported)["sub"])), opened(imported)
+
+    assert state() == ((400, 1200, 1.03), [])
+    assert state("SSH") == ((300, 800, 1.02), ["line:b", "switch:s"])
+    assert state("SSH", "SV") == ((100, 400, 1), ["line:tie"])
+    assert 'count as zero: "dairy".' in " ".join(load(model, ["SSH"]).notes)
+
+
+def test_a_solved_load_draws_its_power_at_the_solved_voltage(load):
+    model = village(detailed=False)
+    model["saw"]["LoadResponse"] = model.add("LoadResponseCharacteristic", "heat", pConstantImpedance=1)
+    model.add("SvPowerFlow", "v1", Terminal="saw.1", p=0.3, q=0)
+    model.add("SvVoltage", "v2", TopologicalNode="mill", v=19, angle=0)
+    assert bus(load(model, ["SSH"]), "mill").loads[0].model.rated_pu == 0.95
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_without_ssh_the_topology_profile_tells_a_switchs_state(load, is_open):
+    model = village()
+    model["s"].update(normalOpen=not is_open, retained=False)
+    for node in ("mill", "yard"):
+        model[node]["TopologicalNode"] = model.add("TopologicalNode", f"t-{node if is_open else ''}")
+    assert opened(load(model, ["SSH"])) == ["switch:s"] * is_open
+    assert opened(load(model, ["SSH", "TP"])) == ["switch:s"] * (not is_open)
+
+
+def test_a_terminal_with_only_a_topological_node_meets_the_others(load):
+    model = village()
+    del model["saw.1"]["ConnectivityNode"]
+    model["saw.1"]["TopologicalNode"] = model["mill"]["TopologicalNode"] = model.add("TopologicalNode", "t")
+    assert bus(load(model), "mill").load_kw == 400
+
+
+def test_nodes_along_a_line_take_the_voltage_of_their_neighbours(load):
+    model = village()
+    model["yard"]["ConnectivityNodeContainer"] = model.add("Line", "feeder")
+    for mrid in ("b", "s"):
+        del model[mrid]["BaseVoltage"], model[mrid]["EquipmentContainer"]
+    assert bus(load(model), "yard").kv == 20
+
+
+@pytest.mark.parametrize("unit", ["PhotoVoltaicUnit", "PowerElectronicsWindUnit", "BatteryUnit"])
+def test_an_inverter_gives_or_draws_its_power(load, unit):
+    model = village()
+    model.wire("PowerElectronicsConnection", "roof", "yard", p=-0.2, q=0, PowerElectronicsUnit="unit")
+    model.add(unit, "unit", maxP=0.25)
+    assert bus(load(model), "yard").generation_kw == 200
+    assert bus(load(model, ["SSH"]), "yard").generation_kw == 250 * (unit != "BatteryUnit")
+    model["roof"].update(p=0.1, q=0.05)
+    yard = bus(load(model), "yard")
+    assert (yard.generation_kw, yard.load_kw, yard.load_kvar) == (0, 100, 50)
+
+
+@pytest.mark.parametrize(
+    ("target", "multiplier"), [(20600, "none"), (20.6, "k"), (0.0206, "M"), (2.06e7, "m"), (20.6, "none")]
+)
+def test_a_target_voltage_counts_with_its_multiplier(load, target, multiplier):
+    model = village()
+    model.hold("grid", target, multiplier)
+    assert sources(load(model)) == {"sub": pytest.approx(1.03)}
+    model["grid.control"]["enabled"] = False
+    assert sources(load(model)) == {"sub": 1}
+
+
+def test_stand_ins_for_an_external_network(load):
+    model = without_source()
+    for name, node, mw in (("small", "mill", 1), ("large", "farm", 5)):
+        unit = model.add("GeneratingUnit", f"{name}-unit", maxOperatingP=mw)
+        model.hold(model.wire("SynchronousMachine", name, node, p=-1, q=0, GeneratingUnit=unit), 20.2)
+    assert sources(load(model)) == {"farm": pytest.approx(1.01)}
+    model.wire("EquivalentInjection", "above", "sub", regulationStatus=True, regulationTarget=21)
+    assert sources(load(model)) == {"sub": 1.05}
+    assert load(model).notes[0].endswith('count as sources: "above".')
+    model["small"]["referencePriority"] = 1
+    assert sources(load(model)) == {"mill": pytest.approx(1.01)}
+
+
+def test_an_energy_source_stands_behind_its_impedance(load):
+    model = without_source()
+    model.wire("EnergySource", "above", "sub", voltageMagnitude=21, voltageAngle=np.pi / 6, r=0.1, x=1)
+    imported = load(model)
+    assert (sources(imported), line(imported, "source:above").x_ohm) == ({"source:above": 1.05}, 1)
+    assert bus(imported, "source:above").supply.angle_degrees == pytest.approx(30)
+
+
+def test_two_possible_sources_are_refused(load):
+    model = without_source()
+    with pytest.raises(InputError, match="no source"):
+        load(model)
+    for node in ("sub", "farm"):
+        model.wire("EnergySource", f"at-{node}", node, activePower=0)
+    with pytest.raises(InputError, match='any of "at-sub", "at-farm" could be the source'):
+        load(model)
+
+
+def test_a_cut_and_a_clamp_split_their_line(load):
+    model = village()
+    model["tie"]["length"] = 10
+    near, far, tee = map(model.node, ("near", "far", "tee"))
+    model.wire("Cut", "cut", near, far, ACLineSegment="tie", lengthFromTerminal1=7, open=True)
+    model.wire("Clamp", "clamp", tee, ACLineSegment="tie", lengthFromTerminal1=2)
+    imported = load(model)
+    pieces = [line(imported, f"line:tie:{i}") for i in (1, 2, 3)]
+    assert [(each.from_bus, each.to_bus) for each in pieces] == [("sub", tee), (tee, near), (far, "farm")]
+    assert ([each.r_ohm for each in pieces], opened(imported)) == (
+        pytest.approx([0.1, 0.25, 0.15]),
+        ["switch:cut"],
+    )
+
+
+def test_the_exchange_at_a_boundary_goes_once_the_neighbour_is_there(tmp_path):
+    ours, theirs = village(), village()
+    theirs.objects = {}
+    for model, node, mw in ((ours, "farm", 2), (theirs, theirs.node("abroad"), -1.9)):
+        model.add("BoundaryPoint", "point", ConnectivityNode=model.node("X1"))
+        model.wire("ACLineSegment", f"to-{node}", node, "X1", r=1, x=1)
+        model.wire("EquivalentInjection", f"for-{node}", "X1", p=mw, q=0)
+    assert bus(import_grid(saved(tmp_path, ours.files())), "boundary:X1").load_kw == 2000
+    both = ours.files() | {f"their-{name}": text for name, text in theirs.files(version=2).items()}
+    imported = import_grid(saved(tmp_path, both))
+    assert (bus(imported, "boundary:X1").load_kw, line(imported, "line:to-abroad").to_bus) == (
+        0,
+        "boundary:X1",
+    )
+
+
+def test_repeated_names_give_way_to_ids(load):
+    model = village()
+    model["a"]["name"] = model["b"]["name"] = model["mill"]["name"] = "Mühle & Co"
+    imported = load(model)
+    assert (line(imported, "line:a").to_bus, bus(imported, "Mühle & Co").aliases) == ("Mühle & Co", ("mill",))
+
+
+def test_a_switch_to_nowhere_is_left_out(load):
+    model = village()
+    model.wire("Disconnector", "spare", "sub", "sub")
+    del model["spare.2"]["ConnectivityNode"]
+    assert load(model).notes == ('Equipment that lacks a terminal on a node is left out: "spare".',)
+
+
+def tapped(model, kind="RatioTapChanger", **values):
+    model.transformer("t", ("sub", {"x": 1}), (model.node("street", 0.4), {}))
+    steps = {"lowStep": 1, "highStep": 5, "neutralStep": 3, "step": 3, "stepVoltageIncrement": 2.5}
+    model.add(kind, "taps", TransformerEnd="t.w1", **steps | values)
+    return model
+
+
+def test_a_regulator_has_a_control_that_is_on(load):
+    model = tapped(village(), TapChangerControl="control", controlEnabled=True, ltcFlag=True)
+    model.add("TapChangerControl", "control", enabled=True)
+    assert line(load(model), "transformer:t").regulator
+    model["control"]["enabled"] = False
+    assert not line(load(model), "transformer:t").regulator
+    assert line(load(model, ["SSH"]), "transformer:t").regulator
 
 
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda files: {"SSH": files["SSH"]}, r"no equipment \(EQ\) profile"),
-        (lambda files: {"EQ": files["EQ"][:-900]}, "PowSyBl cannot read it"),
-        (lambda files: {"EQ": files["EQ"].replace("<cim:Breaker ", "<cim:TransformerTank ")}, "IEC 61968"),
-        (
-            lambda files: {name: text.replace("SynchronousMachine", "Other") for name, text in files.items()},
-            "no source",
-        ),
+        (lambda m: recast(m, "saw", "Windmill"), r'EQ.xml, line \d+: Windmill "saw": this class .* not read'),
+        (lambda m: m.add("TransformerTank", "tank"), 'TransformerTank "tank": .*IEC 61968'),
+        (lambda m: m.add("EnergyConsumerPhase", "one"), "EnergyConsumerPhase .*IEC 61968"),
+        (lambda m: m.add("TransformerMeshImpedance", "mesh"), "TransformerMeshImpedance"),
+        (lambda m: m.wire("EquivalentBranch", "e", "sub", "farm", r=1, x=1, x21=2), "x21 makes it differ"),
+        (lambda m: tapped(m, "PhaseTapChangerMagic"), "PhaseTapChangerMagic .* not read"),
+        (lambda m: tapped(m, "PhaseTapChangerTabular"), "no point for its step"),
+        (lambda m: tapped(m, step=9), "SSH.xml.* its step is 9, but its steps are 1 to 5"),
+        (lambda m: tapped(m)["t.w2"].update(ratedU=400), "ratedU is 400 kV, on a bus of 0.4 kV"),
+        (lambda m: tapped(m)["t.w2"].update(connectionKind="I"), "connectionKind I"),
+        (lambda m: tapped(m)["t.2"].update(phases="AN"), "only the phases a"),
+        (lambda m: m["saw.1"].update(phases="s12"), "phases s12"),
+        (lambda m: m.hold("grid", 20600), "targetValue is 20600 with the multiplier k"),
+        (lambda m: m["kv20"].update(nominalVoltage=20000), "in volts"),
+        (lambda m: m.wire("LinearShuntCompensator", "c", "sub", sections=-1), "-1 of its sections"),
+        (lambda m: tapped(m)["t.w2"].update(phaseAngleClock=150), "phaseAngleClock is 150"),
+        (lambda m: m["a"].pop("x"), 'ACLineSegment "a": x is missing'),
+        (lambda m: m["a"].update(r0=2), "x0 is missing"),
+        (lambda m: m["a"].update(r="0,5"), 'r is "0,5"; .* decimal point'),
+        (lambda m: m["s"].update(open="yes"), 'open is "yes"'),
+        (lambda m: m["saw"].update(LoadResponse="gone"), 'LoadResponse "gone" is in none of the files'),
+        (lambda m: m.objects.pop("a.2"), "1 terminals in place of 2"),
+        (lambda m: m["a.2"].pop("ConnectivityNode"), r"on no node; .*\(TP\)"),
     ],
 )
-def test_bad_models_name_the_cause(tmp_path, files, edit, message):
+def test_what_cannot_be_read_right_is_refused_by_name(load, edit, message):
+    edit(model := village())
     with pytest.raises(InputError, match=message):
-        import_grid(saved(tmp_path, edit(files)))
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [(zipped({"a.xml": "<a/>"}), "no CGMES model"), (b"PK\x03\x04", "cannot be unpacked")],
-)
-def test_other_zips_are_refused(tmp_path, content, message):
-    (tmp_path / "grid.zip").write_bytes(content)
-    with pytest.raises(InputError, match=message):
-        import_grid(tmp_path / "grid.zip")
+        load(model)

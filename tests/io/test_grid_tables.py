@@ -219,7 +219,7 @@ def test_other_objects_are_refused(source):
         ("a.json", '{"bus": 1}', "pandapower", "pandapower"),
         ("a.json", '{"node": []}', "power_grid_model", "power-grid-model"),
         ("a.dss", "", "opendssdirect", "opendss"),
-        ("a.xml", '<a xmlns:cim="http://iec.ch/TC57/CIM100#">', "pypowsybl", "cgmes"),
+        ("a.xml", '<a xmlns:cim="http://iec.ch/TC57/CIM100#">', "lxml.etree", "cgmes"),
     ],
 )
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch, name, content, module, extra):

@@ -10,7 +10,7 @@ _EXTRAS = {
     "opendssdirect": ("opendss", "opendssdirect.py"),
     "pandapower": ("pandapower", "pandapower"),
     "power_grid_model": ("power-grid-model", "power-grid-model"),
-    "pypowsybl": ("cgmes", "pypowsybl"),
+    "lxml": ("cgmes", "lxml"),
 }
 """For each library, the extra that installs it and its name on PyPI."""
 

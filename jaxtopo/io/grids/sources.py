@@ -138,8 +138,8 @@ def _reader(path: Path) -> Callable[[Path], ImportedGrid]:
 def _from_folder(folder: Path, options: TableOptions) -> ImportedGrid:
     files = {path.name.lower(): path for path in sorted(folder.iterdir())}
     if missing := [name for name in _TABLES if name not in files]:
-        if len(missing) == len(_TABLES) and cgmes.holds_cim(folder):
-            with located(folder):
+        with located(folder):
+            if len(missing) == len(_TABLES) and cgmes.holds_cim(folder):
                 return from_cgmes(folder)
         suffixes = {suffix for each in _FORMATS for suffix in each.suffixes}
         models = [path.name for path in files.values() if path.suffix.lower() in suffixes]

@@ -1,4 +1,5 @@
-"""CIM/CGMES models, which PowSyBl converts.
+"""CIM/CGMES models.
 
-`files` gathers the profiles, `nodes` finds the bus of each terminal, and `reader` fills a `Draft`.
+`files` finds the XML, `profiles` parses it, and `model` joins the profiles of one moment. `reader` then fills
+a `Draft`: with `buses`, `lines`, `switches`, `transformers`, `injections` and `sources`.
 """

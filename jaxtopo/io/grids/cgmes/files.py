@@ -1,126 +1,134 @@
-"""The XML files of a CGMES model, as a PowSyBl network."""
+"""The CIM files in a folder or a zip, found without unpacking them."""
 
 import io
-import logging
 import re
+import shutil
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import IO, NamedTuple
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.grids.extras import require
-from jaxtopo.io.grids.notes import Notes
 
 SUFFIXES = (".xml", ".rdf", ".zip")
 MAX_BYTES = 2**31
-"""Far more than the XML of any one operator's grid. A zip with more is refused before it is unpacked."""
+"""Of XML: far more than that of any one operator's grid."""
+MAX_NESTED_BYTES = 2**27
+"""Of zips within zips, which are held in memory. CIM packs to a twentieth."""
+MAX_FILES = 10_000
+MAX_PACKING = 200
+"""How many times smaller a large file may be in its zip. Only what repeats itself packs so well."""
 
-_HEADER_BYTES = 2**14
-_CIM = re.compile(rb"(?i)xmlns:\w+\s*=\s*.https?://iec\.ch/TC57/")
-_BY_PHASE = re.compile(
-    rb"<\w+:(ACLineSegmentPhase|PerLength(Phase|Sequence)Impedance|WireSpacingInfo|TransformerTank)\s"
-)
-_ID = rb"""\s*=\s*["'](?:\#|urn:uuid:)?_?([^"']+)"""
-_TERMINAL = re.compile(rb"<\w+:Terminal\.ConductingEquipment\s+rdf:resource" + _ID)
-_OBJECT = re.compile(rb"<\w+:(\w+)\s+rdf:(?:ID|about)" + _ID)
-_PLACES = ("BusbarSection", "Junction")
-_PARAMETERS = {
-    # PowSyBl keeps no connectivity node's name or id, but for this.
-    "iidm.import.cgmes.create-busbar-section-for-every-connectivity-node": "true",
-    "iidm.import.cgmes.cgm-with-subnetworks": "false",
-    # These balance a solved state, and are no loads.
-    "iidm.import.cgmes.convert-sv-injections": "false",
-}
+_MAX_READ = 2**22
+_HEAD_BYTES = 2**14
+_CIM = re.compile(rb"(?i)https?://(iec\.ch/TC57/|cim\.ucaiug\.io/)")
+_UNPACK = "unpack it yourself, and give the folder"
+
+
+class File(NamedTuple):
+    """A file on disk or in a zip."""
+
+    name: str
+    size: int
+    stream: Callable[[], IO[bytes]]
+
+    @contextmanager
+    def opened(self) -> Iterator[IO[bytes]]:
+        """Its bytes, unpacked as they are read."""
+        with _unpacking(self.name), self.stream() as stream:
+            yield stream
+
+    def head(self) -> bytes:
+        """Its first bytes."""
+        with self.opened() as stream:
+            return stream.read(_HEAD_BYTES)
+
+
+class _Archive(io.BufferedReader):
+    """`zipfile` reads the list of members in one piece, and spends ten times its size on it."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size and size > _MAX_READ:
+            raise _too_many()
+        return super().read(size)
 
 
 def holds_cim(folder: Path) -> bool:
     """Whether a folder has CIM files, zipped or not."""
-    return any(_profiles(folder))
+    with cim_files(folder) as (found, _):
+        return bool(found)
 
 
-def load_network(path: Path, notes: Notes) -> Any:
-    """The network in a zip, a folder or one XML file."""
-    profiles = dict.fromkeys(_profiles(path))
-    if not profiles:
-        raise InputError("it holds no CGMES model, which is XML in a namespace of iec.ch/TC57")
-    powsybl = _powsybl()
-    if found := next(filter(None, map(_BY_PHASE.search, profiles)), None):
-        raise InputError(
-            f"it has a {found[1].decode()}, so it is CIM for distribution (IEC 61968) and not CGMES; "
-            "export it as CGMES, or convert it to OpenDSS, as CIMHub does"
-        )
-    if not (equipment := _equipment(profiles)):
-        raise InputError(
-            "it has no equipment (EQ) profile; give the folder or zip with all of the model's files"
-        )
-    if not any(b"SteadyStateHypothesis" in each[:_HEADER_BYTES] for each in profiles):
-        notes.add(
-            "Without an SSH profile, switches and taps are in normal positions and loads may be missing; "
-            "give the folder or zip with all of the model's files"
-        )
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w") as packed:
-        for number, content in enumerate(profiles):
-            packed.writestr(f"model_{number}.xml", content)
-    try:
-        network = powsybl.network.load_from_binary_buffer(archive, _PARAMETERS)
-    except powsybl.PyPowsyblError as error:
-        raise InputError(
-            f"PowSyBl cannot read it ({' '.join(str(error).split())}); "
-            "give one model of CGMES 2.4.15 or 3, with its boundary files"
-        ) from None
-    known = {*network.get_identifiables().index, *network.get_elements_properties()["value"]}
-    notes.about(
-        "PowSyBl has left out equipment that is incomplete, or of a kind that it does not know",
-        (f"{kind}:{mrid}" for mrid, kind in equipment.items() if mrid not in known and kind not in _PLACES),
-    )
-    return network
+@contextmanager
+def cim_files(path: Path) -> Iterator[tuple[list[File], list[str]]]:
+    """The CIM files, and the names of the other XML files. Models are often a zip of zips."""
+    paths = sorted(each for each in path.iterdir() if _wanted(each.name)) if path.is_dir() else [path]
+    on_disk = {each.name: each for each in paths if each.is_file()}
+    pending = [File(name, each.stat().st_size, partial(each.open, "rb")) for name, each in on_disk.items()]
+    found, others, listed, nested, unpacked = [], [], len(pending), 0, 0
+    with ExitStack() as stack:
+        while pending:
+            if listed > MAX_FILES:
+                raise _too_many()
+            file = pending.pop()
+            if not (head := file.head()).startswith(b"PK"):
+                _within(unpacked := unpacked + file.size, MAX_BYTES, "XML", "export a part of the grid")
+                # Without its zeros, UTF-16 looks like any other text.
+                if _CIM.search(head.replace(b"\0", b"")):
+                    found.append(file)
+                else:
+                    others.append(file.name)
+                continue
+            with file.opened() as stream:
+                if file.name not in on_disk:
+                    _within(nested := nested + file.size, MAX_NESTED_BYTES, "zips within zips", _UNPACK)
+                raw = io.FileIO(on_disk[file.name]) if file.name in on_disk else _in_memory(stream)
+                archive = stack.enter_context(zipfile.ZipFile(stack.enter_context(_Archive(raw))))
+            listed += len(archive.infolist())
+            pending += _members(file.name, archive)
+        yield sorted(found, key=lambda each: each.name), sorted(others)
 
 
-def _powsybl() -> ModuleType:
-    # Importing it logs a warning on optimization, which is not used.
-    logger = logging.getLogger("powsybl")
-    logger.addHandler(quiet := logging.NullHandler())
-    try:
-        return require("pypowsybl")
-    finally:
-        logger.removeHandler(quiet)
+def _in_memory(stream: IO[bytes]) -> io.BytesIO:
+    content = io.BytesIO()
+    shutil.copyfileobj(stream, content)
+    return content
 
 
-def _equipment(profiles: Collection[bytes]) -> dict[str, str]:
-    """The class of everything that has a terminal, by its id."""
-    wired = {mrid for each in profiles for mrid in _TERMINAL.findall(each)}
-    defined = (found for each in profiles for found in _OBJECT.findall(each))
-    # The SSH profile may call anything `Equipment`.
-    typed = ((kind, mrid) for kind, mrid in defined if mrid in wired and kind != b"Equipment")
-    return {mrid.decode(errors="replace"): kind.decode() for kind, mrid in typed}
-
-
-def _profiles(path: Path) -> Iterator[bytes]:
-    """The content of each CIM file. Models are often a zip of zips, with one profile in each."""
-    files = (
-        [each for each in sorted(path.iterdir()) if each.suffix.lower() in SUFFIXES]
-        if path.is_dir()
-        else [path]
-    )
-    pending, unpacked = [each.read_bytes() for each in files if each.is_file()], 0
-    while pending:
-        if not (content := pending.pop(0)).startswith(b"PK"):
-            if _CIM.search(content[:_HEADER_BYTES]):
-                yield content
-            continue
-        try:
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                members = [each for each in archive.infolist() if each.filename.lower().endswith(SUFFIXES)]
-                if (unpacked := unpacked + sum(each.file_size for each in members)) > MAX_BYTES:
-                    raise InputError(
-                        f"it unpacks to more than {MAX_BYTES >> 30} GiB; export a part of the grid"
-                    )
-                pending += map(archive.read, members)
-        except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+def _members(name: str, archive: zipfile.ZipFile) -> Iterator[File]:
+    for member in (each for each in archive.infolist() if _wanted(each.filename)):
+        # With the other methods, `zipfile` cannot stop at the size that a member declares.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise InputError(f"{name} is packed by a method other than deflate; {_UNPACK}")
+        if member.file_size > max(MAX_PACKING * member.compress_size, _MAX_READ):
             raise InputError(
-                f"a zip cannot be unpacked ({error}); unpack it yourself, and give the folder"
-            ) from None
+                f"{name} unpacks to over {MAX_PACKING} times its size, as no model does; {_UNPACK}"
+            )
+        yield File(f"{name}/{member.filename}", member.file_size, partial(archive.open, member))
+
+
+def _wanted(name: str) -> bool:
+    # macOS keeps the attributes of each file in a second one.
+    return name.lower().endswith(SUFFIXES) and not name.rpartition("/")[2].startswith("._")
+
+
+def _within(size: int, limit: int, what: str, cure: str) -> None:
+    if size > limit:
+        raise InputError(f"it holds more than {limit >> 20:,} MiB of {what}; {cure}")
+
+
+def _too_many() -> InputError:
+    return InputError(f"it holds more than {MAX_FILES:,} files; give those of one model")
+
+
+@contextmanager
+def _unpacking(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError) as error:
+        raise InputError(f"{name} cannot be unpacked ({error}); {_UNPACK}") from None
