@@ -1,6 +1,6 @@
 """Buses, candidate lines and their graph, in NumPy."""
 
-from jaxtopo.grid.devices import LoadModel, Supply, TapChanger
+from jaxtopo.grid.devices import LoadModel, Neutral, Supply, TapChanger
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.feeders import FEEDERS, feeder
 from jaxtopo.grid.model import BASE_KW, Grid
@@ -14,6 +14,7 @@ __all__ = [
     "Line",
     "Load",
     "LoadModel",
+    "Neutral",
     "Supply",
     "TapChanger",
     "Wiring",

@@ -69,6 +69,7 @@ def rephased(grid: Grid, phases: Mapping[int, str]) -> Grid:
 
 def _bus_on(bus: Bus, old: str, new: str) -> Bus:
     swapped = [PHASES.index({old: new, new: old}.get(phase, phase)) for phase in PHASES]
+    swapped += range(len(PHASES), len(bus.shunt_siemens or ()))
     shunt = bus.shunt_siemens and np.array(bus.shunt_siemens)[np.ix_(swapped, swapped)].tolist()
     loads = (replace(load, phase=new) if load.phase == old else load for load in bus.loads)
     return replace(bus, loads=tuple(loads), shunt_siemens=shunt)

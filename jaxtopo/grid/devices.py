@@ -1,4 +1,4 @@
-"""What only an exact power flow needs to know: how loads answer voltage, sources, and tap changers."""
+"""What an exact power flow needs to know: how loads answer voltage, sources, neutrals and tap changers."""
 
 import cmath
 import math
@@ -46,23 +46,50 @@ class LoadModel:
 
 @dataclass(frozen=True, kw_only=True)
 class Supply:
-    """The balanced voltage behind a source bus.
+    """The voltage behind a source bus.
 
     Attributes:
         voltage_pu: Its magnitude.
         angle_degrees: The angle of phase a.
         impedance_ohm: What lies between it and the bus, for phases a, b and c. None is an ideal source.
+        phasors: Factors on that magnitude and angle for phases a, b and c. None is 1, 1∠−120° and 1∠120°.
     """
 
     voltage_pu: float = 1.0
     angle_degrees: float = 0.0
     impedance_ohm: Matrix | None = None
+    phasors: tuple[complex, ...] | None = None
 
     def __post_init__(self) -> None:
         _require_positive(self, "voltage_pu")
         if not math.isfinite(self.angle_degrees):
             raise InputError(f"angle_degrees must be a finite number, not {self.angle_degrees}")
         fix_matrix(self, "impedance_ohm", 3, 3)
+        _fix_numbers(self, complex, phasors=3)
+
+
+@dataclass(frozen=True)
+class Neutral:
+    """A wire between the neutrals of a line's buses. Its ohms are referred to the voltage of `from_bus`.
+
+    With z the impedances of all wires with their return through the earth, the line's own `impedance_ohm` is
+    then that of the loops through this wire, z_ij − z_in − z_nj + z_nn.
+
+    Attributes:
+        ohm: z_nn.
+        coupling_ohm: z_in − z_nn for each of `to_phases`: what an ampere that returns through the earth, and
+            not through this wire, adds to the drop from that phase to neutral.
+        switched: Whether it opens with the line.
+    """
+
+    ohm: complex
+    coupling_ohm: tuple[complex, ...]
+    _: KW_ONLY
+    switched: bool = True
+
+    def __post_init__(self) -> None:
+        _fix_numbers(self, complex, coupling_ohm=len(self.coupling_ohm))
+        fix_ohms(self, "ohm")
 
 
 @dataclass(frozen=True)
@@ -117,12 +144,27 @@ def fix_matrix(record: object, name: str, rows: int, columns: int, kind: type = 
     object.__setattr__(record, name, matrix)
 
 
-def _fix_numbers(record: object, **counts: int) -> None:
+def fix_shunt(record: object, name: str, phases: int) -> None:
+    """As `fix_matrix`, for admittances that may have a last row and column for the neutral."""
+    given = getattr(record, name)
+    size = phases + (given is not None and len(given) == phases + 1)
+    fix_matrix(record, name, size, size)
+
+
+def fix_ohms(record: object, name: str) -> None:
+    """Check the impedance of a wire or an electrode, if a frozen record has one."""
+    if (given := getattr(record, name)) is not None:
+        if not cmath.isfinite(ohms := complex(given)) or ohms.real < 0:
+            raise InputError(f"{name} must be finite, and its resistance cannot be negative, not {given}")
+        object.__setattr__(record, name, ohms if ohms.imag else ohms.real)
+
+
+def _fix_numbers(record: object, kind: type = float, **counts: int) -> None:
     for name, count in counts.items():
         given: Iterable[Any] | None = getattr(record, name)
         if given is not None:
-            values = tuple(map(float, given))
-            if len(values) != count or not all(map(math.isfinite, values)):
+            values = tuple(map(kind, given))
+            if len(values) != count or not all(map(cmath.isfinite, values)):
                 raise InputError(f"{name} must be {count} finite numbers, not {values}")
             object.__setattr__(record, name, values)
 

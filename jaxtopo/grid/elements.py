@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid.devices import Matrix, Supply, fix_matrix
+from jaxtopo.grid.devices import Matrix, Supply, fix_ohms, fix_shunt
 from jaxtopo.grid.wiring import Load, Wiring
 
 
@@ -23,9 +23,10 @@ class Bus:
         position: Coordinates for maps, in any unit.
         aliases: Other names by which readings may refer to it.
         loads: How its load and generation are spread over the phases; by default evenly.
-        shunt_siemens: Its shunts as admittances among phases a, b and c and to earth. Without it,
-            `capacitor_kvar` is spread evenly.
+        shunt_siemens: Its shunts as admittances among phases a, b and c and to neutral, or with a fourth
+            row and column for the neutral, to earth. Without it, `capacitor_kvar` is spread evenly.
         supply: What a three-phase power flow puts behind a source; by default an ideal 1 per unit.
+        earthing_ohm: What lies between its neutral and earth: 0 if it is solidly earthed, None if not at all.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Bus:
     loads: tuple[Load, ...] = ()
     shunt_siemens: Matrix | None = None
     supply: Supply | None = None
+    earthing_ohm: complex | None = 0.0
 
     def __post_init__(self) -> None:
         _require_name("bus", self.name)
@@ -49,7 +51,8 @@ class Bus:
             raise InputError(f'bus "{self.name}": kv must be positive, not {self.kv}')
         object.__setattr__(self, "aliases", tuple(self.aliases))
         object.__setattr__(self, "loads", tuple(self.loads))
-        fix_matrix(self, "shunt_siemens", 3, 3)
+        fix_shunt(self, "shunt_siemens", 3)
+        fix_ohms(self, "earthing_ohm")
         if self.supply and not self.source:
             raise InputError(f'bus "{self.name}" has a supply, but is not a source; mark it as one')
         if self.position is not None:
@@ -107,7 +110,10 @@ def stretched(line: Line, factor: float) -> Line:
     wiring = line.wiring
     if wiring:
         ohms = tuple(tuple(factor * entry for entry in row) for row in wiring.impedance_ohm)
-        wiring = replace(wiring, impedance_ohm=ohms)
+        if wire := wiring.neutral:
+            coupling = tuple(factor * entry for entry in wire.coupling_ohm)
+            wire = replace(wire, ohm=factor * wire.ohm, coupling_ohm=coupling)
+        wiring = replace(wiring, impedance_ohm=ohms, neutral=wire)
     return replace(line, r_ohm=factor * line.r_ohm, x_ohm=factor * line.x_ohm, wiring=wiring)
 
 

@@ -1,6 +1,7 @@
 """A grid as a reference tree plus a few loops, with all sources merged into one root."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,7 +24,6 @@ class Graph:
         subtree_end: One past the last node of each node's subtree.
         tail: The bus that each line leaves; a line of the tree points towards the root.
         head: The bus that it enters.
-        loops: The fundamental loops C, with entries 0 and ±1. Each is a circulation: AᵀC = 0.
     """
 
     bus: Int[np.ndarray, " nodes"]
@@ -33,7 +33,19 @@ class Graph:
     subtree_end: Int[np.ndarray, " nodes"]
     tail: Int[np.ndarray, " lines"]
     head: Int[np.ndarray, " lines"]
-    loops: Float[np.ndarray, "lines loops"]
+
+    @cached_property
+    def loops(self) -> Float[np.ndarray, "lines loops"]:
+        """The fundamental loops C, with entries 0 and ±1. Each is a circulation: AᵀC = 0."""
+
+        def below(end: Int[np.ndarray, " loops"]) -> Float[np.ndarray, "nodes loops"]:
+            node = self.node[end]
+            return 1.0 * ((np.arange(len(self.bus))[:, None] <= node) & (node < self.subtree_end[:, None]))
+
+        loops = np.zeros((len(self.tail), len(self.chords)))
+        loops[self.chords, np.arange(len(self.chords))] = 1
+        loops[self.tree_line] = below(self.head[self.chords]) - below(self.tail[self.chords])
+        return loops
 
     @property
     def parent(self) -> Int[np.ndarray, " nodes"]:
@@ -87,14 +99,7 @@ def build_graph(
         size[parent] += size[child]
     subtree_end = np.arange(nodes) + size[:nodes]
 
-    def below(end: Int[np.ndarray, " loops"]) -> Float[np.ndarray, "nodes loops"]:
-        return 1.0 * ((np.arange(nodes)[:, None] <= node[end]) & (node[end] < subtree_end[:, None]))
-
-    chords = np.setdiff1d(np.arange(len(ends)), tree)
-    loops = np.zeros((len(ends), len(chords)))
-    loops[chords, np.arange(len(chords))] = 1
-    loops[tree_line] = below(head[chords]) - below(tail[chords])
-    return Graph(bus, node, tree_line, chords, subtree_end, tail, head, loops)
+    return Graph(bus, node, tree_line, np.setdiff1d(np.arange(len(ends)), tree), subtree_end, tail, head)
 
 
 def _first_tree(

@@ -163,7 +163,13 @@ class Grid:
     def has_phases(self) -> bool:
         """Whether the grid says anything of single phases, such as a line's `wiring` or a bus's `loads`."""
         stated = (bus.loads or bus.shunt_siemens or bus.supply for bus in self.buses)
-        return any(line.wiring for line in self.lines) or any(stated)
+        return any(line.wiring for line in self.lines) or any(stated) or self.has_neutrals
+
+    @cached_property
+    def has_neutrals(self) -> bool:
+        """Whether it has a neutral wire, or a bus whose neutral is not solidly earthed."""
+        wires = (line.wiring and line.wiring.neutral for line in self.lines)
+        return any(bus.earthing_ohm != 0 for bus in self.buses) or any(wires)
 
     @cached_property
     def unbalanced(self) -> bool:
@@ -196,7 +202,7 @@ class Grid:
         if not self.has_phases:
             return self
         return Grid(
-            (replace(bus, loads=(), shunt_siemens=None, supply=None) for bus in self.buses),
+            (replace(bus, loads=(), shunt_siemens=None, supply=None, earthing_ohm=0) for bus in self.buses),
             (replace(line, wiring=None) for line in self.lines),
         )
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxtopo.grid.elements import Line
 from jaxtopo.grid.model import Grid
+from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.grid.wiring import PHASES, Wiring
 
 
@@ -23,8 +24,9 @@ def reduced(grid: Grid, needed: Bool[np.ndarray, " buses"], fixed: Bool[np.ndarr
     """Drop the dead ends, and join lines in series, among the `fixed` lines and the buses not `needed`.
 
     A joined line goes by the name of its far part. Only lines that point away from the source are joined, and
-    only plain ones on a loop, where the current may also flow the other way.
+    only plain ones on a loop, where the current may also flow the other way. Neutrals are eliminated first.
     """
+    grid = three_wire(grid)
     graph, kv = grid.graph, grid.bus_values("kv")
     needed = needed | grid.source | (grid.bus_values("capacitor_kvar") != 0)
     lines: list[Line | None] = list(grid.lines)

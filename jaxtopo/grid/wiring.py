@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid.devices import LoadModel, Matrix, TapChanger, fix_matrix
+from jaxtopo.grid.devices import LoadModel, Matrix, Neutral, TapChanger, fix_matrix, fix_shunt
 
 PHASES = "abc"
 """A bus's conductors. The two legs of a centre-tapped secondary are two of them, as in OpenDSS."""
@@ -24,6 +24,7 @@ class Load:
         kvar: Its nominal reactive consumption. What the parts lack of the bus's total goes by their `kw`.
         generator: Whether it gives `kw` in place of taking it.
         model: How its power follows its voltage; None for constant power.
+        earthed: Whether its current returns to earth, past a neutral that is not solidly earthed.
     """
 
     phase: str
@@ -33,6 +34,7 @@ class Load:
     kvar: float = 0.0
     generator: bool = False
     model: LoadModel | None = None
+    earthed: bool = False
 
     def __post_init__(self) -> None:
         if self.phase not in CONNECTIONS:
@@ -45,9 +47,10 @@ class Load:
 
 @dataclass(frozen=True)
 class Wiring:
-    """A line phase by phase: V_to = ratio · V_from − impedance · I_to, with any neutral eliminated.
+    """A line phase by phase: V_to = ratio · V_from − impedance · I_to.
 
     Voltages are from line to neutral, per unit of each bus's own base, and I_to flows into `to_bus`.
+    The last three attributes matter only where a bus's neutral is not solidly earthed.
 
     Attributes:
         from_phases: The phases that it takes from `from_bus`, such as `"abc"` or `"ca"`.
@@ -55,11 +58,16 @@ class Wiring:
         impedance_ohm: A row and a column for each of `to_phases`, referred to the voltage of `from_bus`.
         ratio: A row for each of `to_phases` and a column for each of `from_phases`. None joins them in order.
             A delta-wye transformer has rows such as (1, -1, 0)/√3, and a centre tap has (1,) and (-1,).
-        from_shunt_siemens: The admittances among `from_phases` and to earth while it is closed: charging,
-            or a magnetizing branch. Without this and the next, `charging_kvar` is spread evenly.
+        from_shunt_siemens: The admittances among `from_phases` and to neutral while it is closed: charging,
+            or a magnetizing branch. With a last row and column for the neutral, they are to earth.
+            Without this and the next, `charging_kvar` is spread evenly.
         to_shunt_siemens: The same among `to_phases`, at the voltage of `to_bus`.
         floating: Whether it leaves `to_phases` without a path to earth, as a delta winding does.
         tap_changers: Those of a regulator, with their settings.
+        neutral: Its neutral wire. Without one, it does not join the neutrals of its buses.
+        from_earthed: Whether its voltages at `from_bus` are to earth, and its currents return there, as do
+            those of a line without a neutral wire or of a winding with an earthed star point.
+        to_earthed: The same at `to_bus`.
     """
 
     from_phases: str
@@ -71,6 +79,9 @@ class Wiring:
     to_shunt_siemens: Matrix | None = None
     floating: bool = False
     tap_changers: tuple[TapChanger, ...] = ()
+    neutral: Neutral | None = None
+    from_earthed: bool = False
+    to_earthed: bool = False
 
     def __post_init__(self) -> None:
         for phases in (self.from_phases, self.to_phases):
@@ -81,8 +92,10 @@ class Wiring:
             raise InputError(f'joining phases "{self.from_phases}" to "{self.to_phases}" takes a ratio')
         fix_matrix(self, "impedance_ohm", rows, rows)
         fix_matrix(self, "ratio", rows, columns, float)
-        fix_matrix(self, "from_shunt_siemens", columns, columns)
-        fix_matrix(self, "to_shunt_siemens", rows, rows)
+        fix_shunt(self, "from_shunt_siemens", columns)
+        fix_shunt(self, "to_shunt_siemens", rows)
+        if self.neutral and len(self.neutral.coupling_ohm) != rows:
+            raise InputError(f'a neutral\'s coupling_ohm needs one number for each of "{self.to_phases}"')
         if self.floating and rows < 2:
             raise InputError("a floating winding needs at least two phases at to_bus")
         object.__setattr__(self, "tap_changers", tuple(self.tap_changers))

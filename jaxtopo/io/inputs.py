@@ -31,13 +31,13 @@ class Records:
 
     def __init__(
         self,
-        grid: GridSource,
+        grid: GridSource | ImportedGrid,
         meter_table: Source | Sequence[Meter] | None,
         options: TableOptions,
         *,
         any_phase: bool = False,
     ) -> None:
-        self.imported: ImportedGrid = import_grid(grid, options=options)
+        self.imported = grid if isinstance(grid, ImportedGrid) else import_grid(grid, options=options)
         self._options, self._dead = options, [bus.name for bus in self.imported.dead_buses]
         self.meter_table: MeterTable | None = None
         if meter_table is not None:

@@ -14,6 +14,7 @@ from jaxtyping import Complex, Float
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.model import MIN_IMPEDANCE_PU
+from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.grid.wiring import PHASES, Wiring
 
 _BALANCED = np.exp(-2j * np.pi * np.arange(3) / 3)
@@ -81,10 +82,13 @@ def as_real(matrix: Complex[np.ndarray, "*batch n m"]) -> Float[np.ndarray, "*ba
 
 @functools.lru_cache(maxsize=4)
 def no_load_voltages(grid: Grid) -> Complex[np.ndarray, "buses 3"]:
-    """Each node's phasor, carried out from balanced sources through the ratios of the lines."""
+    """Each node's phasor, carried out from the sources through the ratios of the lines."""
     forward = _matrices(grid)[0]
     ratios = (forward, np.linalg.pinv(forward, rcond=1e-4))
     voltage = np.where(grid.source[:, None], _BALANCED, 0)
+    for index, bus in enumerate(grid.buses):
+        if bus.supply and bus.supply.phasors:
+            voltage[index] = np.exp(1j * np.angle(bus.supply.phasors))
     graph = grid.graph
     ways = [(line, int(grid.ends[line, 0] == graph.tail[line])) for line in graph.tree_line.tolist()]
     # The phases of one bus may come by different lines, of which the reference tree has only one.
@@ -102,7 +106,7 @@ def no_load_voltages(grid: Grid) -> Complex[np.ndarray, "buses 3"]:
 def _matrices(grid: Grid) -> tuple[Float[np.ndarray, "lines 3 3"], Complex[np.ndarray, "lines 3 3"]]:
     """Each line's ratio and per-unit impedance, with zeros for the phases that it lacks."""
     ratio, ohms = np.zeros((grid.n_lines, 3, 3)), np.zeros((grid.n_lines, 3, 3), dtype=complex)
-    for index, line in enumerate(grid.lines):
+    for index, line in enumerate(three_wire(grid).lines):
         if (wiring := line.wiring) is None:
             ratio[index], ohms[index] = np.eye(3), np.eye(3) * complex(line.r_ohm, line.x_ohm)
             continue

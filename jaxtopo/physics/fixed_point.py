@@ -12,6 +12,9 @@ from jaxtopo.physics.circuit import Circuit
 from jaxtopo.physics.ladder import Phasors
 from jaxtopo.physics.ports import PortPhasors, Ports
 
+_ROUNDING = 1e-7
+"""Behind a delta that only stray admittance holds to earth, rounding alone can move voltages by this much."""
+
 
 class Problem(NamedTuple):
     """Power flows on one circuit, one in each column."""
@@ -36,22 +39,29 @@ class Settled(NamedTuple):
 
 @jax.custom_jvp
 def settle(problem: Problem, tolerance: Float[Array, ""], max_iterations: Int[Array, ""]) -> Settled:
-    """Iterate until the voltage across no load moves by more than `tolerance`."""
+    """Iterate until the voltage across no load moves by more than `tolerance`, or only by rounding."""
 
-    def sweep(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        _, across, _, count = carry
+    def sweep(carry: tuple) -> tuple:
+        _, across, before, done, count = carry
         voltages = problem.voltages(across)
         update = problem.ports.across(voltages)
         step = update - across
-        return voltages, update, jnp.max(step[:, 0] ** 2 + step[:, 1] ** 2, axis=0, initial=0), count + 1
+        change = jnp.max(step[:, 0] ** 2 + step[:, 1] ** 2, axis=0, initial=0)
+        stalled = (change <= _ROUNDING**2) & (done | (change >= before))
+        return voltages, update, change, (change <= tolerance**2) | stalled, count + 1
 
     unknown = jnp.full(problem.powers.shape[-1], jnp.inf)
-    voltages, _, change, iterations = jax.lax.while_loop(
-        lambda carry: (carry[2] > tolerance**2).any() & (carry[3] < max_iterations),
+    voltages, _, _, converged, iterations = jax.lax.while_loop(
+        lambda carry: (~carry[3] & ~jnp.isnan(carry[2])).any() & (carry[4] < max_iterations),
         sweep,
-        (problem.no_load, problem.ports.across(problem.no_load), unknown, jnp.zeros((), dtype=int)),
+        (
+            problem.no_load,
+            problem.ports.across(problem.no_load),
+            unknown,
+            unknown < 0,
+            jnp.zeros((), dtype=int),
+        ),
     )
-    converged = change <= tolerance**2
     return Settled(jnp.where(converged[None, None], voltages, problem.no_load), converged, iterations)
 
 

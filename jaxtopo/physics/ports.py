@@ -1,4 +1,4 @@
-"""Loads as ports: each lies between a phase and earth, or between two phases, and draws a current."""
+"""Loads as ports: each lies between a phase and neutral, or between two phases, and draws a current."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -9,11 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import BASE_KW, Grid, LoadModel
+from jaxtopo.grid.matrices import drawn
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.physics.ladder import Phasors
 from jaxtopo.physics.network import floating_feeder, live_phases
 
 PortPhasors: TypeAlias = Float[Array, "ports 2 columns"]
+
+_EARTHING_PU = 0.5
+"""An admittance to earth above that of any transformer's core, and below that of 10 kVA before a delta."""
 
 
 class Curves(NamedTuple):
@@ -68,6 +72,11 @@ class Ports(NamedTuple):
         idle = (cut_off[self.place] & (self.weights != 0)).any(axis=1)
         return self._replace(share=self.share * ~idle, idle=idle)
 
+    def with_neutral(self, earthed: Bool[np.ndarray, " loads"]) -> "Ports":
+        """The same ports with a weight for the voltage of the neutral, which only the `earthed` loads see."""
+        seen = earthed[self.column] * self.weights.sum(axis=1)
+        return self._replace(weights=np.column_stack([self.weights, seen]))
+
     def across(self, voltages: Phasors) -> PortPhasors:
         """The voltage across each port."""
         phases = self.weights.shape[1]
@@ -77,7 +86,7 @@ class Ports(NamedTuple):
 
     def powers(self, kw: Float[Array, "columns loads"], kvar: Float[Array, "columns loads"]) -> PortPhasors:
         """Each port's nominal p and q, per unit of one phase's share of the base."""
-        scale = self.share * self.weights.shape[1] / BASE_KW
+        scale = self.share * min(self.weights.shape[1], len(PHASES)) / BASE_KW
         return jnp.stack([kw.T[self.column], kvar.T[self.column]], axis=1) * scale[:, None, None]
 
     def injections(self, powers: PortPhasors, across: PortPhasors, places: int) -> Phasors:
@@ -121,9 +130,14 @@ def at_phases(
 
 
 def earthed_by(grid: Grid, connections: Sequence[tuple[str, str]]) -> frozenset[int]:
-    """The floating windings that feed a load to earth. Only stray capacitance could carry its current."""
-    feeder = floating_feeder(grid)
-    return frozenset(int(feeder[grid.bus_index(bus)]) for bus, phase in connections if len(phase) != 2) - {-1}
+    """The floating windings that feed a load to earth. Only stray capacitance could carry its current.
+
+    That is not so where an earthed wye before a delta gives it a path.
+    """
+    feeder, zero_sequence = floating_feeder(grid), drawn(grid, len(PHASES)).shunt[:, 0].sum(axis=(1, 2))
+    paths = feeder[grid.ends[grid.tapped & grid.recorded & (np.abs(zero_sequence) > _EARTHING_PU), 0]]
+    loaded = (int(feeder[grid.bus_index(bus)]) for bus, phase in connections if len(phase) != 2)
+    return frozenset(loaded) - {-1, *paths.tolist()}
 
 
 def winding(phase: str) -> Float[np.ndarray, " 3"]:

@@ -58,6 +58,8 @@ def lines_at(network: Network, impedance_pu: Float[Array, "2 lines"]) -> Lines:
 def solve(flows: Flows, limits: Limits) -> Solved:
     """The flow under each row of the demand. A phase that is cut off has no voltage, and no load."""
     network, ports, b, lines, demand, supplied = flows
+    neutrals = network.source_phasor.shape[1] - supplied.shape[1]
+    supplied = jnp.pad(supplied, ((0, 0), (0, neutrals)), constant_values=True)
     cut_off = ~supplied[jnp.argsort(network.place)]
     circuit, ports = circuit_of(network, b, lines, cut_off), ports.without(cut_off)
     tolerance, max_iterations = jnp.asarray(limits[0], dtype=float), jnp.asarray(limits[1], dtype=int)

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxtopo.grid import Grid
+from jaxtopo.grid.matrices import base_ohm, drawn, is_backward
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.physics.circuit import Lines
-from jaxtopo.physics.network import Network, base_ohm, is_backward
+from jaxtopo.physics.network import Network
 from jaxtopo.physics.ports import winding
 from jaxtopo.physics.solve import Demand, Flows, Limits, solve
 
@@ -50,9 +51,9 @@ class Changers(NamedTuple):
     lines: Int[np.ndarray, " regulators"]
     line: Int[np.ndarray, " changers"]
     at_child: Bool[np.ndarray, " changers"]
-    moves: Float[np.ndarray, "changers 3 3"]
-    senses: Float[np.ndarray, "changers 3"]
-    compensation: Complex[np.ndarray, "changers 3"]
+    moves: Float[np.ndarray, "changers phases phases"]
+    senses: Float[np.ndarray, "changers phases"]
+    compensation: Complex[np.ndarray, "changers phases"]
     target: Float[np.ndarray, " changers"]
     band: Float[np.ndarray, " changers"]
     recorded: Float[np.ndarray, " changers"]
@@ -64,7 +65,7 @@ class Changers(NamedTuple):
         if not len(self.line):
             return lines
         change = (taps / self.recorded - 1)[:, None, None] * self.moves
-        identities = jnp.tile(jnp.eye(len(PHASES)), (2, len(self.lines), 1, 1))
+        identities = jnp.tile(jnp.eye(change.shape[-1]), (2, len(self.lines), 1, 1))
         at_parent, at_child = identities.at[self.at_child.astype(int), self.line].add(change)
         ratio = at_child @ lines.ratio[self.lines] @ jnp.linalg.inv(at_parent)
         impedance = at_child @ lines.impedance[self.lines] @ at_child.mT
@@ -75,13 +76,13 @@ class Changers(NamedTuple):
         network: Network,
         b: Float[Array, " lines"],
         lines: Lines,
-        voltages: Complex[Array, "times buses 3"],
+        voltages: Complex[Array, "times buses phases"],
     ) -> Float[Array, "times changers"]:
         """The steps by which each control would move, if it had no limits."""
         line, at_child = self.lines[self.line], self.at_child[:, None, None]
         parent, child = voltages[:, jnp.argsort(network.place)[network.ends[line].T]].transpose(1, 2, 3, 0)
         ratio, carried = lines.ratio[line], network.carried[line]
-        series = lines.impedance[line] + jnp.eye(len(PHASES))[None] - carried
+        series = lines.impedance[line] + jnp.eye(ratio.shape[-1])[None] - carried
         current = b[line, None, None] * jnp.linalg.solve(series, carried @ (ratio @ parent - child))
         voltage, leaving = (
             jnp.where(at_child, child, parent),
@@ -102,8 +103,8 @@ class Changers(NamedTuple):
         return jax.vmap(fed_without)(jnp.asarray(self.lines))[self.line, 1 - self.at_child]
 
 
-def changers_of(grid: Grid) -> Changers:
-    """The arrays for `grid.tap_changers`."""
+def changers_of(grid: Grid, size: int = len(PHASES)) -> Changers:
+    """The arrays for `grid.tap_changers`, in three phases or with the neutral as a fourth."""
     changers = [changer for _, changer in grid.tap_changers]
     index = np.array([grid.line_index(name) for name, _ in grid.tap_changers], dtype=int)
     lines, line = np.unique(index, return_inverse=True)
@@ -116,13 +117,21 @@ def changers_of(grid: Grid) -> Changers:
     first = senses * (senses > 0)
     own = np.sign(first)[:, :, None] * np.sign(senses)[:, None, :]
     ohms = base_ohm(grid.bus_values("kv")[grid.ends[index, 1 - at_from_bus]])
+    frame = drawn(grid, size).frame[index, 1 - at_from_bus]
+    seen = frame[:, : len(PHASES)]
+    moves = np.where(values("ganged", bool)[:, None, None], np.eye(len(PHASES)), own)
+    # An earthed winding sees its phases and the neutral's voltage together. A neutral wire passes untapped.
+    present = drawn(grid, size).present[index, 1 - at_from_bus, :, None]
+    back = np.linalg.pinv(present * frame)[..., : len(PHASES)] if size > len(PHASES) else seen
     return Changers(
         lines=lines,
         line=line,
         at_child=at_from_bus == is_backward(grid)[index],
-        moves=np.where(values("ganged", bool)[:, None, None], np.eye(len(PHASES)), own),
-        senses=senses,
-        compensation=(values("compensation_ohm", complex) / ohms)[:, None] * first,
+        moves=back @ moves @ seen,
+        senses=(senses[:, None] @ seen)[:, 0],
+        compensation=(values("compensation_ohm", complex) / ohms)[:, None]
+        * first
+        @ np.eye(len(PHASES), size),
         target=values("target_pu"),
         band=values("band_pu"),
         recorded=values("tap"),
@@ -146,7 +155,7 @@ class Regulated(NamedTuple):
 class Course(NamedTuple):
     """The solution of each row, and the steps that the taps had made by then."""
 
-    voltages: Complex[Array, "times buses 3"]
+    voltages: Complex[Array, "times buses phases"]
     converged: Bool[Array, " times"]
     iterations: Int[Array, ""]
     steps: Int[Array, "times changers"]
@@ -184,7 +193,7 @@ def regulate(problem: Regulated, limits: Limits) -> Course:
         return course, row + settled, steps, jnp.where(settled, 0, rounds) + moves.any()
 
     zero, still = jnp.zeros((), dtype=int), jnp.zeros((rows, len(start)), dtype=int)
-    voltages = jnp.zeros((rows, len(flows.network.place), len(PHASES)), dtype=complex)
+    voltages = jnp.zeros((rows, len(flows.network.place), changers.senses.shape[1]), dtype=complex)
     blank = Course(voltages, jnp.zeros(rows, dtype=bool), zero, still)
     return jax.lax.while_loop(lambda carry: carry[1] < rows, advance, (blank, zero, still[0], zero))[0]
 
@@ -195,8 +204,8 @@ def _regulate_jvp(primals: tuple, tangents: tuple) -> tuple[Course, Course]:
     problem, limits = primals
     course = regulate(problem, limits)
 
-    def voltages(problem: Regulated) -> Complex[Array, "times buses 3"]:
-        def one(row: tuple[Array, Demand]) -> Complex[Array, "buses 3"]:
+    def voltages(problem: Regulated) -> Complex[Array, "times buses phases"]:
+        def one(row: tuple[Array, Demand]) -> Complex[Array, "buses phases"]:
             taps = problem.taps + row[0] * problem.changers.step
             return solve(problem.at(taps, jax.tree.map(lambda own: own[None], row[1])), limits).voltages[0]
 

@@ -1,4 +1,4 @@
-"""The AC power flow of an unbalanced grid, with its shunts, windings and regulators."""
+"""The AC power flow of an unbalanced grid, with its shunts, neutrals, windings and regulators."""
 
 import functools
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxtopo.grid import Grid, Load, Supply
+from jaxtopo.grid.matrices import NEUTRAL
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.physics import taps as tap_control
 from jaxtopo.physics.conductors import Conductors
@@ -26,12 +27,14 @@ class ThreePhaseFlow(PowerFlow):
     """A solved power flow in three phases.
 
     Attributes:
-        voltage_pu: The complex voltages of phases a, b and c to earth, or zero for a phase without supply.
+        voltage_pu: The complex voltages from phases a, b and c to neutral, or zero for one without supply.
         taps: The turns of each of `grid.tap_changers`, over the nominal ones.
+        neutral_pu: The complex voltages from neutral to earth; None unless `grid.has_neutrals`.
     """
 
     voltage_pu: Complex[Array, "times buses 3"]
     taps: Float[Array, "times changers"] = eqx.field(kw_only=True)
+    neutral_pu: Complex[Array, "times buses"] | None = eqx.field(default=None, kw_only=True)
 
 
 def three_phase_flow(
@@ -94,11 +97,18 @@ def three_phase_flow(
     else:
         voltages, converged, iterations = solve(problem.at(start, demand), limits)
         steps = jnp.zeros((len(p), len(start)))
-    return ThreePhaseFlow(voltages, converged, iterations, taps=start[None] + steps * changers.step[None])
+    phases, neutral = (
+        (voltages[..., :NEUTRAL], voltages[..., NEUTRAL]) if grid.has_neutrals else (voltages, None)
+    )
+    turns = start[None] + steps * changers.step[None]
+    return ThreePhaseFlow(phases, converged, iterations, taps=turns, neutral_pu=neutral)
 
 
 @functools.lru_cache(maxsize=8)
 def _structure(grid: Grid, loads: tuple[tuple[str, Load], ...]) -> tuple:
     connections = [(bus, load.phase) for bus, load in loads]
     ports = at_phases(grid, connections, [load.model for _, load in loads])
-    return network_of(grid, len(PHASES), earthed_by(grid, connections)), ports, tap_control.changers_of(grid)
+    if grid.has_neutrals:
+        ports = ports.with_neutral(np.array([load.earthed for _, load in loads], dtype=bool))
+    size = len(PHASES) + grid.has_neutrals
+    return network_of(grid, size, earthed_by(grid, connections)), ports, tap_control.changers_of(grid, size)

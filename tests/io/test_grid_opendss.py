@@ -317,7 +317,7 @@ def test_the_callers_own_circuit_and_settings_stay(load, reference, tmp_path):
 
 def test_what_is_not_run_or_modelled_is_noted(load):
     imported = load(
-        f"{CHAIN}New Line.loop a.1 a.2 phases=1\nNew Isource.i bus1=a\nReduce\nBusCoords absent.csv\n"
+        f"{CHAIN}New Line.loop a a\nNew Isource.i bus1=a\nReduce\nBusCoords absent.csv\n"
         "New Capacitor.series bus1=b bus2=c kv=12.47 kvar=9000\nDisable Line.typo\n"
     )
     for name in ("line:loop", "line:typo", "isource:i", "reduce", "absent.csv", "capacitor:series"):

@@ -183,9 +183,9 @@ def test_loads_are_named_and_generators_are_not(load):
 
 
 def test_what_is_on_no_phase_is_noted(load):
-    imported = load("New Line.l a.1 end.1 one 1\nNew Line.odd a.1 far.0 one 1" + on("1", "2", kv=7.2))
+    imported = load("New Line.l a.1 end.1 one 1" + on("1", "2", kv=7.2))
     assert sizes(imported.grid.buses[2]) == (Load("a", 40, "l0"),)
-    assert [note.rpartition(": ")[2] for note in imported.phase_notes] == ['"line:odd".', '"end".']
+    assert [note.rpartition(": ")[2] for note in imported.phase_notes] == ['"end".']
 
 
 def at_loads(volts, loads):

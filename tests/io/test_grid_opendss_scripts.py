@@ -2,6 +2,8 @@
 
 import os
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -281,8 +283,8 @@ def test_a_crash_is_an_error_and_the_next_call_works():
 
 def test_a_crash_while_solving_costs_only_the_solution(load, monkeypatch):
     # Whether a faulty control crashes the engine depends on what its memory holds.
-    def crashing(function, path, solves):
-        return isolated(os.abort) if solves else isolated(function, path, solves)
+    def crashing(function, path, progress=None):
+        return isolated(function, path, progress) if progress else isolated(os.abort)
 
     monkeypatch.setattr("jaxtopo.io.grids.opendss.reader.isolated", crashing)
     imported = load(f"{RING}Solve")
@@ -293,3 +295,42 @@ def test_a_crash_while_solving_costs_only_the_solution(load, monkeypatch):
 def test_a_crash_elsewhere_names_the_line(load):
     with pytest.raises(InputError, match=r"master\.dss: line 6: the OpenDSS engine crashed"):
         load("New Reactor.r b0 phases=3 rmatrix=[1] parallel=y")
+
+
+@pytest.mark.parametrize(("pattern", "closed"), [(r"^\D\d$", "abt"), (r"^\D$", "1"), ("^T", "ab")])
+def test_a_pattern_keeps_its_case(load, pattern, closed):
+    grid = load(f"{RING}New Line.t1 b0 b1 lc 1\nBATCHEDIT LINE.{pattern} enabled=no").grid
+    assert "".join(line.name[-1] for line in grid.lines if line.closed) == closed
+
+
+def test_a_program_needs_no_main_guard_and_may_read_in_its_own_pool(load, tmp_path):
+    load(RING)
+    (tmp_path / "program.py").write_text(
+        "import multiprocessing\nfrom jaxtopo.io.grids import import_grid\n"
+        "print(import_grid('master.dss').grid)\n"
+        "if 'fork' in multiprocessing.get_all_start_methods():\n"
+        "    with multiprocessing.get_context('fork').Pool(1) as pool:\n"
+        "        assert pool.map(import_grid, ['master.dss'])[0].grid.n_lines == 3\n"
+    )
+    done = subprocess.run([sys.executable, "program.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "Grid(3 buses, 3 lines, 1 loops)\n", "")
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("New Line.l b0 b1 phases=30000", "phases must be a plain number up to 100"),
+        ("New Linegeometry.g (9 9 ^)", "nconds must be a plain number"),
+        ("var @a=xxxxxxxx\n" + "var @a=(@a @a)\n" * 60, "over 1,000,000 characters"),
+        ("Redirect 0.dss", "20.dss is read over 1,000 times"),
+        ("Redirect huge.dss", "over 268,435,456 bytes"),
+    ],
+    ids=["phases", "formula", "variables", "redirects", "bytes"],
+)
+def test_scripts_past_a_limit_are_refused(load, tmp_path, script, message):
+    for depth in range(21):
+        (tmp_path / f"{depth}.dss").write_text(f"Redirect {depth + 1}.dss\n" * 2 * (depth < 20))
+    with (tmp_path / "huge.dss").open("wb") as file:
+        file.truncate(2**28 * ("huge" in script))
+    with pytest.raises(InputError, match=message):
+        load(script)

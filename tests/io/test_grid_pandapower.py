@@ -229,7 +229,7 @@ def test_a_table_cannot_point_at_another_file(net, tmp_path):
     [
         (b'{\n"bus": ', "line 2 is not valid JSON"),
         (b"[1]", "not a pandapower net"),
-        (b"\x80\x04", "not valid JSON"),
+        (b"bus,kv", "not valid JSON"),
     ],
 )
 def test_other_json_is_refused(tmp_path, content, message):

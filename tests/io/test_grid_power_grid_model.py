@@ -171,7 +171,7 @@ def test_random_datasets_have_its_states_and_voltages(load, seed):
     )
 
 
-@pytest.mark.parametrize(("fed", "feeding"), product(range(5), repeat=2))
+@pytest.mark.parametrize(("fed", "feeding"), [*product(range(5), repeat=2)])
 def test_every_pair_of_windings_steps_up_and_down(load, fed, feeding):
     rng = random.Random(5 * fed + feeding)
     for volts in ((1e4, 400), (400, 1e4)):

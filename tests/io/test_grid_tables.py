@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Grid, Line, Load, LoadModel, Supply, TapChanger, Wiring, feeder
+from jaxtopo.grid import Bus, Grid, Line, Load, LoadModel, Neutral, Supply, TapChanger, Wiring, feeder
 from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.output import write_csv
@@ -19,12 +19,16 @@ PLAIN = Grid(
 MODEL = LoadModel(p_shares=(0.1, 0.2), exponents=(0.8, 3), limits_pu=(0, 0.9, 1.1), continuous=False)
 LOADS = (
     Load("ca", 1e-7, ' a+"b" (c) ', kvar=-1, model=MODEL),
-    Load("abc", 0),
+    Load("abc", 0, earthed=True),
     Load("b", 1 / 3, "kW", generator=True),
 )
 SHUNT = ((1e-9j, -1, 0), (-1, 2 - 1j / 3, 0), (0, 0, 0))
 DEVICES = {
     "from_shunt_siemens": ((-1j,),),
+    "to_shunt_siemens": SHUNT,
+    "neutral": Neutral(0.5 + 1j, (-0.25, 2j), switched=False),
+    "from_earthed": True,
+    "to_earthed": True,
     "floating": True,
     "tap_changers": (TapChanger("ac", compensation_ohm=1 + 2j, limits=(0.8, 1), name='a;"b"|c'),),
 }
@@ -36,12 +40,13 @@ FULL = Grid(
             20,
             source=True,
             position=(0.1, -1 / 3),
-            supply=Supply(voltage_pu=1.05, impedance_ohm=SHUNT),
+            supply=Supply(voltage_pu=1.05, impedance_ohm=SHUNT, phasors=(1, 1j, -0.5 - 1j)),
+            earthing_ohm=None,
         ),
         Bus(
             "007", 0.4, load_kw=1 / 7, load_kvar=-2, generation_kw=3, capacitor_kvar=4.5, shunt_siemens=SHUNT
         ),
-        Bus("NA", 20, aliases=("a|b", 'the "old" mill', "-1"), loads=LOADS),
+        Bus("NA", 20, aliases=("a|b", 'the "old" mill', "-1"), loads=LOADS, earthing_ohm=10 + 0.5j),
     ],
     [
         Line("t", "=sub", "007", 1e-7, 2.125, transformer=True, regulator=True, prior=1.0),
@@ -82,7 +87,7 @@ def test_every_field_survives_a_round_trip(tmp_path):
 @pytest.mark.parametrize(
     ("table", "row", "cell", "message"),
     [
-        (0, 0, "1.05", "expected an object with any of shunt_siemens, supply, loads"),
+        (0, 0, "1.05", "expected an object with any of shunt_siemens, supply, earthing_ohm, loads"),
         (0, 0, '{"supply": {"voltage_pu": 1.05}', "correct its JSON"),
         (0, 0, '{"supply": {"voltage_pu": -1}}', "voltage_pu must be a positive number"),
         (0, 1, '{"supply": {}}', "is not a source"),

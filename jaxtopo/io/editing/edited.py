@@ -3,7 +3,7 @@
 import gzip
 import tempfile
 import zipfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,7 @@ from jaxtopo.io.editing.text import edited_text
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.output import csv_bytes
 from jaxtopo.io.tables import Source, Table, read_table
-
-# Any of them keeps the bytes that it can read. Which one spells the new cells right, reading back shows.
-_ENCODINGS = ("utf-8", "cp1252", "cp1251", "cp1250", "utf-16-le", "utf-16-be", "utf-32-le", "latin-1")
+from jaxtopo.io.tables.text_files import TextFile
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ class Edited:
 
     def frame(self) -> pd.DataFrame:
         """A data frame or a Parquet file keeps its types where the new cells allow. Others give text."""
-        if isinstance(self.source, pd.DataFrame) or self._starts_with(b"PAR1"):
+        if isinstance(self.source, pd.DataFrame) or _is_parquet(self.source):
             own = self.source if isinstance(self.source, pd.DataFrame) else pd.read_parquet(self.source)
             frame, rows = own.reset_index(drop=not any(own.index.names)), (self.table.rows - 1).tolist()
         else:
@@ -75,11 +73,11 @@ class Edited:
             if isinstance(self.source, pd.DataFrame) or not _is_workbook(self.source):
                 return new_workbook(self.frame())
             parts = self.options.sheet, self.table, self.changes, self.used
-            return self._checked([edited_workbook(Path(self.source), *parts)])
+            return self._checked(edited_workbook(Path(self.source), *parts))
         if isinstance(self.source, pd.DataFrame) or not (delimiter := self.table.cells.delimiter):
             content = csv_bytes(self.frame())
         else:
-            content = self._checked(self._texts(Path(self.source), delimiter))
+            content = self._checked(self._text(Path(self.source), delimiter))
         return gzip.compress(content, mtime=0) if suffix == ".gz" else content
 
     def _column(self, header: str) -> list[str]:
@@ -87,31 +85,33 @@ class Edited:
         old = table.text(table.columns.index(header)) if header in table.columns else [""] * len(table)
         return [self.changes.get((row, header), text) for row, text in enumerate(old)]
 
-    def _texts(self, path: Path, delimiter: str) -> Iterator[bytes | None]:
-        content = gzip.decompress(path.read_bytes()) if self._starts_with(b"\x1f\x8b") else path.read_bytes()
-        for encoding in filter(None, (self.options.encoding, *_ENCODINGS)):
-            with suppress(UnicodeError):
-                if (text := content.decode(encoding)).encode(encoding) == content:
-                    new = edited_text(text, delimiter, self.table, self.changes)
-                    yield None if new is None else new.encode(encoding)
+    def _text(self, path: Path, delimiter: str) -> bytes | None:
+        (file := TextFile(path, self.table.name, self.options.encoding, [])).survey(1)
+        content = file.stream().read()
+        # With the order of bytes named, a byte-order mark is one more character, and stays as it is.
+        order = "le" if content[:1] == b"\xff" else "be"
+        exact = {"ascii": "utf_8", "utf_16": f"utf_16_{order}", "utf_32": f"utf_32_{order}"}
+        encoding = exact.get(file.encoding, file.encoding)
+        new = edited_text(content.decode(encoding), delimiter, self.table, self.changes)
+        return None if new is None else new.encode(encoding, "replace")
 
-    def _checked(self, contents: Iterable[bytes | None]) -> bytes:
-        """The first that reads back as the table with its changes."""
+    def _checked(self, content: bytes | None) -> bytes:
+        """The content, if it reads back as the table with its changes."""
         headers = [*self.used, *added_headers(self.table, self.changes)]
-        for content in filter(None, contents):
-            with tempfile.TemporaryDirectory() as folder, suppress(ValueError):
-                (path := Path(folder, Path(str(self.source)).name.removesuffix(".gz"))).write_bytes(content)
-                again = read_table(path, header_words=headers, options=self.options)
-                if all(again.text(again.columns.index(one)) == self._column(one) for one in headers):
-                    return content
+        with tempfile.TemporaryDirectory() as folder, suppress(ValueError):
+            (path := Path(folder, "table")).write_bytes(content or b"")
+            again = read_table(path, header_words=headers, options=self.options)
+            if content and all(again.text(again.columns.index(one)) == self._column(one) for one in headers):
+                return content
         raise InputError(
             f"{self.table.name}: its cells cannot be corrected in the form that it has; save it as plain CSV "
             "in UTF-8, and run the command on that"
         )
 
-    def _starts_with(self, magic: bytes) -> bool:
-        with Path(str(self.source)).open("rb") as file:
-            return file.read(len(magic)) == magic
+
+def _is_parquet(path: str | Path) -> bool:
+    with Path(path).open("rb") as file:
+        return file.read(4) == b"PAR1"
 
 
 def _is_workbook(path: str | Path) -> bool:

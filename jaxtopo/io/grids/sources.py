@@ -1,10 +1,12 @@
 """Tells the kinds of grid source apart."""
 
+import gc
 import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -83,6 +85,19 @@ def read_grid(source: GridSource, *, options: TableOptions = INFER) -> Grid:
     return imported.grid
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Looking for cycles among the objects of a large model would take a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collecting()
 def import_grid(source: GridSource, *, options: TableOptions = INFER) -> ImportedGrid:
     """As `read_grid`, but returns the notes and what was left out beside the grid."""
     if isinstance(source, Grid):

@@ -138,8 +138,8 @@ class Buses:
             if equipment and not ends:
                 neighbours[node].append(equipment)
                 neighbours[equipment].append(node)
-            for each in (terminal, *(ends or [equipment])) if node not in found else ():
-                if each and (kv := base_kv(model, each)):
+            for each in (terminal, *(ends or filter(None, [equipment]))) if node not in found else ():
+                if kv := base_kv(model, each):
                     found.setdefault(node, kv)
         reached = list(found)
         for one in reached:

@@ -67,7 +67,7 @@ def cim_files(path: Path) -> Iterator[tuple[list[File], list[str]]]:
     """The CIM files, and the names of the other XML files. Models are often a zip of zips."""
     paths = sorted(each for each in path.iterdir() if _wanted(each.name)) if path.is_dir() else [path]
     on_disk = {each.name: each for each in paths if each.is_file()}
-    pending = [File(name, each.stat().st_size, partial(each.open, "rb")) for name, each in on_disk.items()]
+    pending = [File(name, each.stat().st_size, partial(io.FileIO, each)) for name, each in on_disk.items()]
     found, others, listed, nested, unpacked = [], [], len(pending), 0, 0
     with ExitStack() as stack:
         while pending:

@@ -152,9 +152,9 @@ def _winding(
     ]
     r, x, g, b = (math.prod(each.factors[i] for _, each in shared) for i in range(4))
     ohms, core, zero_core = end.pair("r", "x"), end.pair("g", "b"), end.pair("g0", "b0")
-    for at, each in shared:
-        if each.x_ohm is not None:
-            ohms = complex(ohms.real, each.x_ohm if at is end else 0)
+    for at, position in shared:
+        if position.x_ohm is not None:
+            ohms = complex(ohms.real, position.x_ohm if at is end else 0)
     turns = rated * math.prod(each.ratio for each in own)
     if not 0.25 < abs(turns) / rated < 4:
         raise end.error(f"its taps put it at {abs(turns):g} kV, which cannot be; correct their steps")

@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,19 @@ from jaxtopo.errors import InputError
 from jaxtopo.grid import Load, Supply
 from jaxtopo.io.grids.imported import STIFF_MVA, WEAK_SOURCE
 from jaxtopo.io.grids.notes import located
-from jaxtopo.io.grids.opendss.coils import EARTH, among_phases, conductors
-from jaxtopo.io.grids.opendss.devices import modelled, shunt_siemens, supply, with_devices
+from jaxtopo.io.grids.opendss.coils import EARTH, NEUTRAL, among_wires, conductors
+from jaxtopo.io.grids.opendss.devices import earthing_siemens, modelled, shunt_siemens, with_devices
+from jaxtopo.io.grids.opendss.limits import computable
 from jaxtopo.io.grids.opendss.loads import load_parts
+from jaxtopo.io.grids.opendss.neutrals import IDLE, with_neutrals
 from jaxtopo.io.grids.opendss.nodes import renumbered, terminals
-from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms, phase_conductors
+from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms
 from jaxtopo.io.grids.opendss.snapshot import INJECTIONS, PASSIVE, TRANSFORMERS, Element, Snapshot
-from jaxtopo.io.grids.opendss.transformers import Winding, transformer_branches
-from jaxtopo.io.grids.wirings import self_less_mutual
+from jaxtopo.io.grids.opendss.sources import combined
+from jaxtopo.io.grids.opendss.transformers import Winding, autotransformer, transformer_branches
+from jaxtopo.io.grids.wirings import self_less_mutual, tidy_matrix
+
+_SOLID_OHM = 1e-9
 
 
 class Circuit:
@@ -32,7 +39,8 @@ class Circuit:
         powers: For each bus, its `load_kw`, `load_kvar` and `generation_kw`.
         loads: For each bus, the parts of its loads and generators.
         shunts: For each bus, its capacitive susceptance in siemens, summed over the phases.
-        admittances: The same shunts among its phases.
+        admittances: The same shunts among its phases and its neutral.
+        earths: For each bus with a neutral that is not node 0, the siemens from that to earth.
         supplies: What lies behind each source bus. This and the loads' models are per unit of 1 kV.
     """
 
@@ -42,23 +50,22 @@ class Circuit:
         self.powers: dict[str, dict[str, Any]] = defaultdict(lambda: defaultdict(float))
         self.loads: dict[str, list[Load]] = defaultdict(list)
         self.shunts: dict[str, float] = defaultdict(float)
-        self.admittances: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((3, 3), complex))
+        self.admittances: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((4, 4), complex))
         self.supplies: dict[str, Supply] = {}
         self._notes, self._hertz = snapshot.notes, snapshot.hertz
-        elements, controls = renumbered(snapshot.elements, snapshot.notes), snapshot.controls.values()
-        # A neutral that a line or reactor leads away counts as earthed.
-        wires = (end for each in elements if each.kind in ("line", "reactor") for end in each.nodes)
-        self._earthed = {node for end in wires for node in end if node[1] not in PHASES}
+        elements, neutrals = with_neutrals(renumbered(snapshot.elements, snapshot.notes))
+        self.earths = dict.fromkeys(neutrals, 0j)
+        controls = snapshot.controls.values()
         switched = {(each.get("switchedobj") or "").lower().replace(".", ":", 1) for each in controls}
         self._regulators: dict[str, dict[str, Any]] = defaultdict(dict)
         for name, each in snapshot.controls.items():
             if each["enabled"] and (target := each.get("transformer")):
                 self._regulators[target.lower()][name] = each
-        for element in elements:
-            with located(element.name):
-                if element.kind == "vsource":
-                    self._source(element)
-                elif element.kind in INJECTIONS:
+        self._sources(elements)
+        for element in (each for each in elements if each.kind != "vsource"):
+            with located(element.name), computable():
+                _check_neutral(element)
+                if element.kind in INJECTIONS:
                     self._injection(element)
                 else:
                     for branch in self._series(element):
@@ -66,61 +73,103 @@ class Circuit:
                             replace(branch, switch=True) if element.name in switched else branch
                         )
 
-    def _source(self, element: Element) -> None:
-        name, ((bus, nodes), (_, far_nodes)) = element.name, terminals(element)
-        if not element.conducts[0].all():
-            self._notes.add("Sources that are disabled or opened supply nothing", name)
-            return
-        kv = element.settings["basekv"] * (math.sqrt(3) if len(nodes) == 1 else 1)
-        if kv <= 0 or not phase_conductors(nodes):
-            raise InputError("it needs a positive basekv, and a bus1 that is not earthed")
-        if phase_conductors(far_nodes):
-            self._notes.add("Sources between two buses are taken as from bus1 to earth", name)
-        impedance = np.linalg.pinv(element.admittance[: len(nodes), : len(nodes)])
-        if weak := abs(equivalent_ohms(impedance, nodes)) * STIFF_MVA > kv**2:
-            self._notes.add(WEAK_SOURCE, name)
-            branch = Branch(name, (f"source:{bus}", bus), frozenset(nodes), 0, prior=1.0)
-            self.branches.append(_conducting(branch, nodes, nodes, impedance, range(len(nodes))))
-            bus = f"source:{bus}"
-        self.sources[bus] = kv
-        if element.settings["pu"] > 0:
-            self.supplies[bus] = supply(element, nodes, kv, None if weak else impedance)
+    def _sources(self, elements: Sequence[Element]) -> None:
+        at_bus, used = defaultdict(list), {node for each in elements for end in each.nodes for node in end}
+        for each in (each for each in elements if each.kind == "vsource"):
+            if each.conducts.all(axis=0).any():
+                at_bus[terminals(each)[0][0]].append(each)
+            else:
+                self._notes.add("Sources that are disabled or opened supply nothing", each.name)
+        every = [each for own in at_bus.values() for each in own]
+        silent = [each.name for each in every if not math.isclose(each.settings["frequency"], self._hertz)]
+        if 0 < len(silent) < len(every):
+            raise InputError(
+                f"{silent[0]}: its frequency is not the {self._hertz:g} Hz of the circuit; correct it"
+            )
+        for bus, own in at_bus.items():
+            name, (kv, nodes, star, ohms, supply) = own[0].name, combined(bus, own)
+            if len(own) > 1:
+                self._notes.add("Sources on one bus are one source, named after the first", name)
+            # A source bus has all three phases, and its source ends on its neutral.
+            lacks = any((bus, node) in used and node not in nodes for node in PHASES)
+            weak = abs(equivalent_ohms(ohms, nodes)) * STIFF_MVA > kv**2
+            if weak or lacks or (star == EARTH and bus in self.earths):
+                self._notes.add(WEAK_SOURCE, name)
+                branch = Branch(name, (f"source:{bus}", bus), frozenset(nodes), 0, prior=1.0)
+                self.branches.append(branch := _conducting(branch, nodes, nodes, ohms, range(len(nodes))))
+                if star == NEUTRAL:
+                    branch.coils.weights[1, NEUTRAL] = np.ones(len(nodes))
+                bus = branch.ends[0]
+            else:
+                supply = replace(supply, impedance_ohm=tidy_matrix(among_wires(nodes, ohms)[:-1, :-1]))
+            self.sources[bus], self.supplies[bus] = kv, supply
 
     def _series(self, element: Element) -> Iterator[Branch]:
-        ends = terminals(element)
-        bus, one_bus = ends[0][0], len({bus for bus, _ in ends}) == 1
-        # A shunt stays on one bus, or ends on earth or a neutral, whatever bus it names for that.
-        if element.kind in PASSIVE and (one_bus or not phase_conductors(ends[-1][1])):
-            if element.conducts.all(axis=0).any():
-                self.shunts[bus] += _susceptance(element)
-                self.admittances[bus] += shunt_siemens(element, self._earthed)
-        elif one_bus:
+        nodes = [node for end in element.nodes for node in end if node[1] not in (EARTH, IDLE)]
+        one_bus = len({bus for bus, _ in nodes}) <= 1
+        # A shunt stays on one bus, or ends on earth or a star point, whatever bus it names for that.
+        on_star = {node for _, node in element.nodes[-1]}.isdisjoint((*PHASES, NEUTRAL))
+        on_phase = any(node in PHASES for _, node in nodes)
+        if (element.kind in PASSIVE and (one_bus or on_star)) or (
+            element.kind == "line" and one_bus and not on_phase
+        ):
+            if nodes and element.conducts.all(axis=0).any():
+                self._shunt(element, nodes[0][0], on_phase=on_phase)
+        elif not one_bus:
+            yield from self._transformer(element) if element.kind in TRANSFORMERS else self._circuits(element)
+        elif all(end == element.nodes[0] for end in element.nodes) or not element.conducts.any(axis=1).all():
             self._notes.add("Elements with both ends on one bus are left out", element.name)
-        elif element.kind in TRANSFORMERS:
-            yield from self._transformer(element)
         else:
-            yield from self._circuits(element)
+            raise InputError(
+                "it joins the phases of one bus to each other or to earth; correct its buses, or model a "
+                "shunt as a Reactor"
+            )
+
+    def _shunt(self, element: Element, bus: str, *, on_phase: bool) -> None:
+        admittance = element.admittance
+        if element.kind == "line":
+            ohms = _matrices(element)[0]
+            series = np.linalg.pinv(ohms if ohms.any() else _SOLID_OHM * np.eye(len(ohms)))
+            admittance = np.kron([[1, -1], [-1, 1]], series)
+        siemens = shunt_siemens(element, admittance)
+        if on_phase:
+            self.shunts[bus] += _susceptance(element)
+            self.admittances[bus] += siemens
+        elif bus in self.earths:
+            self.earths[bus] += siemens[-1, -1]
 
     def _transformer(self, element: Element) -> Iterator[Branch]:
         name, settings, conducts = element.name, element.settings, element.conducts[:, : element.phases]
         if (conducts.any(axis=1) != conducts.all(axis=1)).any():
-            self._notes.add("Transformers that are open on some phases only count as closed", name)
+            raise InputError(
+                "it is open on some phases only; model it as a bank of single-phase transformers"
+            )
+        if len(conducts) > 3:
+            raise InputError("it has more than three windings; model it as several transformers")
+        if min(settings["kvas"][0], *settings["kvs"], *settings["taps"]) <= 0:
+            raise InputError("its kV, kVA and taps must be positive")
         windings = []
-        for i, (bus, stated) in enumerate(terminals(element)):
-            nodes = [EARTH if (bus, node) in self._earthed else node for node in stated[: element.phases + 1]]
-            kv, r_percent, tap, connection = (settings[key][i] for key in ("kvs", "%rs", "taps", "conns"))
-            winding = Winding(bus, nodes, kv, r_percent, tap, connection == "delta")
-            own_neutral = "rneut" in settings and not winding.delta and nodes[-1] not in (EARTH, *PHASES)
-            if own_neutral and settings["rneut"][i] >= 0:
-                winding = replace(winding, earthing_ohm=complex(settings["rneut"][i], settings["xneut"][i]))
-            windings.append(winding)
+        for i, (bus, nodes) in enumerate(terminals(element)):
+            kv, tap, delta = settings["kvs"][i], settings["taps"][i], settings["conns"][i] == "delta"
+            windings.append(
+                Winding(bus, nodes[: element.phases + 1], kv, tap, delta, earthing_siemens(settings, i))
+            )
+        ratio = settings["frequency_ratio"]
+        percent = [
+            complex(sum(pair) * (ratio if settings["xrconst"] else 1), x * ratio)
+            for pair, x in zip(combinations(settings["%rs"], 2), settings["xscarray"], strict=False)
+        ]
         controls = self._regulators[name.partition(":")[2]] | self._regulators[name.replace(":", ".", 1)]
+        if element.kind == "autotrans":
+            if any(terminals(element)[1][1][element.phases :]):
+                raise InputError("its common winding must end on node 0; correct its second bus")
+            windings, percent = autotransformer(windings, percent)
         yield from transformer_branches(
             Branch(name, ("", ""), frozenset(), 0, regulator=bool(controls)),
-            with_devices(windings, element, controls),
+            with_devices(windings, element, controls if element.kind == "transformer" else {}),
             [bool(end.any()) for end in conducts],
             settings["kvas"][0],
-            settings["xscarray"],
+            percent,
             settings["leadlag"].lower() in ("lead", "euro"),
             self._notes,
         )
@@ -133,19 +182,22 @@ class Circuit:
             element.conducts[0] & element.conducts[1],
         )
         circuits: dict[tuple[str, str], list[int]] = defaultdict(list)
-        neutrals: list[int] = []
-        for i, ((bus, node), (other, _)) in enumerate(zip(starts, ends, strict=True)):
-            (circuits[bus, other] if node in PHASES else neutrals).append(i)
-        if not circuits:
-            self._notes.add("Elements that join only neutrals are left out", name)
-        elif len(circuits) > 1:
+        earthed, wires = [], defaultdict[tuple[str, str], list[int]](list)
+        for i, ((bus, node), (other, far)) in enumerate(zip(starts, ends, strict=True)):
+            if (node in PHASES) != (far in PHASES):
+                raise InputError("it joins a phase to a neutral or to earth; correct the nodes of its buses")
+            if node == far == EARTH:
+                earthed.append(i)
+            elif IDLE not in (node, far):
+                (circuits if node in PHASES else wires)[bus, other].append(i)
+        if len(circuits) > 1:
             self._notes.add("Lines with several circuits are a candidate for each, without coupling", name)
-        ohms, nanofarads = _matrices(element, self._hertz)
-        omega = 2 * math.pi * self._hertz
-        for number, (buses, live) in enumerate(circuits.items(), start=1):
-            own = sorted(live + neutrals)
+        (ohms, nanofarads), omega = _matrices(element), 2 * math.pi * self._hertz
+        for number, buses in enumerate(circuits | wires, start=1):
+            live = circuits[buses]
+            own = sorted(live + earthed + wires[buses])
             nodes, far_nodes = ([each[i][1] for i in own] for each in (starts, ends))
-            closed = bool(conducts[live].any())
+            closed = bool(conducts[live or own].any())
             if closed and not conducts[live].all():
                 self._notes.add(
                     "Candidates that are open on some phases only count as closed on the others", name
@@ -157,15 +209,16 @@ class Circuit:
                 0,
                 closed,
                 element.settings.get("switch", False),
-                omega * (len(live) * self_less_mutual(nanofarads[live][:, live]).real * 1e-9),
+                omega * (len(live) * self_less_mutual(nanofarads[live][:, live]).real * 1e-9) if live else 0,
             )
             kept = [row for row, i in enumerate(own) if conducts[i] or not closed]
             branch = _conducting(branch, nodes, far_nodes, ohms[own][:, own], kept)
             half = nanofarads[own][:, own][kept][:, kept] * 0.5e-9j * omega
             branch.coils.shunts[:] = [
-                among_phases([end[row] for row in kept], half) for end in (nodes, far_nodes)
+                among_wires([end[row] for row in kept], half) for end in (nodes, far_nodes)
             ]
-            yield branch
+            bonded = not closed and bool(conducts[wires[buses]].any())
+            yield replace(branch, coils=replace(branch.coils, bonded=True)) if bonded else branch
 
     def _injection(self, element: Element) -> None:
         (kind, _, own_name), settings = element.name.partition(":"), element.settings
@@ -178,20 +231,29 @@ class Circuit:
         if not conducts.all():
             self._notes.add("Loads and generators that are open on some phases count in full", element.name)
         kw, kvar = settings["pmpp" if kind == "pvsystem" else "kw"], settings["kvar"]
-        delta = settings["conn"] == "delta"
+        parts = partial(
+            load_parts, nodes, element.phases, settings["conn"] == "delta", has_neutral=bus in self.earths
+        )
         if kind == "load":
             self.powers[bus]["load_kw"] += kw
             self.powers[bus]["load_kvar"] += kvar
-            parts = load_parts(nodes, element.phases, delta, complex(kw, kvar), own_name)
-            self.loads[bus] += [modelled(part, element) for part in parts]
+            self.loads[bus] += [modelled(part, element) for part in parts(complex(kw, kvar), own_name)]
         else:
             self.powers[bus]["generation_kw"] += kw
-            self.loads[bus] += load_parts(nodes, element.phases, delta, -kw, "")
+            self.loads[bus] += parts(-kw, "")
 
 
-def _matrices(
-    element: Element, hertz: float
-) -> tuple[Complex[np.ndarray, "size size"], Float[np.ndarray, "size size"]]:
+def _check_neutral(element: Element) -> None:
+    for end in element.nodes if element.kind != "line" else ():
+        if len({bus for bus, node in end if node in (*PHASES, NEUTRAL)}) > 1 and any(
+            node == NEUTRAL for _, node in end
+        ):
+            raise InputError(
+                "it is on a second circuit of a bus, with the neutral of the first; give each a bus"
+            )
+
+
+def _matrices(element: Element) -> tuple[Complex[np.ndarray, "size size"], Float[np.ndarray, "size size"]]:
     """The series ohms and shunt nanofarads between the conductors."""
     size, settings = len(element.nodes[0]), element.settings
     if element.kind != "line":
@@ -200,7 +262,11 @@ def _matrices(
     r, x, nanofarads = (
         settings["length"] * np.reshape(settings[f"{key}matrix"], (size, -1)) for key in "rxc"
     )
-    return r + 1j * x * hertz / settings["basefreq"], nanofarads
+    ohms = r + 1j * x * settings["frequency_ratio"]
+    if element.admittance.size and np.isfinite(ohms).all() and np.linalg.matrix_rank(ohms) == size:
+        # At another frequency, the engine also corrects the return through the earth.
+        ohms = np.linalg.pinv(-element.admittance[:size, size:])
+    return ohms, nanofarads
 
 
 def _susceptance(shunt: Element) -> float:

@@ -1,10 +1,10 @@
-"""What only the power flow needs of OpenDSS elements: sources, shunts, load models and tap controls.
+"""What only the power flow needs of OpenDSS elements: shunts, load models and tap controls.
 
 Voltage bases are not known yet, so whatever is per unit is on a base of 1 kV between phases.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxtopo.grid import Load, LoadModel, Supply, TapChanger
-from jaxtopo.io.grids.opendss.coils import EARTH, PHASE_OF_NODE, among_phases
-from jaxtopo.io.grids.opendss.snapshot import Element, Node
+from jaxtopo.grid import Load, LoadModel, TapChanger
+from jaxtopo.io.grids.opendss.coils import EARTH, NEUTRAL, PHASE_OF_NODE, among_wires
+from jaxtopo.io.grids.opendss.snapshot import Element
 from jaxtopo.io.grids.opendss.transformers import Winding
-from jaxtopo.io.grids.wirings import tidy, tidy_matrix
+from jaxtopo.io.grids.wirings import tidy
 
 _IMPEDANCE, _CURRENT = (1.0, 0.0), (0.0, 1.0)
 _MODELS: dict[int, dict[str, Any]] = {
@@ -27,22 +27,31 @@ _MODELS: dict[int, dict[str, Any]] = {
 }
 
 
-def supply(source: Element, nodes: Sequence[int], kv: float, ohms: np.ndarray | None) -> Supply:
-    """The voltage of a Vsource of `kv` between phases, behind `ohms` between its conductors."""
-    first = next(row for row, node in enumerate(nodes) if node in PHASE_OF_NODE)
-    angle = source.settings["angle"] + 120 * (nodes[first] - 1 - first)
-    impedance = None if ohms is None else tidy_matrix(among_phases(nodes, ohms))
-    return Supply(voltage_pu=source.settings["pu"] * kv, angle_degrees=angle, impedance_ohm=impedance)
-
-
-def shunt_siemens(shunt: Element, earthed: Collection[Node]) -> Complex[np.ndarray, "3 3"]:
-    """A capacitor or reactor among the phases of its bus. A star point of its own carries no current."""
-    ends = [node for end in shunt.nodes for node in end][: len(shunt.admittance)]
-    own = sorted({node for node in ends if node[1] not in (EARTH, *PHASE_OF_NODE) and node not in earthed})
+def shunt_siemens(
+    shunt: Element, admittance: Complex[np.ndarray, "nodes nodes"]
+) -> Complex[np.ndarray, "4 4"]:
+    """A shunt among the phases and the neutral of its bus. A star point of its own carries no current."""
+    ends = [node for end in shunt.nodes for node in end][: len(admittance)]
+    own = sorted({node for node in ends if node[1] not in (EARTH, NEUTRAL, *PHASE_OF_NODE)})
     to_star = np.array([[node == star for star in own] for node in ends], dtype=float).reshape(len(ends), -1)
-    outward, inward = shunt.admittance @ to_star, to_star.T @ shunt.admittance
+    outward, inward = admittance @ to_star, to_star.T @ admittance
     through = outward @ np.linalg.pinv(inward @ to_star) @ inward if own else 0
-    return among_phases([number for _, number in ends], shunt.admittance - through)
+    return among_wires([number for _, number in ends], admittance - through)
+
+
+def earthing_siemens(transformer: Mapping[str, Any], winding: int) -> complex:
+    """The admittance to earth that `Rneut` and `Xneut` give to a star point."""
+    if (
+        "rneut" not in transformer
+        or transformer["rneut"][winding] < 0
+        or transformer["conns"][winding] == "delta"
+    ):
+        return 0
+    ohms = complex(
+        transformer["rneut"][winding], transformer["xneut"][winding] * transformer["frequency_ratio"]
+    )
+    # The engine's own figure for a solid earth.
+    return 1 / (ohms or 1e-6)
 
 
 def modelled(part: Load, load: Element) -> Load:
@@ -70,7 +79,11 @@ def with_devices(
     kva = settings["kvas"][0] / transformer.phases
     for i, winding in enumerate(windings):
         # The engine hangs the core on the second winding, and a tiny reactor on both ends of every coil.
-        core = complex(settings["%noloadloss"], -settings["%imag"]) / 100 * (i == 1)
+        core = (
+            complex(settings["%noloadloss"], -settings["%imag"] / settings["frequency_ratio"])
+            / 100
+            * (i == 1)
+        )
         stray = -0.5e-6j * settings["ppm_antifloat"] * winding.tap**2
         siemens = kva / 1000 / winding.coil_kv**2 if winding.coil_kv else 0
         windings[i] = replace(winding, core_siemens=core * siemens, stray_siemens=stray * siemens)

@@ -6,17 +6,18 @@ from typing import Any
 
 from jaxtopo.errors import InputError, unknown_name
 from jaxtopo.io.grids.extras import require
+from jaxtopo.io.grids.opendss.limits import check_size
 from jaxtopo.io.grids.opendss.syntax import Word, expand
 
 CONTROLS = ("swtcontrol", "fuse", "recloser", "relay", "regcontrol", "capcontrol")
 ESSENTIAL = (
     *("linecode", "wiredata", "cndata", "tsdata", "linespacing", "linegeometry", "xfmrcode"),
-    *("vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "load"),
+    *("vsource", "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "load"),
 )
 """The classes in which a mistake makes the grid unusable."""
 MODELLED = (
     *(*ESSENTIAL, *CONTROLS, "tcc_curve", "energymeter", "sensor"),
-    *("generator", "pvsystem", "storage", "isource", "fault"),
+    *("generator", "pvsystem", "storage", "isource"),
 )
 """The classes that the engine is told of: those that bear on a snapshot."""
 
@@ -25,7 +26,7 @@ _UNSAFE = ("usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynad
 # These name curves, which are never defined here because they can write files.
 _CURVES = (
     *("daily", "yearly", "duty", "tdaily", "tyearly", "tduty", "growth", "controlsignal", "spectrum"),
-    *("cvrcurve", "rcurve", "lcurve", "effcurve", "p-tcurve", "dynamiceq", "dynout"),
+    *("cvrcurve", "effcurve", "p-tcurve", "dynamiceq", "dynout"),
 )
 _FUSE_PHASES = 6
 
@@ -71,6 +72,9 @@ class Engine:
                 following = []
                 continue
             following = names[names.index(name) + 1 :]
+            check_size(Word(name, value))
+            if name in ("rcurve", "lcurve"):
+                raise InputError(f"a reactor's {name} cannot be read; give R and X at the grid's frequency")
             if name == "windings" and value in ("0", "1"):
                 raise InputError(f"a transformer needs at least two windings, not {value}")
             if (kind, name) == ("fuse", "action"):

@@ -10,12 +10,9 @@ from collections.abc import Iterator, Sequence
 from scipy.cluster.hierarchy import DisjointSet
 
 from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.opendss.coils import EARTH
+from jaxtopo.io.grids.opendss.coils import EARTH, NEUTRAL
 from jaxtopo.io.grids.opendss.phases import PHASES
 from jaxtopo.io.grids.opendss.snapshot import PASSIVE, TRANSFORMERS, Element, Node
-
-_NEUTRAL = 4
-"""By custom, the node of a neutral."""
 
 
 def terminals(element: Element) -> list[tuple[str, list[int]]]:
@@ -30,12 +27,7 @@ def renumbered(elements: Sequence[Element], notes: Notes) -> list[Element]:
     """The elements with all phases, and only those, on nodes 1, 2 and 3."""
     live, phase = _live_nodes(elements)
     names = _new_names(elements, live, phase, notes)
-    if not names:
-        return list(elements)
-    return [
-        element._replace(nodes=[[names.get(node, node) for node in end] for end in element.nodes])
-        for element in elements
-    ]
+    return [element.renamed(names) for element in elements] if names else list(elements)
 
 
 def _live_nodes(elements: Sequence[Element]) -> tuple[set[Node], dict[Node, int]]:
@@ -45,7 +37,7 @@ def _live_nodes(elements: Sequence[Element]) -> tuple[set[Node], dict[Node, int]
     for element in elements:
         starts, ends = element.nodes[0], element.nodes[-1]
         joins = element.kind == "line" or (element.kind in PASSIVE and starts[0][0] != ends[0][0])
-        if joins or (element.kind, element.phases) == ("reactor", 1):
+        if joins or (element.kind in ("reactor", "fault") and element.phases == 1):
             for pair in zip(starts, ends, strict=True):
                 if len(above := [node for node in pair if node[1] != EARTH]) == 1:
                     earthed += above
@@ -53,7 +45,7 @@ def _live_nodes(elements: Sequence[Element]) -> tuple[set[Node], dict[Node, int]
                     wires.merge(*above)
 
     driven = {wires[node] for element in elements for node in _driven(element) if node[1] != EARTH}
-    neutral = {wires[node] for node in (*earthed, *(node for node in every if node[1] == _NEUTRAL))} - driven
+    neutral = {wires[node] for node in (*earthed, *(node for node in every if node[1] == NEUTRAL))} - driven
     # A wire keeps the phase of the first usual node on it.
     phase = {wires[node]: node[1] for node in reversed(every) if node[1] in PHASES}
     live = {node for node in wires if wires[node] in driven or wires[node] in phase}

@@ -14,8 +14,9 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Complex
 
+from jaxtopo.errors import InputError
 from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.opendss.coils import Coils
+from jaxtopo.io.grids.opendss.coils import NEUTRAL, Coils
 from jaxtopo.io.grids.wirings import self_less_mutual
 
 PHASES = (1, 2, 3)
@@ -27,7 +28,7 @@ class Branch:
 
     Attributes:
         ends: Its buses.
-        phases: What it occupies: phases, or for a winding between two phases that pair.
+        phases: What it occupies: phases, or for a winding between two phases that pair. A neutral has none.
         ohms: Its equivalent impedance at the voltage of the first bus.
         siemens: Its shunt susceptance, summed over the phases.
         ratio: The rated voltage of the second bus over that of the first; None unless it is a transformer.
@@ -46,6 +47,12 @@ class Branch:
     prior: float | None = None
     coils: Coils = field(default_factory=lambda: Coils({}, np.zeros((0, 0), complex)))
 
+    def reversed(self) -> "Branch":
+        """The same transformer, drawn from its other end."""
+        ratio = self.ratio or 1
+        ends, coils = self.ends[::-1], self.coils.reversed()
+        return replace(self, ends=ends, ohms=self.ohms * ratio**2, ratio=1 / ratio, coils=coils)
+
 
 def phase_conductors(nodes: Sequence[int]) -> list[int]:
     """Which conductors are phases, as opposed to neutrals."""
@@ -54,7 +61,8 @@ def phase_conductors(nodes: Sequence[int]) -> list[int]:
 
 def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nodes: Sequence[int]) -> complex:
     """Z for a matrix of series impedances, with any neutrals taken as earthed at both ends."""
-    live = phase_conductors(nodes)
+    if not (live := phase_conductors(nodes)):
+        return 0j
     reduced = impedance[live][:, live]
     if neutral := [i for i, node in enumerate(nodes) if node not in PHASES]:
         through = np.linalg.pinv(np.nan_to_num(impedance[neutral][:, neutral])) @ impedance[neutral][:, live]
@@ -65,6 +73,8 @@ def equivalent_ohms(impedance: Complex[np.ndarray, "conductors conductors"], nod
 def merge_banks(branches: Iterable[Branch], notes: Notes) -> list[Branch]:
     """Make one candidate of elements that join the same two buses on different phases."""
     branches = list(branches)
+    wires = [branch for branch in branches if not branch.phases]
+    branches = [branch for branch in branches if branch.phases]
     banks: dict[frozenset[str], list[list[Branch]]] = defaultdict(list)
     # Closed ones go first, so that an open bypass does not take a regulator's place in its bank.
     for branch in sorted(branches, key=lambda branch: not branch.closed):
@@ -77,7 +87,33 @@ def merge_banks(branches: Iterable[Branch], notes: Notes) -> list[Branch]:
     merged = {
         branch.name: branch for between in banks.values() for b in between for branch in [_merge(b, notes)]
     }
+    for wire in wires:
+        if host := _host(wire, [merged[_first(bank).name] for bank in banks.get(frozenset(wire.ends), ())]):
+            coils = wire.coils if wire.ends == host.ends else wire.coils.reversed()
+            bonded = wire.closed and not _has_wire(host)
+            merged[host.name] = replace(host, coils=host.coils.beside(replace(coils, bonded=bonded)))
     return [merged[branch.name] for branch in branches if branch.name in merged]
+
+
+def _host(wire: Branch, candidates: Sequence[Branch]) -> Branch | None:
+    """The candidate that takes an element which joins only neutrals. One that is open may be left out."""
+    hosts = [
+        each for each in candidates if each.closed == wire.closed or (wire.closed and not _has_wire(each))
+    ]
+    if wire.closed and not hosts:
+        raise InputError(
+            f"{wire.name}: it joins only the neutrals of two buses, which can be read only beside an element "
+            "that joins their phases and has no open neutral; make the two one line, or earth them by node 0"
+        )
+    return min(hosts, key=_has_wire, default=None)
+
+
+def _has_wire(branch: Branch) -> bool:
+    return not branch.ratio and any(node == NEUTRAL for _, node in branch.coils.weights)
+
+
+def _first(bank: Sequence[Branch]) -> Branch:
+    return next((branch for branch in bank if branch.ratio), bank[0])
 
 
 def _beside(one: Branch, other: Branch) -> bool:
@@ -87,7 +123,7 @@ def _beside(one: Branch, other: Branch) -> bool:
 def _merge(bank: list[Branch], notes: Notes) -> Branch:
     if len(bank) == 1:
         return bank[0]
-    first = next((branch for branch in bank if branch.ratio), bank[0])
+    first = _first(bank)
     notes.add(
         "Elements that join two buses on different phases are one candidate, named after one", first.name
     )

@@ -1,25 +1,32 @@
 """An OpenDSS script as a grid."""
 
 import math
+import tempfile
 from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
+from jaxtopo.grid.matrices import ZERO_RATIO, is_backward
+from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.io.grids.extras import require_installed
 from jaxtopo.io.grids.imported import ImportedGrid, assemble, passive
 from jaxtopo.io.grids.isolation import Crash, isolated
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.circuit import Circuit
-from jaxtopo.io.grids.opendss.coils import wirings
+from jaxtopo.io.grids.opendss.limits import computable
 from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
 from jaxtopo.io.grids.opendss.script import Buses
 from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
-from jaxtopo.io.grids.wirings import tidy, tidy_matrix
+from jaxtopo.io.grids.opendss.wirings import wirings
+from jaxtopo.io.grids.wirings import self_less_mutual, tidy, tidy_matrix
 
 _BASE_TOLERANCE = 0.1
 
@@ -27,20 +34,27 @@ _BASE_TOLERANCE = 0.1
 def _snapshot(path: Path) -> Snapshot:
     require_installed("opendssdirect")
     with suppress(Crash):
-        return isolated(take_snapshot, path.absolute(), True)
-    try:
-        return isolated(take_snapshot, path.absolute(), False)
-    except Crash as place:
-        raise InputError(
-            f"{str(place) or 'before the first line'}: the OpenDSS engine crashed or ran out of memory; "
-            "look there for an element that is incomplete, or whose sizes do not agree"
-        ) from None
+        return isolated(take_snapshot, path.absolute())
+    with tempfile.TemporaryDirectory() as folder:
+        (progress := Path(folder, "progress")).write_text("before the first line", encoding="utf-8")
+        with suppress(Crash):
+            return isolated(take_snapshot, path.absolute(), progress)
+        place = progress.read_text(encoding="utf-8").splitlines()[-1]
+    raise InputError(
+        f"{place}: the OpenDSS engine crashed or ran out of memory; "
+        "look there for an element that is incomplete, or whose sizes do not agree"
+    )
 
 
 def from_opendss(path: Path) -> ImportedGrid:
     """The circuit that a script leaves behind."""
     snapshot = _snapshot(path)
-    circuit, notes, phase_notes = Circuit(snapshot), snapshot.notes, Notes()
+    with computable():
+        return _imported(snapshot)
+
+
+def _imported(snapshot: Snapshot) -> ImportedGrid:
+    circuit, notes = Circuit(snapshot), snapshot.notes
     if not circuit.sources:
         raise InputError("the circuit has no source: enable a Vsource")
 
@@ -51,25 +65,47 @@ def from_opendss(path: Path) -> ImportedGrid:
     if not snapshot.buses.bases:
         notes.add("The script sets no voltage bases, so they follow from the source and the transformers")
 
-    def kvar(siemens: float, bus: str) -> float:
-        return siemens * kv[bus] ** 2 / 3 * 1000
-
     buses = [
         Bus(
             name,
             kv[name],
             source=name in circuit.sources,
-            capacitor_kvar=kvar(circuit.shunts.get(name, 0), name),
+            capacitor_kvar=_kvar(circuit.shunts.get(name, 0), kv[name]),
             position=snapshot.buses.positions.get(name),
             **_devices(circuit, name, kv[name]),
             **circuit.powers[name],
         )
         for name in names
     ]
-    wired = wirings(
-        ((each.name, each.coils, [kv[end] for end in each.ends]) for each in branches), phase_notes
+    phase_notes = Notes()
+    imported = assemble(buses, _lines(branches, kv, circuit.earths, notes, phase_notes), notes)
+    if backward := _drawn_backward(imported.grid):
+        phase_notes, branches = (
+            Notes(),
+            [each.reversed() if each.name in backward else each for each in branches],
+        )
+        imported = assemble(buses, _lines(branches, kv, circuit.earths, notes, phase_notes), notes)
+    volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
+    grid = _with_returns(_without_unwired_loads(imported.grid, phase_notes), phase_notes)
+    return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes))
+
+
+def _kvar(siemens: float, kv: float) -> float:
+    return siemens * kv**2 / 3 * 1000
+
+
+def _lines(
+    branches: Sequence[Branch],
+    kv: dict[str, float],
+    neutrals: Collection[str],
+    notes: Notes,
+    phase_notes: Notes,
+) -> list[Line]:
+    ends = (
+        (each.name, each.coils, [kv[end] for end in each.ends], [end in neutrals for end in each.ends])
+        for each in branches
     )
-    lines = [
+    return [
         Line(
             branch.name,
             *branch.ends,
@@ -77,17 +113,41 @@ def from_opendss(path: Path) -> ImportedGrid:
             switch=branch.switch,
             closed=branch.closed,
             prior=branch.prior,
-            charging_kvar=kvar(branch.siemens, branch.ends[0]),
+            charging_kvar=_kvar(branch.siemens, kv[branch.ends[0]]),
             transformer=branch.ratio is not None,
             regulator=branch.regulator,
             wiring=wiring,
         )
-        for branch, wiring in zip(branches, wired, strict=True)
+        for branch, wiring in zip(branches, wirings(ends, phase_notes), strict=True)
     ]
-    imported = assemble(buses, lines, notes)
-    volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
-    grid = _without_unwired_loads(imported.grid, phase_notes)
-    return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes))
+
+
+def _drawn_backward(grid: Grid) -> set[str]:
+    """The transformers that are fed from `to_bus`, and whose wiring does not tell what they do that way."""
+    return {
+        line.name
+        for line in compress(grid.lines, is_backward(grid))
+        if line.wiring and (ratio := line.wiring.ratio)
+        if np.linalg.matrix_rank(ratio, ZERO_RATIO) < max(np.shape(ratio))
+    }
+
+
+def _with_returns(grid: Grid, phase_notes: Notes) -> Grid:
+    """The grid with the neutrals and their earths in the single-phase equivalents of its lines."""
+    if not grid.has_neutrals:
+        return grid
+    phase_notes.about(
+        "Estimates take loads that return to earth, past a neutral, as on that neutral",
+        (bus.name for bus in grid.buses if any(load.earthed for load in bus.loads)),
+    )
+    lines = []
+    for line, plain in zip(grid.lines, three_wire(grid).lines, strict=True):
+        if line.wiring and line.wiring.neutral and plain.wiring and not line.transformer:
+            ohms = 3 * self_less_mutual(np.array(plain.wiring.impedance_ohm)) / len(line.wiring.to_phases)
+            lines.append(replace(line, r_ohm=tidy(max(ohms.real, 0)), x_ohm=tidy(max(ohms.imag, 0))))
+        else:
+            lines.append(line)
+    return Grid(grid.buses, lines)
 
 
 def _devices(circuit: Circuit, bus: str, kv: float) -> dict[str, Any]:
@@ -98,10 +158,14 @@ def _devices(circuit: Circuit, bus: str, kv: float) -> dict[str, Any]:
         for model in [load.model]
     )
     supply, shunts = circuit.supplies.get(bus), circuit.admittances.get(bus)
+    size, earthing = 3 + (bus in circuit.earths), None
+    if siemens := circuit.earths.get(bus):
+        earthing = tidy_matrix(np.array([[complex(max((1 / siemens).real, 0), (1 / siemens).imag)]]))[0][0]
     return {
+        "earthing_ohm": earthing if bus in circuit.earths else 0,
         "loads": loads,
         "supply": supply and replace(supply, voltage_pu=tidy(supply.voltage_pu / kv)),
-        "shunt_siemens": None if shunts is None else tidy_matrix(shunts),
+        "shunt_siemens": None if shunts is None else tidy_matrix(shunts[:size, :size]),
     }
 
 

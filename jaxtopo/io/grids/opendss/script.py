@@ -6,15 +6,16 @@ script is followed here, and each command that may change the circuit is rebuilt
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
 
 from jaxtopo.errors import InputError, unknown_name
-from jaxtopo.io.grids.isolation import mark
 from jaxtopo.io.grids.notes import Notes, located
 from jaxtopo.io.grids.opendss.engine import ESSENTIAL, MODELLED, Engine
+from jaxtopo.io.grids.opendss.limits import MAX_ITERATIONS, Budget, check_line
 from jaxtopo.io.grids.opendss.syntax import Word, expand, find, numbers, split, statements
 
 _ON_OBJECTS = ("new", "edit", "batchedit", "select", "open", "close", "enable", "disable")
@@ -24,14 +25,31 @@ _SOLVING = (
     *("_samplecontrols", "_docontrolactions", "_solvedirect", "_solvepflow"),
 )
 # Reduce would leave the lines that it merges as open candidates, and Estimate writes a file.
-_RESHAPING = ("reduce", "makeposseq", "estimate")
+_RESHAPING = ("reduce", "estimate")
+_HARMLESS = re.compile(
+    r"save|show|plot|dump|//|help|quit|\?|next|panel|sample|about|setkvbase|buildy|get|export\w*|f\w+edit"
+    r"|\w*(voltages|currents|powers|losses|classes|curves)|totals|capacity|[yz]sc\w*|var\w+|interpolate|alignfile"
+    r"|top|rotate|\w+diff|summary|distribute|di_plot|comparecases|visualize|closedi|doscmd|_showcontrolqueue"
+    r"|\w+busmarkers?|uuids|cvrtloadshapes|rephase|updatestorage|pstcalc|relcalc|cleanup|finishtimestep|nodelist"
+    r"|(dis)?connect|calc(incmatrix\w*|laplacian)|refine_buslevels|allp[cd]eatbus|gis\w*|comhelp|wait|abort"
+)
+"""The commands that report, write files or move drawings, and leave the network as it is."""
+_SAVE_FIRST = "remove it, or run Save Circuit in OpenDSS and give the saved master"
 _OPTIONS = (
     *("defaultbasefrequency", "basefrequency", "frequency", "earthmodel", "cktmodel", "voltagebases"),
     *("allocationfactors", "cfactors", "numallociterations", "loadmult", "genmult", "loadmodel"),
     *("year", "%growth"),
     *("controlmode", "maxcontroliter", "maxiterations", "tolerance", "algorithm"),
 )
-_POWER_DEVICES = ("isource", "vccs", "upfc", "vsconverter", "indmach012", "fault", "gicline", "windgen")
+_NEWER_OPTIONS = re.compile(
+    r"allow\w+|gis\w+|ncim\w+|ignoregenqlimits|\w*linkbranches|coverage|num_subcircuits"
+)
+"""Those of other versions of OpenDSS, for its windows and solvers."""
+_COUNTS = ("numallociterations", "maxcontroliter", "maxiterations")
+_CHANGING = {"longlinecorrection": ("y", "t"), "reduceoption": ("b", "l")}
+"""Options, and how those of their values start that give another network: yes; break loops, laterals."""
+_INJECTING = ("isource", "vccs", "indmach012", "windgen")
+_UNKNOWN_BRANCHES = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
 _VARIABLE = re.compile(r"""(?<!\w)@[^\s.^,|\])}"']+""")
 
 
@@ -51,9 +69,13 @@ class Buses:
 
 
 class Script:
-    """Loads a circuit into `engine`, and keeps what the script says of its `buses`."""
+    """Loads a circuit into `engine`, and keeps what the script says of its `buses`.
 
-    def __init__(self, engine: Engine, notes: Notes, *, solves: bool) -> None:
+    `mark` is told of each line before it is run.
+    """
+
+    def __init__(self, engine: Engine, notes: Notes, mark: Callable[[str], object], *, solves: bool) -> None:
+        self._mark, self._budget = mark, Budget()
         self._engine, self._notes, self._solves = engine, notes, solves
         self._variables: dict[str, str] = {}
         self._running: list[Path] = []
@@ -70,13 +92,16 @@ class Script:
         """Follow one file, and those that it calls."""
         if path.resolve() in self._running:
             raise InputError(f"{path.name} is redirected to from within itself; remove that command")
+        self._budget.spend(path, len(self._running))
         self._running.append(path.resolve())
         self._folder = path.parent
-        for number, text in statements(path):
-            if words := split(f"~ {text[1:]}" if text.startswith("~") else text):
-                self._line = f"{path.name}, line {number}" if self._running[1:] else f"line {number}"
-                mark(self._line)
-                with located(self._line):
+        prefix = f"{path.name}, " if self._running[1:] else ""
+        for number, text in statements(path, self._notes):
+            self._line = f"{prefix}line {number}"
+            with located(self._line):
+                check_line(len(text) + sum(len(self._value(each)) for each in _VARIABLE.finditer(text)))
+                if words := split(f"~ {text[1:]}" if text.startswith("~") else text):
+                    self._mark(self._line)
                     first, *words = (Word(name, _VARIABLE.sub(self._value, value)) for name, value in words)
                     self._statement(first, words)
         self._running.pop()
@@ -99,7 +124,7 @@ class Script:
             case _ if command in _ON_OBJECTS:
                 if not argument:
                     raise InputError(f"{first.value} needs an element, such as Line.name")
-                self._on_object(command, argument.lower(), words[1:])
+                self._on_object(command, argument, words[1:])
             case "more" | "m" | "~":
                 self._more(words)
             case "?" | "dump" if "." in argument:
@@ -134,10 +159,16 @@ class Script:
                 self._place(sorted(words) if all(word.name for word in words) else words)
             case _ if command in _RESHAPING:
                 self._notes.add("Commands that rework the circuit were not run", command)
+            case _ if not _HARMLESS.fullmatch(command):
+                raise InputError(
+                    f"the command {first.value} changes the circuit, and is not run; {_SAVE_FIRST}"
+                )
 
     def _on_object(self, command: str, target: str, words: list[Word]) -> None:
         """Pass on a command about one object. OpenDSS takes a missing class from the last one."""
         kind, name = target.split(".", 1) if "." in target else (self._kind, target)
+        # BatchEdit takes a pattern, in which \D is not \d.
+        kind, name = kind.lower(), name if command == "batchedit" else name.lower()
         target, label = str(Word("", f"{kind}.{name}")), f"{kind}:{name}"
         if (command, kind) == ("new", "circuit"):
             kind, label = "vsource", "vsource:source"
@@ -146,7 +177,9 @@ class Script:
             self._ignoring = True
             return
         self._kind, self._ignoring = kind, kind not in MODELLED
-        if kind in _POWER_DEVICES:
+        if kind in _UNKNOWN_BRANCHES and command == "new":
+            raise InputError(f"{label} changes the network in a way that is not modelled; remove it")
+        if kind in _INJECTING:
             self._notes.add("Devices of kinds that are not modelled are left out", label)
         elif kind not in self._engine.classes:
             raise unknown_name("OpenDSS class", kind or name, self._engine.classes)
@@ -205,7 +238,8 @@ class Script:
         if not re.match(r"(?i)(file|dbl\w*|sng\w*)\s*=", word.value):
             return word
         (form, name), *rest = split(word.value)
-        return Word(word.name, " ".join(map(str, [Word(form, str(self._file(name))), *rest])))
+        self._budget.spend(path := self._file(name), 0)
+        return Word(word.name, " ".join(map(str, [Word(form, str(path)), *rest])))
 
     def _file(self, name: str, suffix: str = "") -> Path:
         path = find(self._folder, name) or find(self._folder, name + suffix)
@@ -217,7 +251,15 @@ class Script:
         options, position = self._engine.options, -1
         for name, value in words:
             option = expand(name, options) if name else options[(position + 1) % len(options)]
-            position = options.index(option) if option else position
+            if option is None and _NEWER_OPTIONS.fullmatch(name):
+                continue
+            if option is None:
+                raise unknown_name("OpenDSS option", name[:40], options)
+            position = options.index(option)
+            if value.lower().startswith(_CHANGING.get(option, ())):
+                raise InputError(f"{option}={value} changes the network, and is not applied; remove it")
+            if option in _COUNTS and not (value.isdecimal() and float(value) <= MAX_ITERATIONS):
+                value = str(MAX_ITERATIONS)
             if option in _OPTIONS:
                 self._engine.send(f"set {Word(option, value)}")
             if option == "voltagebases":
@@ -257,7 +299,8 @@ class Script:
         if path is None or not path.is_file():
             self._notes.add("Files of bus coordinates were not found", name)
             return
-        for _, text in statements(path):
+        self._budget.spend(path, 0)
+        for _, text in statements(path, self._notes):
             words = split(text)
             self._place([*words[:1], *words[2:0:-1]] if swap else words)
 

@@ -2,9 +2,10 @@
 
 import json
 import math
+import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,13 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Complex
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.grids.isolation import mark
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.engine import CONTROLS, Engine, private_engine
 from jaxtopo.io.grids.opendss.script import Buses, Script
 
 TRANSFORMERS = ("transformer", "autotrans")
-PASSIVE = ("reactor", "capacitor")
+PASSIVE = ("reactor", "capacitor", "fault")
 SERIES = ("line", *TRANSFORMERS, *PASSIVE)
 INJECTIONS = ("load", "generator", "pvsystem", "storage")
 
@@ -28,6 +28,25 @@ Node = tuple[str, int]
 
 _ALL_IN_LOWER_CASE = 1 | 128
 """The engine's flags for JSON: `Full` and `LowercaseKeys`."""
+_INFINITE = re.compile(r"(?i)(?<=[:,\[ ])[+-]?(?:inf\w*|nan)(?=\s*[,\]}])")
+_NUMBERS = {
+    *("basekv", "pu", "angle", "frequency", "kv", "kw", "kvar", "pmpp", "vlowpu", "vminpu", "vmaxpu"),
+    *(
+        "cvrwatts",
+        "cvrvars",
+        "kvs",
+        "kvas",
+        "taps",
+        "%rs",
+        "xscarray",
+        "rneut",
+        "xneut",
+        "%imag",
+        "%noloadloss",
+    ),
+    *("ppm_antifloat", "mintap", "maxtap", "vreg", "band", "ptratio", "ctprim", "r", "x", "zipv"),
+}
+"""The settings that are computed with."""
 _SINGULAR_LINE = 183
 _TRIPPED = re.compile(r"(?i)element=(fuse|recloser|relay)\.([^,]+), action=.*(?:blown|opened)")
 
@@ -40,7 +59,8 @@ class Element(NamedTuple):
         nodes: The node of each conductor at each terminal.
         conducts: Which of those are closed. None is if the element is disabled.
         settings: Its properties, under their names in lower case.
-        admittance: In siemens, for sources, reactors and capacitors. A series element counts as closed.
+        admittance: In siemens, for sources, passive elements, and lines that are stated for another
+            frequency. A series element counts as closed.
     """
 
     name: str
@@ -55,6 +75,10 @@ class Element(NamedTuple):
         """Its class."""
         return self.name.partition(":")[0]
 
+    def renamed(self, names: Mapping[Node, Node]) -> "Element":
+        """The same element, with some of its nodes under other names."""
+        return self._replace(nodes=[[names.get(node, node) for node in end] for end in self.nodes])
+
 
 class Snapshot(NamedTuple):
     """The elements, the settings of each enabled or disabled control by name, and what is said of buses."""
@@ -66,13 +90,18 @@ class Snapshot(NamedTuple):
     notes: Notes
 
 
-def take_snapshot(path: Path, solves: bool) -> Snapshot:
-    """Run a script. This is for a process of its own, since the engine may crash."""
+def take_snapshot(path: Path, progress: Path | None = None) -> Snapshot:
+    """Run a script. This is for a process of its own, since the engine may crash.
+
+    After a crash, give a file for its `progress`. Nothing is then solved, and each place is added to that
+    file before it is run.
+    """
     # The engine's package would import pandas, which takes longer than most scripts do.
     sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     notes = Notes()
-    with private_engine() as engine:
-        script, dss = Script(engine, notes, solves=solves), engine.dss
+    with private_engine() as engine, Path(progress or os.devnull).open("a", 1, "utf-8", "replace") as log:
+        mark = (lambda place: log.write(f"\n{place}")) if progress else (lambda _: 0)
+        script, dss = Script(engine, notes, mark, solves=not progress), engine.dss
         script.run(path)
         mark("building the circuit")
         if not dss.Basic.NumCircuits():
@@ -100,8 +129,13 @@ def _settings(dss: Any, *kinds: str) -> dict[str, dict[str, Any]]:
     found = {}
     for kind in kinds:
         dss.Circuit.SetActiveClass(kind)
-        for each in json.loads(dss.ActiveClass.ToJSON(_ALL_IN_LOWER_CASE)):
-            found[f"{kind}:{each['Name'].lower()}"] = each
+        # The engine writes what is not finite as null, or in words that JSON lacks.
+        text = _INFINITE.sub("null", dss.ActiveClass.ToJSON(_ALL_IN_LOWER_CASE))
+        for each in json.loads(text, strict=False):
+            found[name := f"{kind}:{each['Name'].lower()}"] = each
+            for key in sorted(each.keys() & _NUMBERS):
+                if each[key] is None or (isinstance(each[key], list) and None in each[key]):
+                    raise InputError(f"{name}: its {key} is not a finite number; correct its ratings")
     return found
 
 
@@ -125,7 +159,7 @@ def _operate_switches(dss: Any, notes: Notes) -> None:
 
 def _elements(engine: Engine, notes: Notes) -> list[Element]:
     """Record each element's state, and then close it, as an open one has no admittance."""
-    dss, active = engine.dss, engine.dss.CktElement
+    dss, active, hertz = engine.dss, engine.dss.CktElement, engine.dss.Solution.Frequency()
     disabled = set()
     for name in _each(dss, *SERIES):
         if not active.Enabled():
@@ -168,16 +202,19 @@ def _elements(engine: Engine, notes: Notes) -> list[Element]:
     for name, settings in _settings(dss, "vsource", *TRANSFORMERS, *INJECTIONS).items():
         with suppress(KeyError):
             elements[name].settings.update(settings)
-    for name in filter(elements.__contains__, _each(dss, "vsource", *PASSIVE)):
-        flat = np.nan_to_num(active.YPrim(), posinf=0, neginf=0)
-        flat = flat if np.iscomplexobj(flat) else flat.view(complex)
-        elements[name] = elements[name]._replace(admittance=flat.reshape(math.isqrt(flat.size), -1))
     for name in filter(elements.__contains__, _each(dss, *INJECTIONS)):
         # JSON rounds these otherwise, and the fingerprint in a sweep folder sees every digit.
         for key in elements[name].settings.keys() & {"kw", "kvar", "pmpp"}:
             elements[name].settings[key] = float(dss.Properties.Value(key))
     for name, settings in _lines(dss):
         elements[name].settings.update(settings)
+    for name, element in elements.items():
+        ratio = element.settings["frequency_ratio"] = hertz / (element.settings.get("basefreq") or hertz)
+        if element.kind in ("vsource", *PASSIVE) or (element.kind == "line" and ratio != 1):
+            dss.Circuit.SetActiveElement(name.replace(":", ".", 1))
+            flat = np.nan_to_num(active.YPrim(), posinf=0, neginf=0)
+            flat = flat if np.iscomplexobj(flat) else flat.view(complex)
+            elements[name] = element._replace(admittance=flat.reshape(math.isqrt(flat.size), -1).T)
     return list(elements.values())
 
 

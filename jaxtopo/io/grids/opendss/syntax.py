@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxtopo.errors import InputError
+from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.text import read_text
 
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
@@ -62,10 +63,10 @@ def expand(abbreviation: str, names: Sequence[str]) -> str | None:
     return next((name for name in names if name.startswith(abbreviation)), None)
 
 
-def statements(path: Path) -> Iterator[tuple[int, str]]:
+def statements(path: Path, notes: Notes) -> Iterator[tuple[int, str]]:
     """The lines of a file outside block comments, with their numbers."""
     in_comment = False
-    for number, line in enumerate(map(str.strip, read_text(path).split("\n")), start=1):
+    for number, line in enumerate(map(str.strip, read_text(path, notes).split("\n")), start=1):
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
         elif line:

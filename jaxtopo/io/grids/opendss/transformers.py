@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex
 
-from jaxtopo.errors import InputError
 from jaxtopo.grid import TapChanger
 from jaxtopo.io.grids.notes import Notes
-from jaxtopo.io.grids.opendss.coils import EARTH, Coils, among_phases
+from jaxtopo.io.grids.opendss.coils import EARTH, NEUTRAL, Coils, among_wires
 from jaxtopo.io.grids.opendss.phases import PHASES, Branch
 from jaxtopo.io.grids.sequences import passive_star, star
 
@@ -22,7 +21,7 @@ class Winding:
     Attributes:
         nodes: The node of each phase conductor, and then that of the neutral.
         kv: Its rating: the voltage across it if it has one phase, and otherwise from line to line.
-        earthing_ohm: The impedance from its neutral to earth, if it has one of its own.
+        earthing_siemens: The admittance from its star point to earth.
         core_siemens: The admittance across each coil.
         stray_siemens: That to earth from each end of each coil, and once more from the neutral of a wye.
     """
@@ -30,10 +29,9 @@ class Winding:
     bus: str
     nodes: list[int]
     kv: float
-    r_percent: float = 0.0
     tap: float = 1.0
     delta: bool = False
-    earthing_ohm: complex | None = None
+    earthing_siemens: complex = 0j
     core_siemens: complex = 0j
     stray_siemens: complex = 0j
     tap_changer: TapChanger | None = None
@@ -54,24 +52,41 @@ class Winding:
         return self.nodes[phase], self.nodes[(phase + turn) % len(PHASES) if around else -1]
 
 
+def autotransformer(
+    windings: Sequence[Winding], percent: Sequence[complex]
+) -> tuple[list[Winding], list[complex]]:
+    """The windings and impedances of the ordinary transformer that has the voltages of an AutoTrans.
+
+    The first tap is on the series winding alone, which lies between the first bus and the second. The engine
+    refers the reactances to that winding at its nominal turns, but for a third winding not the resistances.
+    """
+    high, common, *third = windings
+    series_kv = (high.kv - common.kv) or 1e-4 * high.kv
+    whole = series_kv * high.tap + common.kv * common.tap
+    share, rest = series_kv * high.tap / whole, common.kv / series_kv
+    series_common = percent[0] * (1 + rest) ** 2
+    referred = [share**2 * series_common]
+    if third:
+        x = (percent[0].imag * rest + percent[1].imag) * (1 + rest) - percent[2].imag * rest
+        series_third = complex(percent[1].real, x)
+        referred += [share * series_third + (1 - share) * (percent[2] - share * series_common), percent[2]]
+    return [replace(high, tap=whole / high.kv), common, *third], referred
+
+
 def transformer_branches(
     template: Branch,
     windings: Sequence[Winding],
     closed: Sequence[bool],
     kva: float,
-    x_percent: Sequence[float],
+    percent: Sequence[complex],
     leads: bool,
     notes: Notes,
 ) -> Iterator[Branch]:
     """The candidates for one transformer, with the name of `template`. `closed` is by winding.
 
-    `x_percent` is by pair of windings. It and the resistances are on the first winding's `kva`. Between a
+    `percent` has the impedance of each pair of windings, on the first winding's `kva`. Between a
     delta and a wye, the low side lags by 30° unless it `leads`.
     """
-    if len(windings) > 3:
-        raise InputError("it has more than three windings; model it as several transformers")
-    if min(kva, *(min(winding.kv, winding.tap) for winding in windings)) <= 0:
-        raise InputError("its kV, kVA and taps must be positive")
     buses, phases = [winding.bus for winding in windings], windings[0].phases
     live = [[node for node in winding.nodes[: max(phases, 2)] if node in PHASES] for winding in windings]
     kv = [
@@ -80,10 +95,7 @@ def transformer_branches(
     ]
     across = phases == 1 and len(live[0]) == 2
     template = replace(template, phases=frozenset([tuple(sorted(live[0]))] if across else live[0] or PHASES))
-    z12, *others = (
-        complex(windings[i].r_percent + windings[j].r_percent, x) / 100 * kv[0] ** 2 * 1000 / kva
-        for (i, j), x in zip(((0, 1), (0, 2), (1, 2)), x_percent, strict=False)
-    )
+    z12, *others = (each / 100 * kv[0] ** 2 * 1000 / kva for each in percent)
     high = max(windings[:2], key=lambda winding: winding.kv)
     turn = -1 if windings[0].delta != windings[1].delta and high.delta != leads else 1
 
@@ -135,12 +147,14 @@ def _coils(
         end = int(winding.bus != first.bus)
         shunt = winding.core_siemens * np.array([[1, -1], [-1, 1]]) + winding.stray_siemens * np.eye(2)
         for phase in range(winding.phases):
-            coils.shunts[end] += among_phases(winding.coil(phase, turn), shunt)
+            coils.shunts[end] += among_wires(winding.coil(phase, turn), shunt)
         if not winding.delta:
-            coils.shunts[end] += among_phases(winding.nodes[-1:], np.array([[winding.stray_siemens]]))
+            coils.shunts[end] += among_wires(
+                winding.nodes[-1:], np.array([[winding.stray_siemens + winding.earthing_siemens]])
+            )
         if changer := winding.tap_changer:
             coils = replace(coils, tap_changers=(*coils.tap_changers, replace(changer, at_from_bus=not end)))
-        if winding.earthing_ohm is not None:
+        if winding.earthing_siemens and winding.nodes[-1] not in (EARTH, NEUTRAL, *PHASES):
             term = 0, end, winding.nodes[-1], 1.0
-            coils = coils.beside(Coils.of([term], np.array([[winding.earthing_ohm]])))
+            coils = coils.beside(Coils.of([term], np.array([[1 / winding.earthing_siemens]])))
     return coils

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from unicodedata import normalize
 
 import pandas as pd
@@ -15,6 +16,9 @@ from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, Table, read_table
 from jaxtopo.support.text import printable
+
+MAX_BYTES = 256 * 2**20
+"""Of each table: some millions of rows."""
 
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", "t"), True),
@@ -34,6 +38,8 @@ class Columns:
         options: TableOptions,
         notes: Notes,
     ) -> None:
+        if isinstance(source, Path) and source.stat().st_size > MAX_BYTES:
+            raise InputError(f"{source}: it is over {MAX_BYTES:,} bytes; export a smaller part of the grid")
         table = read_table(source, header_words=headers, options=options)
         self._table = replace(table, name=f"the {kind} table") if isinstance(source, pd.DataFrame) else table
         self.name = self._table.name

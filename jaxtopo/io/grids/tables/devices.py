@@ -1,4 +1,4 @@
-"""The columns that only the three-phase power flow reads. Each cell is JSON, with the records' own names."""
+"""The columns of devices and neutrals. Each cell is JSON, with the records' own names."""
 
 import dataclasses
 import json
@@ -6,14 +6,21 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Bus, Line, LoadModel, Supply, TapChanger
+from jaxtopo.grid import Bus, Line, LoadModel, Neutral, Supply, TapChanger
 
 Record = TypeVar("Record", bound=Bus | Line)
 
 COLUMN = "power_flow"
-_OF_BUS = ("shunt_siemens", "supply")
-_OF_LOAD = ("kvar", "generator", "model")
-_OF_WIRING = ("from_shunt_siemens", "to_shunt_siemens", "floating", "tap_changers")
+_OF_BUS = ("shunt_siemens", "supply", "earthing_ohm")
+_OF_LOAD = ("kvar", "generator", "model", "earthed")
+_OF_WIRING = (
+    *("from_shunt_siemens", "to_shunt_siemens", "floating", "tap_changers"),
+    *("neutral", "from_earthed", "to_earthed"),
+)
+_FLAGS = {
+    *("generator", "floating", "continuous", "ganged", "at_from_bus"),
+    *("earthed", "from_earthed", "to_earthed", "switched"),
+}
 
 
 def device_text(record: Bus | Line) -> str:
@@ -52,7 +59,12 @@ def _bus(bus: Bus, given: object) -> Bus:
 def _line(line: Line, given: object) -> Line:
     if line.wiring is None:
         raise InputError('the line has no phases; put "abc" in the column phases')
-    fields = _fields(given, _OF_WIRING, tap_changers=lambda own: [_record(TapChanger, one) for one in own])
+    fields = _fields(
+        given,
+        _OF_WIRING,
+        tap_changers=lambda own: [_record(TapChanger, one) for one in own],
+        neutral=lambda own: _record(Neutral, own),
+    )
     return dataclasses.replace(line, wiring=dataclasses.replace(line.wiring, **fields))
 
 
@@ -64,7 +76,7 @@ def _record(kind: Any, given: object) -> Any:
 def _fields(given: object, known: tuple[str, ...], **readers: Callable[[Any], object]) -> dict[str, Any]:
     if not isinstance(given, dict) or not given.keys() <= set(known):
         raise InputError(f"expected an object with any of {', '.join(known)}, not {json.dumps(given)[:80]}")
-    for key in given.keys() & {"generator", "floating", "continuous", "ganged", "at_from_bus"}:
+    for key in given.keys() & _FLAGS:
         if not isinstance(given[key], bool):
             raise InputError(f'"{key}" must be true or false')
     return {key: readers[key](value) if key in readers else value for key, value in given.items()}
