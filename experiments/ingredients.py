@@ -41,13 +41,17 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
 
     unmetered = jnp.full_like(metered, jnp.nan)
     whole = solve(case.load_spectrum, unmetered)
-    fitted, scales = whole.likelihood, whole.likelihood.scales
+    fitted, scales = whole.likelihood, whole.likelihood.parameters.scales
+
+    def at_scales(**changed: Array) -> jt.RadialFieldLikelihood:
+        return fitted.with_parameters(fitted.parameters._replace(scales=scales._replace(**changed)))
+
     drowned = eqx.tree_at(lambda cost: cost.window.gap_noise, fitted, replace_fn=lambda v: v.at[0].set(1e3))
     steady = {name: getattr(scales, name).at[1:].set(-FAR) for name in ("source", "upstream")}
     changed = {
         "without the mean voltage": drowned,
-        "without moving sources": fitted.with_scales(scales._replace(**steady)),
-        "without correlated loads": fitted.with_scales(scales._replace(shared=0 * scales.shared - FAR)),
+        "without moving sources": at_scales(**steady),
+        "without correlated loads": at_scales(shared=0 * scales.shared - FAR),
     }
     starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
     nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(case.load_spectrum.own))

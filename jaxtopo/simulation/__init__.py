@@ -1,8 +1,7 @@
 """Synthetic runs: homes, a full AC power flow, and meters."""
 
-from jaxtopo.physics.single_phase import PowerFlow, power_flow
 from jaxtopo.simulation.cases import Scenario, simulate
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.meters import Meters
 
-__all__ = ["Households", "Meters", "PowerFlow", "Scenario", "power_flow", "simulate"]
+__all__ = ["Households", "Meters", "Scenario", "simulate"]

@@ -16,7 +16,7 @@ from jaxtopo.likelihoods.field.circuit import circuit_of
 from jaxtopo.likelihoods.field.demand import demand_of
 from jaxtopo.likelihoods.field.fit import Memory, Plan, fit_parameters
 from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.parameters import Parameters, Scales
+from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.window import window_of
 from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
@@ -77,15 +77,6 @@ class BandedLikelihood(FieldModel):
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
         return _value(self, checked("b", b, (self.circuit.n_lines,)))
-
-    @property
-    def scales(self) -> Scales:
-        """The sizes of the model's parts in each band."""
-        return self.parameters.scales
-
-    def with_scales(self, scales: Scales) -> Self:
-        """The same likelihood at other scales."""
-        return eqx.tree_at(lambda old: old.parameters.scales, self, scales)
 
     def fit(self, b: ArrayLike, *, steps: int = 40) -> Self:
         """The same likelihood with the sizes of its loads and errors fitted, taking `b` for the topology."""
