@@ -12,6 +12,7 @@ from .grid import Grid as Grid
 from .grid import Line as Line
 from .grid import Load as Load
 from .grid import LoadModel as LoadModel
+from .grid import Neutral as Neutral
 from .grid import Supply as Supply
 from .grid import TapChanger as TapChanger
 from .grid import Wiring as Wiring
@@ -48,7 +49,9 @@ from .measurements.meter import Meter as Meter
 from .measurements.readings import Readings as Readings
 from .network.response import voltage_sensitivities as voltage_sensitivities
 from .network.sampling import random_topology as random_topology
+from .physics.single_phase import power_flow as power_flow
 from .physics.three_phase import three_phase_flow as three_phase_flow
+from .plots import plot_calibration as plot_calibration
 from .plots import plot_errors as plot_errors
 from .plots import plot_topology as plot_topology
 from .priors import BernoulliPrior as BernoulliPrior
@@ -56,10 +59,15 @@ from .priors import CountPrior as CountPrior
 from .priors import InterlockPrior as InterlockPrior
 from .priors import LastStatePrior as LastStatePrior
 from .priors import TogetherPrior as TogetherPrior
+from .scoring.cases import CaseFiles as CaseFiles
+from .scoring.driver import score as score
+from .scoring.methods import OnFiles as OnFiles
+from .scoring.results import ScoreResult as ScoreResult
+from .scoring.results import Scores as Scores
 from .simulation import Households as Households
 from .simulation import Meters as Meters
 from .simulation import Scenario as Scenario
-from .simulation import power_flow as power_flow
+from .simulation import faults as faults
 from .simulation import simulate as simulate
 from .solvers import Box as Box
 from .solvers import FixedSum as FixedSum

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.grid import Grid
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
-from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.meter import Meter, at_buses
 from jaxtopo.measurements.readings import Readings
+from jaxtopo.priors import movable
 
 
 class Case(eqx.Module):
@@ -26,6 +28,9 @@ class Case(eqx.Module):
         truth: The true topology, for scoring. A sweep hands its estimators None.
         converged: Whether the power flow behind the readings converged.
         meters: Where each column of the readings was taken, in a three-phase run. Else None, for the buses.
+        switches_only: Whether a line without a switch is sure to be closed, unless it is recorded as open.
+        check_meters: Whether meters may hang elsewhere than the records say.
+        true_places: Then each column's bus and phase, numbered as in `Estimate`. Like `truth`, for scoring.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -38,6 +43,19 @@ class Case(eqx.Module):
     truth: Float[Array, " lines"] | None
     converged: Bool[Array, ""]
     meters: tuple[Meter, ...] | None = eqx.field(default=None, static=True)
+    switches_only: bool = eqx.field(default=False, static=True)
+    check_meters: bool = eqx.field(default=False, static=True)
+    true_places: Int[Array, "columns 2"] | None = None
+
+    @property
+    def columns(self) -> tuple[Meter, ...]:
+        """`meters`, or else a meter for each bus."""
+        return self.meters or at_buses(self.grid)
+
+    @property
+    def movable(self) -> Bool[np.ndarray, " lines"]:
+        """The lines that could be open or closed: on a loop, and not pinned."""
+        return movable(self.grid, switches_only=self.switches_only)
 
 
 class Estimate(eqx.Module):
@@ -50,6 +68,9 @@ class Estimate(eqx.Module):
         probability: Each line's probability of being closed.
         suboptimality: The most by which the cost of `b` can exceed that of the best topology.
         poor_fit: Whether the method found that no topology explains the readings.
+        meter_bus: The position among the buses at which it puts each column; -1 for none of this grid.
+        meter_phase: The column's connection, as its position in a, b, c, ab, bc, ca, abc; -1 if unknown.
+        meter_probability: That both are right; NaN for a column that it has not judged.
     """
 
     b: Float[Array, " lines"]
@@ -58,7 +79,10 @@ class Estimate(eqx.Module):
     probability: Float[Array, " lines"] | None = None
     suboptimality: Float[Array, ""] | None = None
     poor_fit: Bool[Array, ""] | None = None
+    meter_bus: Int[Array, " columns"] | None = None
+    meter_phase: Int[Array, " columns"] | None = None
+    meter_probability: Float[Array, " columns"] | None = None
 
 
 Estimator: TypeAlias = Callable[[Case], Estimate | Float[Array, " lines"]]
-"""Any JAX function from one case to a topology."""
+"""Any function from one case to a topology."""

@@ -27,6 +27,12 @@ def default_probabilities(
     return np.array([default if given is None else given for given, default in usual], dtype=float)
 
 
+def movable(grid: Grid, *, switches_only: bool) -> Bool[np.ndarray, " lines"]:
+    """The lines that could be open or closed: on a loop, and not pinned."""
+    believed = default_probabilities(grid.lines, line=1.0 if switches_only else 0.9)
+    return np.asarray(grid.on_loop & (believed > 0) & (believed < 1))
+
+
 class BernoulliPrior(Cost):
     """Independent lines, line l closed with probability π_l: the cost is Σ b_l log((1 - π_l) / π_l).
 

@@ -1,6 +1,6 @@
 """The Python blocks of each listed page run in order, as one script, in an empty folder.
 
-Before them run its lines that start with `jaxtopo` and `simulate`, `inspect`, `verify` or `advise`.
+Before them run its lines that start with `jaxtopo` and `simulate`, `inspect`, `verify`, `advise` or `score`.
 A block that follows the line `<!-- not run -->` is left out.
 """
 
@@ -23,10 +23,11 @@ PAGES = [
     "docs/power-flow.md",
     "docs/priors.md",
     "docs/readings.md",
+    "docs/score.md",
     "docs/track.md",
     "docs/verify.md",
 ]
-COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify|advise) (?!GRID).*)$", re.MULTILINE)
+COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify|advise|score) (?!GRID|CASES).*)$", re.MULTILINE)
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 

@@ -2,6 +2,7 @@ import dataclasses
 import itertools
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from matplotlib.text import Text
 import jaxtopo as jt
 from jaxtopo.plots import require_writable
 from jaxtopo.plots.layout import lay_out
+from jaxtopo.scoring.totals import Bin
 
 GRID = jt.feeder("ieee37")
 
@@ -175,3 +177,14 @@ jt.plot_topology(grid, grid.recorded, path=sys.argv[1])
 assert "matplotlib.pyplot" not in sys.modules and dict(dict.items(matplotlib.rcParams)) == before
 """
     subprocess.run([sys.executable, "-c", script, tmp_path / "map.png"], check=True)
+
+
+def test_calibration_has_room_when_only_some_methods_judge_meters(tmp_path):
+    lines, meters = (Bin(kind, 0.9, 0.95, 100, 7.0, 12, (0.07, 0.2)) for kind in ("lines", "meters"))
+    results = [
+        SimpleNamespace(method="lines only", calibration=(lines,)),
+        SimpleNamespace(method="both", calibration=(lines, meters)),
+    ]
+    figure = jt.plot_calibration(results, path=tmp_path / "calibration.png")
+    assert [ax.get_position().width > 0.3 for ax in figure.axes] == [True, True]
+    assert figure.axes[1].lines[-1].get_xydata().tolist() == [[0.07, 0.12]]

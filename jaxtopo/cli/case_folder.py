@@ -6,7 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
+from jaxtopo.case import Case
+from jaxtopo.grid.wiring import CONNECTIONS
 from jaxtopo.io.grids import grid_tables
 from jaxtopo.io.output import Receipt, csv_bytes, require_apart
 from jaxtopo.simulation.cases import Run
@@ -57,13 +60,9 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
     step = pd.Timedelta(minutes=period_minutes)
     metered = np.asarray(np.any(case.readings.observed, axis=0))
     names = np.array(grid.bus_names)
-    columns = names if case.meters is None else np.array([meter.name for meter in case.meters])
     loaded = np.asarray(run.history).any(axis=(0, 1)) if case.meters else ~grid.source
 
-    readings = pd.DataFrame(
-        np.asarray(case.readings.voltage_pu)[:, metered].round(10), columns=columns[metered]
-    )
-    readings.insert(0, "time", _FIRST_READING + step * np.arange(len(readings)), allow_duplicates=True)
+    readings = _readings(case, metered, step)
     p, q = np.asarray(run.history)[:, :, loaded].round(3)
     earlier = _FIRST_READING + step * np.arange(-len(p), 0)
     loads = pd.DataFrame(
@@ -77,11 +76,39 @@ def write_case(folder: Path, run: Run, period_minutes: float) -> dict[str, str]:
     truth = pd.DataFrame({"line": grid.line_names, "closed": np.asarray(case.truth).astype(int)})
 
     tables = dict(zip(_TABLES, (*grid_tables(grid), readings, loads, truth), strict=True))
-    if case.meters:
-        rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.meters, metered.tolist())]
+    if case.meters or case.check_meters:
+        rows = [(meter.name, meter.bus, meter.phase) for meter in compress(case.columns, metered.tolist())]
         tables["meters"] = pd.DataFrame(rows, columns=["meter", "bus", "phase"])
+    if case.true_places is not None:
+        bus, phase = np.asarray(case.true_places)[metered].T
+        tables["true_meters"] = tables["meters"].assign(
+            bus=names[bus], phase=np.array([*CONNECTIONS, ""])[phase]
+        )
 
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     description = (_WITH_METERS if "meters" in tables else _DESCRIPTION) + _WITH_RECEIPT
-    _receipt(folder).write({_MARKER: description.encode(), **files}, stale=_files(True))
+    files |= {"case.json": b'{"switches_only": true}\n'} if case.switches_only else {}
+    stale = [*_files(True), "true_meters.csv", "case.json"]
+    _receipt(folder).write({_MARKER: description.encode(), **files}, stale=stale)
     return {name: str(folder / f"{name}.csv") for name in tables}
+
+
+def _readings(case: Case, metered: Bool[np.ndarray, " columns"], step: pd.Timedelta) -> pd.DataFrame:
+    """A column for each meter; or with powers, a row for each reading."""
+    readings, names = case.readings, np.array([meter.name for meter in case.columns])[metered]
+    voltage = np.asarray(readings.with_gaps())[:, metered].round(10)
+    times = _FIRST_READING + step * np.arange(len(voltage))
+    if readings.p_kw is None:
+        wide = pd.DataFrame(voltage, columns=names)
+        wide.insert(0, "time", times, allow_duplicates=True)
+        return wide
+    powers = {"p_kw": readings.p_kw, "q_kvar": readings.q_kvar}
+    key = "meter" if case.meters or case.check_meters else "bus"
+    return pd.DataFrame(
+        {"time": np.repeat(times, len(names)), key: np.tile(names, len(times)), "voltage_pu": voltage.ravel()}
+        | {
+            name: np.asarray(one)[:, metered].round(3).ravel()
+            for name, one in powers.items()
+            if one is not None
+        }
+    )

@@ -12,6 +12,7 @@ from jaxtopo.cli.advise import Advise
 from jaxtopo.cli.calibrate import Calibrate
 from jaxtopo.cli.demo import Demo
 from jaxtopo.cli.inspect import Inspect
+from jaxtopo.cli.score import Score
 from jaxtopo.cli.simulate import Simulate
 from jaxtopo.cli.sweep import Sweep
 from jaxtopo.cli.terminal import Report, only_stderr, show, tell
@@ -31,6 +32,7 @@ class Command(Protocol):
 COMMANDS: dict[str, type[Command]] = {
     "demo": Demo,
     "sweep": Sweep,
+    "score": Score,
     "simulate": Simulate,
     "inspect": Inspect,
     "verify": Verify,

@@ -1,6 +1,6 @@
 """The flags that say how runs are simulated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
@@ -44,6 +44,11 @@ class ScenarioFlags:
     phases: Literal[1, 3] | None = None
     """1 is the single-phase equivalent. 3 solves and meters the grid's own loads phase by phase, with
     regulators at work. Without it, 3 for installed meters on an unbalanced grid."""
+    faults: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ()
+    """What else is wrong: any of wrong-lengths, wrong-phases, misfiled, missing-line, switching, gaps, late
+    and coarse."""
+    powers: tuple[Literal["kw", "kvar"], ...] = ()
+    """What the meters report besides the voltage."""
     seed: int = 0
     """The source of all randomness."""
 
@@ -52,7 +57,7 @@ class ScenarioFlags:
         from jaxtopo.cli.homes import read_homes
         from jaxtopo.grid import FEEDERS, feeder
         from jaxtopo.io import grids
-        from jaxtopo.simulation import Scenario
+        from jaxtopo.simulation import Meters, Scenario
 
         # A bundled feeder needs none of the readers, which take a good part of a second to load.
         bundled = self.feeder in FEEDERS
@@ -62,7 +67,7 @@ class ScenarioFlags:
             tell("note", note)
         scenario = Scenario(
             imported.grid,
-            meters=self.meters,
+            meters=replace(Meters.preset(self.meters), kw="kw" in self.powers, kvar="kvar" in self.powers),
             households=homes,
             period_minutes=self.period,
             extra_lines=self.extra_lines,
@@ -71,6 +76,7 @@ class ScenarioFlags:
             switches_only=self.switches_only,
             own_loads=self.own_loads,
             phases=self.phases,
+            faults=self.faults,
         )
         for note in imported.phase_notes if scenario.phases > 1 else ():
             tell("note", note)

@@ -1,21 +1,27 @@
-"""The report of a sweep."""
+"""The reports of `sweep` and `score`."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import RenderableType
 from rich.table import Table
 
+from jaxtopo.cli.measures import calibration_table, difference_table, measure_tables, numbers
 from jaxtopo.cli.terminal import Report
-from jaxtopo.support.text import printable
+from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
+    from jaxtopo.scoring.results import Scores
+    from jaxtopo.scoring.totals import Difference
     from jaxtopo.sweeps import SweepResult
 
 
 def sweep_report(results: Sequence["SweepResult"], heading: str, *closing: str) -> Report:
     """The results as JSON, and as a table of at most 80 columns."""
+    from jaxtopo.sweeps.results import summary
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0)
     table.add_column("method", overflow="fold")
     for header in ("samples", "line errors per run", "exact runs", "compile", "solve"):
@@ -39,9 +45,57 @@ def sweep_report(results: Sequence["SweepResult"], heading: str, *closing: str) 
             for flag, count in counts.items()
             if count
         ]
-    below = ["", "In brackets: 95% confidence intervals.", *remarks, *closing]
-    display: list[RenderableType] = [heading, "", table, *below]
-    return Report({"results": [result.to_dict() for result in results]}, display)
+    display: list[RenderableType] = [heading, "", table]
+    for samples in dict.fromkeys(result.samples for result in results):
+        own = {result.method: result for result in results if result.samples == samples}
+        paired = [one for result in own.values() for one in result.differences]
+        if any(result.has_probabilities for result in own.values()):
+            display += ["", f"At {samples} samples:", *measure_tables(own)]
+            display += _against(paired, results[0].method)
+    return Report(
+        summary(results), [*display, "", "In brackets: 95% confidence intervals.", *remarks, *closing]
+    )
+
+
+def score_report(scores: "Scores", out: Path | None) -> Report:
+    """The scores as JSON, and as tables."""
+    results, first = {result.method: result for result in scores.results}, scores.results[0]
+    rows = [
+        (
+            name,
+            f"{one.mean_line_errors:.2f}",
+            *map(str, (one.misled, one.poor_fits, one.failed)),
+            f"{one.seconds / one.cases:.2f}",
+        )
+        for name, one in results.items()
+    ]
+    display: list[RenderableType] = [
+        f"{counted(first.cases, 'case')}. A verdict is a probability of 0.95 or more. Losses are per case.",
+        *measure_tables(results),
+        numbers(("method", "line errors", "cases misled", "poor fits", "failed", "seconds\na case"), rows),
+        calibration_table(results),
+    ]
+    if len(scores.family_differences) > 1:
+        losses = {(one.family, one.method): one.log_loss for one in scores.families}
+        families = [
+            (f"{one.family} ({one.cases})", *(f"{losses[one.family, name]:.2f}" for name in results))
+            for one in scores.families
+            if one.method == first.method
+        ]
+        display.append(numbers(("log loss by family (cases)", *map(printable, results)), families))
+    display += [
+        *_against(scores.differences, first.method),
+        "In brackets: 95% intervals, from resampling cases.",
+    ]
+    display += [f"Every answer, the scores by case and a plot are in {out}."] if out else []
+    return Report(
+        scores.to_dict(), [*display, *(f"Note: {note}" for note in scores.warnings)], scores.warnings
+    )
+
+
+def _against(differences: Sequence["Difference"], first: str) -> list[RenderableType]:
+    table = list(difference_table(differences, first))
+    return [f"Each method less {first}; below zero is better:", *table] if table else []
 
 
 def _errors(mean: float) -> str:

@@ -49,7 +49,7 @@ class Simulate(ScenarioFlags):
         if not run.case.converged:
             raise InputError("the power flow did not converge on this topology; try another --seed")
         files = write_case(self.out, run, self.period)
-        moved = int(np.sum(np.asarray(run.case.truth) != scenario.grid.recorded))
+        moved = int(np.sum(np.asarray(run.case.truth) != scenario.records.recorded))
         words = ["jaxtopo", "verify", str(self.out), files["readings"], "--loads", files["loads"]]
         command = shlex.join([*words, "--meter-table", files["meters"]] if "meters" in files else words)
         summary = (

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from tyro.conf import arg
 
+from jaxtopo.cli.methods import named_methods
 from jaxtopo.cli.scenario import ScenarioFlags
 from jaxtopo.cli.scores import sweep_report
 from jaxtopo.cli.terminal import Report, progress_display
 
 if TYPE_CHECKING:
-    from jaxtopo.case import Estimator
+    from jaxtopo.scoring.methods import Method
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +21,9 @@ class Sweep(ScenarioFlags):
     """Score methods on random topologies of a feeder, with simulated readings."""
 
     methods: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ()
-    """Any of random, inverse-covariance, variance-tree, simplified, detailed, map, posterior. Without it,
-    simplified and detailed, or in three phases posterior."""
+    """Any of random, records, inverse-covariance, variance-tree, vote, regression, simplified, detailed, map,
+    posterior, verify; or your own, as file.py:function. Without it, simplified and detailed, or in three
+    phases posterior."""
     runs: int = 50
     """The number of random topologies."""
     samples: Annotated[tuple[int, ...], arg(metavar="T [T ...]")] = (12, 50)
@@ -44,15 +46,20 @@ class Sweep(ScenarioFlags):
     """Where process 0 listens for the others."""
 
     def run(self) -> Report:
+        from jaxtopo.scoring.methods import by_name
         from jaxtopo.startup import join_processes, start_up
         from jaxtopo.sweeps import sweep
 
         start_up()
         join_processes(self.coordinator, self.processes, self.process_id)
-        methods = {name: self._method(name) for name in self.methods}
+        methods = (
+            {name: self._rounded(how) for name, how in by_name(named_methods(self.methods)).items()}
+            if self.methods
+            else {}
+        )
         scenario = self.scenario()
         usual = ("posterior",) if scenario.phases > 1 else ("simplified", "detailed")
-        methods = methods or {name: self._method(name) for name in usual}
+        methods = methods or {name: self._rounded(name) for name in usual}
         with progress_display() as progress:
             results = sweep(
                 scenario,
@@ -70,11 +77,11 @@ class Sweep(ScenarioFlags):
         heading += ", three phases" if scenario.phases > 1 else ""
         return sweep_report(results, heading)
 
-    def _method(self, name: str) -> "str | Estimator":
-        from jaxtopo.inference.methods import method
+    def _rounded(self, method: "str | Method") -> "str | Method":
+        from jaxtopo.inference.methods import METHODS
         from jaxtopo.inference.relaxations import DetailedMethod, SimplifiedMethod
 
-        estimator = method(name)
+        estimator = METHODS.get(method) if isinstance(method, str) else None
         if self.rounding != "auto" and isinstance(estimator, SimplifiedMethod | DetailedMethod):
             return dataclasses.replace(estimator, rounding=self.rounding)
-        return name
+        return method

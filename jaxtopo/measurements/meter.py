@@ -1,8 +1,13 @@
 """A meter: a row of the meter table."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+from jaxtyping import Int
+
 from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
 from jaxtopo.grid.wiring import CONNECTIONS
 
 
@@ -28,3 +33,22 @@ class Meter:
                 f'meter "{self.name}": phase must be blank or one of {", ".join(CONNECTIONS)}, '
                 f'not "{self.phase}"'
             )
+
+
+def at_buses(grid: Grid) -> tuple[Meter, ...]:
+    """A meter for each bus, with its name."""
+    return tuple(Meter(name, name) for name in grid.bus_names)
+
+
+def numbered(grid: Grid, places: Iterable[tuple[str | None, str]]) -> Int[np.ndarray, "meters 2"]:
+    """Pairs of a bus and a phase as positions among the buses and the connections; -1 for a blank."""
+    rows = [
+        (grid.bus_index(bus) if bus else -1, CONNECTIONS.index(phase) if phase else -1)
+        for bus, phase in places
+    ]
+    return np.array(rows, dtype=int).reshape(-1, 2)
+
+
+def places_of(grid: Grid, meters: Iterable[Meter]) -> Int[np.ndarray, "meters 2"]:
+    """Where these meters hang, `numbered`."""
+    return numbered(grid, ((meter.bus, meter.phase) for meter in meters))

@@ -14,6 +14,8 @@ from jaxtopo.support.text import printable
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, INK, GREY = "#CC79A7", "#56B4E9", "#222222", "#999999"
+COLOURS, MARKERS = (INK, ORANGE, BLUE, VERMILION, GREEN, PURPLE, SKY), "os^DvPX*"
+"""For one curve after another."""
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 

@@ -13,17 +13,7 @@ from jaxtopo.plots import figures
 from jaxtopo.support.text import printable
 from jaxtopo.sweeps import SweepResult
 
-_COLOURS = (
-    figures.INK,
-    figures.ORANGE,
-    figures.BLUE,
-    figures.VERMILION,
-    figures.GREEN,
-    figures.PURPLE,
-    figures.SKY,
-)
 _DASHES = (":", "--", "-.", "-")
-_MARKERS = "os^DvPX*"
 _LINEAR_BELOW = 0.1
 
 
@@ -47,7 +37,9 @@ def plot_errors(
         raise InputError("there are no results to plot")
     figure, ax = figures.axes_for(ax, (6.5, 5))
     handles = []
-    styles = zip(curves.values(), cycle(_COLOURS), cycle(_DASHES), cycle(_MARKERS), strict=False)
+    styles = zip(
+        curves.values(), cycle(figures.COLOURS), cycle(_DASHES), cycle(figures.MARKERS), strict=False
+    )
     for place, (curve, colour, dashes, marker) in enumerate(styles):
         rows = sorted((r.samples, r.mean_line_errors, *r.mean_line_errors_interval) for r in curve)
         samples, mean, low, high = np.array(rows).T

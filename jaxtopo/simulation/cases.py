@@ -1,6 +1,9 @@
 """Whole runs: a topology, its loads, the power flow and the meters."""
 
+import functools
 import math
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,16 +13,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.case import Case
-from jaxtopo.errors import InputError
+from jaxtopo.errors import InputError, unknown_name
 from jaxtopo.grid import Grid
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
+from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
+from jaxtopo.network.sampling import movable_lines
 from jaxtopo.simulation.draws import normal, uniform
+from jaxtopo.simulation.faults import BY_NAME, Fault
 from jaxtopo.simulation.households import Households
 from jaxtopo.simulation.injections import MAX_HOMES, MIN_HOMES, draw_loads
 from jaxtopo.simulation.meters import Meters
 from jaxtopo.simulation.sites import Buses, sites_of
 from jaxtopo.simulation.topologies import OneOf, Sampler, uniform_topology
+from jaxtopo.simulation.world import World
 from jaxtopo.support.arrays import checked
 
 _DRAWS = 6
@@ -58,6 +65,7 @@ class Scenario(eqx.Module):
         phases: 1 for the single-phase equivalent, with a column of readings for each bus. 3 for the grid
             phase by phase, with regulators at work and a column for each of `case.meters`. By default 3 if
             the grid is unbalanced and the meters are `"installed"`.
+        faults: What else is wrong, applied in this order: members of `jt.faults`, their names, or your own.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -70,6 +78,7 @@ class Scenario(eqx.Module):
     topologies: Sampler | None
     own_loads: bool = eqx.field(static=True)
     phases: int = eqx.field(static=True)
+    faults: tuple[Fault, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -85,6 +94,7 @@ class Scenario(eqx.Module):
         topologies: Sampler | ArrayLike | None = None,
         own_loads: bool = False,
         phases: int | None = None,
+        faults: Iterable[Fault | str] = (),
     ) -> None:
         grid.closed_count(extra_lines)
         if not 0 <= pv_share <= 1:
@@ -105,6 +115,8 @@ class Scenario(eqx.Module):
             raise InputError("these meters scale the homes to the grid's nominal load, but it has no load_kw")
         with jax.ensure_compile_time_eval():
             self.households = (households or Households.synthetic(period_minutes)).every(period_minutes)
+        self.faults = tuple(map(_fault, [faults] if isinstance(faults, Fault | str) else faults))
+        _records(self.grid, self.faults)
         self.extra_lines = extra_lines
         self.pv_share = pv_share
         self.metered_share = metered_share
@@ -116,6 +128,16 @@ class Scenario(eqx.Module):
     @property
     def _sites(self) -> Buses:
         return sites_of(self.grid, self.phases)
+
+    @property
+    def records(self) -> Grid:
+        """The grid that estimators are told: without the lines that a fault leaves out."""
+        return _records(self.grid, self.faults)
+
+    @property
+    def columns(self) -> tuple[Meter, ...]:
+        """Where the records say that each column of the readings is taken."""
+        return self._sites.columns
 
     def case(self, key: PRNGKeyArray, samples: int, *, topology: ArrayLike | None = None) -> Case:
         """One run of `samples` + 1 readings, at a random time of day, on a random or a given topology."""
@@ -150,24 +172,41 @@ class Scenario(eqx.Module):
             # A transformer has no length.
             factor = jnp.exp(self.meters.length_error * ~grid.tapped * normal(for_lengths, (grid.n_lines,)))
         offset = jnp.zeros((len(walk), grid.n_buses)).at[:, sources].set(walk)
-        voltage, converged = sites.magnitudes(truth, loads, offset, grid.impedance_pu * factor[None])
+        world = World(sites, movable_lines(grid, self.switches_only), lived_in, truth, factor)
+        for number, fault in enumerate(self.faults):
+            world = fault.on_grid(jax.random.fold_in(key, _DRAWS + 1 + 2 * number), world)
+        voltage, converged = world.magnitudes(loads, offset)
         own_load = loads[0] / jnp.where(mean_kw[:1] > 0, mean_kw[:1], jnp.inf)
         voltage = self.meters.at_terminals(for_terminals, voltage, own_load)
         reported = self.meters.read(next(keys), voltage)
         metered = self._metered(luck)
+        powers = [
+            self.meters.by_clock(for_terminals, one) for one in loads[: self.meters.kw + self.meters.kvar]
+        ]
+        values = jnp.stack([reported, *powers], axis=2)
+        for number, fault in enumerate(self.faults):
+            values = fault.on_readings(jax.random.fold_in(key, _DRAWS + 2 + 2 * number), values)
+        seen, *powers = jnp.unstack(jnp.where(metered[None, :, None], values, jnp.nan), axis=2)
+        recorded = np.flatnonzero(np.isin(grid.line_names, self.records.line_names))
+        places = None if world.place is None else jnp.asarray(world.places)[world.place]
         case = Case(
-            grid=grid,
+            grid=self.records,
             extra_lines=self.extra_lines,
-            readings=Readings(jnp.where(metered[None], reported, jnp.nan)),
+            readings=Readings(seen, **dict(zip(("p_kw", "q_kvar"), powers, strict=False))),
             load_statistics=LoadStatistics.from_history(history[0], history[1]),
             load_spectrum=LoadSpectrum.from_history(history[0], history[1], samples=samples),
             noise_variance=jnp.where(metered, self.meters.step_variance(reported), 0),
             key=next(keys),
-            truth=truth,
+            truth=world.topology[recorded],
             converged=converged,
             meters=sites.meters,
+            switches_only=bool(self.switches_only),
+            check_meters=places is not None,
+            true_places=None if places is None else jnp.where(metered[:, None], places, -1),
         )
-        return Run(case, sites.by_bus(loads[:, margin : margin + times]), history, factor)
+        return Run(
+            case, sites.by_bus(loads[:, margin : margin + times]), history, world.length_factor[recorded]
+        )
 
     def _topology(self, key: PRNGKeyArray, given: ArrayLike | None) -> Float[Array, " lines"]:
         if given is not None:
@@ -202,6 +241,21 @@ class Scenario(eqx.Module):
         count = max(1, round(self.metered_share * int((~at_source).sum())))
         luck = jnp.where(at_source, jnp.inf, luck)
         return luck <= jnp.sort(luck)[count - 1]
+
+
+def _fault(given: Fault | str) -> Fault:
+    if isinstance(given, str) and given not in BY_NAME:
+        raise unknown_name("fault", given, BY_NAME)
+    if not isinstance(given, Fault | str):
+        raise InputError(f"a fault must be a name or an instance of jt.faults.Fault, not {given!r}")
+    return BY_NAME[given] if isinstance(given, str) else given
+
+
+@functools.lru_cache(maxsize=8)
+def _records(grid: Grid, faults: tuple[Fault, ...]) -> Grid:
+    lacking = {name for fault in faults for name in fault.unrecorded(grid)}
+    kept = [name not in lacking for name in grid.line_names]
+    return Grid(grid.buses, compress(grid.lines, kept)) if lacking else grid
 
 
 def simulate(

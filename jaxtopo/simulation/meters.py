@@ -32,6 +32,8 @@ class Meters:
         clock_skew: The most by which a meter's clock is off, as a share of the time between readings.
         same_roofs: Whether PV is on the same buses in the period that the estimator gets the moments of.
         by_phase: Whether an unbalanced grid is by default solved and metered in three phases.
+        kw: Whether each meter also reports its customers' consumption, by its own clock and without error.
+        kvar: Whether it reports their reactive power too, which takes `kw`.
     """
 
     step_error: float = 0.0
@@ -46,11 +48,15 @@ class Meters:
     clock_skew: float = 0.0
     same_roofs: bool = False
     by_phase: bool = False
+    kw: bool = False
+    kvar: bool = False
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
             if not 0 <= value <= 1:
                 raise InputError(f"the meters' {name} must lie between 0 and 1, not {value}")
+        if self.kvar and not self.kw:
+            raise InputError("meters that report kvar must report kw too")
 
     @classmethod
     def preset(cls, name: str) -> "Meters":
@@ -71,12 +77,19 @@ class Meters:
 
         `load` is a share of the bus's mean consumption. The first and last `margin` times get no reading.
         """
-        line, clock = (2 * luck - 1 for luck in uniform(key, *[(1, voltage.shape[1])] * 2))
+        line, _ = _installation(key, voltage.shape[1])
         if self.service_drop:
             voltage *= 1 - self.service_drop * (1 + _SERVICE_SPREAD * line) * load
+        return self.by_clock(key, voltage)
+
+    def by_clock(
+        self, key: PRNGKeyArray, values: Float[Array, "times buses"]
+    ) -> Float[Array, "readings buses"]:
+        """The values at the moments that each meter's clock picks."""
         if not self.margin:
-            return voltage
-        now, other = voltage[1:-1], jnp.where(clock > 0, voltage[2:], voltage[:-2])
+            return values
+        _, clock = _installation(key, values.shape[1])
+        now, other = values[1:-1], jnp.where(clock > 0, values[2:], values[:-2])
         return now + self.clock_skew * jnp.abs(clock) * (other - now)
 
     def read(self, key: PRNGKeyArray, voltage: Float[Array, "times buses"]) -> Float[Array, "times buses"]:
@@ -96,6 +109,11 @@ class Meters:
         white = self.noise**2 + self.resolution_pu**2 / 12
         # Squaring doubles a small error, and a step holds two of them.
         return 8 * white + self.step_error**2 * jnp.mean(jnp.diff(reported**2, axis=0) ** 2, axis=0)
+
+
+def _installation(key: PRNGKeyArray, meters: int) -> list[Float[Array, "1 buses"]]:
+    """Each meter's service line and its clock, from -1 to 1."""
+    return [2 * luck - 1 for luck in uniform(key, *[(1, meters)] * 2)]
 
 
 def _running_sums(rows: Float[Array, "times buses"]) -> Float[Array, "times buses"]:

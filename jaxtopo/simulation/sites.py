@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.grid import Grid, Load, Supply
-from jaxtopo.grid.wiring import PHASES
-from jaxtopo.measurements.meter import Meter
+from jaxtopo.grid.wiring import CONNECTIONS, PHASES
+from jaxtopo.measurements.meter import Meter, at_buses
 from jaxtopo.network.phases import no_load_voltages
 from jaxtopo.physics.network import live_phases, network_of
 from jaxtopo.physics.ports import winding
@@ -31,6 +31,11 @@ class Buses:
     bus: Int[np.ndarray, " sites"]
     nominal_kw: Float[np.ndarray, " sites"]
     meters: tuple[Meter, ...] | None = None
+
+    @property
+    def columns(self) -> tuple[Meter, ...]:
+        """`meters`, or else a meter for each bus."""
+        return self.meters or at_buses(self.grid)
 
     def by_bus(self, loads: Float[Array, "2 times sites"]) -> Float[Array, "2 times buses"]:
         """The loads of each bus's sites, added up."""
@@ -115,6 +120,27 @@ def sites_of(grid: Grid, phases: int) -> Buses:
         for phase in parts
         if load.kw and not load.generator and not grid.source[bus] and set(phase) <= set(live[bus])
     )
+    return _customers(grid, loads)
+
+
+@functools.lru_cache(maxsize=8)
+def with_other_phases(sites: Buses) -> Buses:
+    """The same, and then a site for each other connection that a customer could have at its bus."""
+    if not isinstance(sites, Customers):
+        return sites
+    grid, taken = sites.grid, {(name, load.phase) for name, load in sites.loads}
+    live = live_phases(grid)
+    others = {
+        (name, phase): (name, replace(load, phase=phase))
+        for name, load in sites.loads
+        for phase in CONNECTIONS
+        if len(phase) == len(load.phase) and set(phase) <= set(live[grid.bus_index(name)])
+        if (name, phase) not in taken
+    }
+    return _customers(grid, (*sites.loads, *others.values()))
+
+
+def _customers(grid: Grid, loads: tuple[tuple[str, Load], ...]) -> Customers:
     bus = np.array([grid.bus_index(name) for name, _ in loads], dtype=int)
     weights = np.array([winding(load.phase) for _, load in loads]).reshape(-1, len(PHASES))
     # The legs of a centre tap are opposed, so they have twice a phase's voltage between them, and not √3.

@@ -11,15 +11,21 @@ from typing import Any
 import jax
 
 from jaxtopo.errors import InputError
+from jaxtopo.measurements.meter import places_of
+from jaxtopo.priors import movable
+from jaxtopo.scoring.measures import LineRecords, MeterRecords
+from jaxtopo.scoring.methods import Methods, by_name
+from jaxtopo.scoring.totals import differences
 from jaxtopo.simulation import Scenario
 from jaxtopo.support.arrays import require_float64
+from jaxtopo.support.digests import digest, version_of
 from jaxtopo.sweeps.chunks import Chunk
-from jaxtopo.sweeps.estimators import Methods, by_name, resolve
+from jaxtopo.sweeps.estimators import resolve
 from jaxtopo.sweeps.folder import Folder
 from jaxtopo.sweeps.processes import from_all, on_first
 from jaxtopo.sweeps.results import SweepResult, Tally
 from jaxtopo.sweeps.runner import Runner, default_chunk_size
-from jaxtopo.sweeps.settings import describe, digest, exactly
+from jaxtopo.sweeps.settings import describe, exactly
 from jaxtopo.threads import one_blas_thread
 
 
@@ -43,7 +49,8 @@ def sweep(
     Args:
         scenario: How runs are drawn.
         methods: Names of built-in methods, or a mapping from any names to such names or to estimators:
-            JAX functions from a `Case` to a `Posterior`, an `Estimate` or an array of zeros and ones.
+            functions from a `Case` to a `Posterior`, an `Estimate` or an array of zeros and ones. One that
+            JAX cannot trace is called on each run in turn.
         runs: The number of runs at each sample count.
         samples: The numbers of voltage steps to try.
         seed: The source of all randomness.
@@ -75,8 +82,10 @@ def sweep(
         _require_agreement((describe(scenario, named, counts, seed), runs, size, out is None))
     folder = None
     if out is not None:
-        folder = Folder(out, describe(scenario, named, counts, seed), scenario.grid.line_names)
-        on_first(folder.claim)
+        settings = describe(scenario, named, counts, seed)
+        version = version_of((named, scenario.topologies, scenario.faults))
+        folder = Folder(out, settings, scenario.records.line_names, version)
+        on_first(partial(folder.claim, runs))
 
     total = len(counts) * runs * len(named)
 
@@ -85,6 +94,9 @@ def sweep(
             progress(stage * runs * len(named) + done, total, f"{counts[stage]} samples: {activity}")
 
     scores, about = {}, exactly(scenario, named) if jax.process_count() == 1 else None
+    grid, notes = scenario.records, dict.fromkeys(folder.notes if folder else ())
+    lines = LineRecords(grid.recorded, movable(grid, switches_only=scenario.switches_only))
+    meters = MeterRecords.of(grid, places_of(grid, scenario.columns))
     with one_blas_thread():
         for stage, count in enumerate(counts):
             runner = Runner(
@@ -96,17 +108,25 @@ def sweep(
                 batch_size=batch_size,
                 chunk_size=size,
             )
-            tallies = [Tally(i, scenario.grid.n_lines, keep_runs=keep_runs) for i in range(len(named))]
+            tallies = {name: Tally(i, lines, meters, keep_runs=keep_runs) for i, name in enumerate(named)}
             for chunk in _chunks(runner, folder, count, runs, size, len(named), partial(report, stage)):
-                for tally in tallies:
+                for tally in tallies.values():
                     tally.add(chunk)
-            for name, tally in zip(named, tallies, strict=True):
-                scores[name, count] = tally.result(name, count)
+            paired = differences({name: tally.totals for name, tally in tallies.items()})
+            for name, tally in tallies.items():
+                scores[name, count] = tally.result(
+                    name, count, tuple(one for one in paired if one.method == name)
+                )
+            for name, method in runner.untraced.items():
+                if error := method.error:
+                    if scores[name, count].failed_runs == scores[name, count].runs:
+                        raise error
+                    notes[f'Method "{name}" raised {type(error).__name__}: {error}'] = None
             report(stage, runs * len(named), "done")
     results = [scores[name, count] for name in named for count in counts]
     if folder:
         on_first(partial(folder.summarize, results))
-    for trouble in _troubles(results):
+    for trouble in (*notes, *_troubles(results)):
         warnings.warn(trouble, stacklevel=2)
     return results
 

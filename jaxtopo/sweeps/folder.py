@@ -11,7 +11,7 @@ from typing import Any
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.output import whole_file
 from jaxtopo.sweeps.chunks import Chunk
-from jaxtopo.sweeps.results import SweepResult
+from jaxtopo.sweeps.results import SweepResult, summary
 
 FORMAT_VERSION = 1
 
@@ -19,12 +19,22 @@ _FORMAT = "jaxtopo-sweep"
 
 
 class Folder:
-    """Where the sweep with these settings is stored. Every file in it is written whole or not at all."""
+    """Where the sweep with these settings is stored. Every file in it is written whole or not at all.
 
-    def __init__(self, path: str | Path, settings: dict[str, Any], line_names: Sequence[str]) -> None:
+    Each version of the methods has chunks of its own, so that no result mixes two.
+
+    Attributes:
+        notes: What `claim` found out about other versions.
+    """
+
+    def __init__(
+        self, path: str | Path, settings: dict[str, Any], line_names: Sequence[str], version: str
+    ) -> None:
         self._path, self._settings, self._line_names = Path(path), settings, line_names
+        self._version, self._suffix = version, ""
+        self.notes: list[str] = []
 
-    def claim(self) -> None:
+    def claim(self, runs: int) -> None:
         """Start the folder, or raise unless it holds this very sweep."""
         header = self._path / "sweep.json"
         content = _read(header)
@@ -35,7 +45,7 @@ class Folder:
                     "choose another folder"
                 )
             about = {"format": _FORMAT, "version": FORMAT_VERSION, "settings": self._settings}
-            _write_json(header, about | {"lines": self._line_names})
+            _write_json(header, about | {"lines": self._line_names, "made_by": self._version})
             return
         stored = _settings_in(header, content)
         if changed := [key for key in self._settings | stored if stored.get(key) != self._settings.get(key)]:
@@ -44,6 +54,30 @@ class Folder:
                 f"{self._path}: it holds a sweep with other settings ({details}); "
                 "repeat those settings, or choose another folder"
             )
+        if (first := json.loads(content).get("made_by")) != self._version:
+            self._choose_version(first, runs)
+
+    def _choose_version(self, first: str | None, runs: int) -> None:
+        """A sweep that another jaxtopo finished is read as it is. An unfinished one is not carried on."""
+        stem = f"samples-{self._settings['samples'][0]}-"
+        later = sorted(path.name.removeprefix(stem) for path in self._path.glob(f"{stem}*"))
+        if self._version not in later:
+            other = f"{self._path}: its runs were made by another version"
+            for version, self._suffix in ((first, ""), *((one, f"-{one}") for one in later)):
+                alike = version is None or str(version).partition(".")[2] == self._version.partition(".")[2]
+                if alike and all(self._stored_runs(count) >= runs for count in self._settings["samples"]):
+                    self.notes.append(
+                        f"{other} of jaxtopo. These are their scores; a new folder gets new ones."
+                    )
+                    return
+            self.notes.append(f"{other} of jaxtopo or of a method. They are kept, and all are run again.")
+        self._suffix = f"-{self._version}"
+
+    def _stored_runs(self, samples: int) -> int:
+        start = 0
+        while content := self.load(samples, start):
+            start += len(Chunk.from_bytes(content))
+        return start
 
     def load(self, samples: int, start: int) -> bytes | None:
         """The chunk that begins with run `start`, if there is one."""
@@ -60,10 +94,10 @@ class Folder:
 
     def summarize(self, results: Sequence[SweepResult]) -> None:
         """Write the scores, for people and other programs: a sweep never reads them."""
-        _write_json(self._path / "results.json", {"results": [result.to_dict() for result in results]})
+        _write_json(self._path / "results.json", summary(results))
 
     def _chunk_path(self, samples: int, start: int) -> Path:
-        return self._path / f"samples-{samples}" / f"from-{start:010d}.npz"
+        return self._path / f"samples-{samples}{self._suffix}" / f"from-{start:010d}.npz"
 
     def _is_sound(self, content: bytes) -> bool:
         try:
@@ -101,7 +135,7 @@ def _settings_in(header: Path, content: bytes) -> dict[str, Any]:
 
 
 def _change(key: str, stored: Any, wanted: Any) -> str:
-    if key in ("grid", "households", "meters", "topologies"):
+    if key in ("grid", "households", "meters", "topologies", "faults"):
         return f"{key}: not the same"
     if key == "methods":
         with suppress(TypeError, ValueError):

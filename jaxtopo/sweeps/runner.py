@@ -4,7 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,12 +13,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxtopo.case import Case, Estimator
+from jaxtopo.scoring.methods import fields_of
 from jaxtopo.simulation import Scenario
 from jaxtopo.support import traces
 from jaxtopo.sweeps.batching import batched, over_runs
 from jaxtopo.sweeps.chunks import Chunk
-from jaxtopo.sweeps.estimators import answer
+from jaxtopo.sweeps.estimators import OneByOne, with_key
 from jaxtopo.sweeps.processes import from_all
+
+Truth: TypeAlias = tuple[Bool[Array, "*runs lines"], Int[Array, "*runs columns 2"] | None]
 
 _RUNS_PER_CPU = 32
 _RUNS_PER_ACCELERATOR = 256
@@ -30,6 +33,10 @@ def default_chunk_size(runs: int) -> int:
     each = _RUNS_PER_CPU if jax.default_backend() == "cpu" else _RUNS_PER_ACCELERATOR
     chunks = -(-runs // (each * jax.device_count()))
     return -(-runs // chunks)
+
+
+class _Untraceable(Exception):
+    pass
 
 
 class Runner:
@@ -58,7 +65,8 @@ class Runner:
         self._shared = jax.random.key_data(jax.random.key(seed)), arrays
         self._draw = _simulator(samples, settings)
         self._estimators, self._batch_size = estimators, batch_size
-        self._methods: dict[str, jax.stages.Compiled] = {}
+        self._methods: dict[str, jax.stages.Compiled | OneByOne] = {}
+        self.untraced: dict[str, OneByOne] = {}
         self._about = about and repr((about, samples, batch_size, each, jax.devices()))
 
     def chunk(self, start: int, runs: int, report: Callable[[int, str], None]) -> Chunk:
@@ -68,14 +76,18 @@ class Runner:
             compile_seconds = self._compile(partial(report, 0))
         report(0, "simulating")
         arguments = jax.tree.leaves((start + self._places % runs, *self._shared))
-        cases, converged, truth = jax.block_until_ready(self._simulate(arguments))
+        cases, converged, (truth, places) = jax.block_until_ready(self._simulate(arguments))
         answers = []
         for position, (name, program) in enumerate(self._methods.items()):
             report(position, f"running {name}")
             began = time.perf_counter()
-            answers.append(jax.device_get(program(cases)))
+            if isinstance(program, OneByOne):
+                answers.append(program(self._shapes[1].unflatten(cases), min(runs, len(self._places))))
+            else:
+                answers.append(jax.device_get(program(cases)))
             solve_seconds[position] = time.perf_counter() - began
-        part = Chunk(np.asarray(truth), np.asarray(converged), answers, compile_seconds, solve_seconds)
+        truth, converged, places = jax.device_get((truth, converged, places))
+        part = Chunk(truth, converged, answers, compile_seconds, solve_seconds, places)
         if jax.process_count() > 1:
             part = Chunk.side_by_side([Chunk.from_bytes(sent) for sent in from_all(part.to_bytes())])
         return part.head(runs)
@@ -85,26 +97,43 @@ class Runner:
         for name in self._estimators:
             report(f"compiling {name}")
             began = time.perf_counter()
-            self._methods[name] = self._compiled("answer", name, partial(self._method, name))
+            self._methods[name] = self._prepared(name)
             seconds.append(time.perf_counter() - began)
         return np.array(seconds)
+
+    def _prepared(self, name: str) -> jax.stages.Compiled | OneByOne:
+        """NumPy, pandas and Python each refuse a tracer in their own way. A real fault is raised again."""
+        try:
+            return self._compiled("answer", name, partial(self._method, name))
+        except _Untraceable:
+            return self.untraced.setdefault(name, OneByOne(name, self._estimators[name]))
+
+    @cached_property
+    def _shapes(self) -> tuple[list[jax.ShapeDtypeStruct], Any]:
+        return jax.tree.flatten(self._draw.eval_shape(self._places, *self._shared)[0])
 
     @cached_property
     def _simulate(self) -> jax.stages.Compiled:
         # A compiled program has no sharding for an argument that it ignores.
-        shardings = zip(*(method.input_shardings[0][0] for method in self._methods.values()), strict=True)
-        unread = tuple(all(one is None for one in own) for own in shardings)
+        read = (
+            [True] * len(self._shapes[0]) if isinstance(method, OneByOne) else method.input_shardings[0][0]
+            for method in self._methods.values()
+        )
+        unread = tuple(all(one is None for one in own) for own in zip(*read, strict=True))
         arguments, structure = jax.tree.flatten((self._places, *self._shared))
         return self._compiled(
             "simulate", unread, lambda: (_pruned(self._draw, structure, unread), arguments, tuple)
         )
 
     def _method(self, name: str) -> traces.Traceable:
-        shapes, structure = jax.tree.flatten(self._draw.eval_shape(self._places, *self._shared)[0])
+        shapes, structure = self._shapes
 
         def one(case: Case) -> dict[str, Array]:
-            keyed = dataclasses.replace(case, key=jax.random.wrap_key_data(case.key))
-            return answer(name, self._estimators[name], keyed)
+            try:
+                given = self._estimators[name](with_key(case))
+            except Exception as error:
+                raise _Untraceable from error
+            return fields_of(name, given, case)
 
         function = batched(one, batch_size=self._batch_size)
         cases = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=over_runs()) for leaf in shapes]
@@ -119,13 +148,12 @@ class Runner:
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)
 def _simulator(samples: int, settings: Scenario) -> Any:
-    def one(
-        run: Int[Array, ""], bits: UInt32[Array, " words"], arrays: Scenario
-    ) -> tuple[Case, Bool[Array, " lines"]]:
+    def one(run: Int[Array, ""], bits: UInt32[Array, " words"], arrays: Scenario) -> tuple[Case, Truth]:
         key = jax.random.fold_in(jax.random.wrap_key_data(bits), run)
         case = eqx.combine(arrays, settings).case(key, samples)
         assert case.truth is not None
-        return dataclasses.replace(case, truth=None, key=jax.random.key_data(case.key)), case.truth > 0.5
+        told = dataclasses.replace(case, truth=None, true_places=None, key=jax.random.key_data(case.key))
+        return told, (case.truth > 0.5, case.true_places)
 
     return batched(one)
 
@@ -136,7 +164,7 @@ def _pruned(draw: Callable, structure: Any, unread: tuple[bool, ...]) -> jax.sta
 
     def simulate(
         arguments: list[Array],
-    ) -> tuple[list[Array], Bool[Array, " runs"], Bool[Array, "runs lines"]]:
+    ) -> tuple[list[Array], Bool[Array, " runs"], Truth]:
         cases, truth = draw(*structure.unflatten(arguments))
         leaves = zip(jax.tree.leaves(cases), unread, strict=True)
         return [jnp.zeros_like(leaf) if skip else leaf for leaf, skip in leaves], cases.converged, truth

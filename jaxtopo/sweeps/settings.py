@@ -1,26 +1,17 @@
 """All that the results of a sweep depend on, as JSON, to tell whether two sweeps are the same."""
 
-import dataclasses
-import hashlib
-import inspect
-import json
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
-from types import CodeType, FunctionType, MethodType
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxtopo.case import Estimator
+from jaxtopo.scoring.methods import Method
 from jaxtopo.simulation import Scenario
+from jaxtopo.support.digests import digest, plain
 
 
 def describe(
-    scenario: Scenario, methods: Mapping[str, str | Estimator], samples: Sequence[int], seed: int
+    scenario: Scenario, methods: Mapping[str, str | Method], samples: Sequence[int], seed: int
 ) -> dict[str, Any]:
     """The settings. Built-in methods go by name; the grid, the homes and other estimators by a digest."""
     # What older folders lack is left out while it has its default, so that those still match.
@@ -28,12 +19,13 @@ def describe(
         "phases": scenario.phases > 1 and scenario.phases,
         "own_loads": scenario.own_loads,
         "topologies": scenario.topologies is not None and digest(scenario.topologies),
+        "faults": bool(scenario.faults) and digest(scenario.faults),
     }
     return {key: value for key, value in newer.items() if value} | {
         "grid": digest(scenario.grid),
         "households": digest((scenario.households.p_kw, scenario.households.pv_pu)),
         "period_minutes": scenario.households.step_minutes,
-        "meters": _plain(scenario.meters, ())[1],
+        "meters": plain(scenario.meters)[1],
         "extra_lines": int(scenario.extra_lines),
         "pv_share": float(scenario.pv_share),
         "metered_share": float(scenario.metered_share),
@@ -44,107 +36,13 @@ def describe(
     }
 
 
-def exactly(scenario: Scenario, methods: Mapping[str, str | Estimator]) -> str | None:
+def exactly(scenario: Scenario, methods: Mapping[str, str | Method]) -> str | None:
     """All that the programs of a sweep depend on, to the last bit. None if users' code is part of them."""
     grid = scenario.grid
-    parts = scenario, grid, scenario.meters, scenario.households, *grid.buses, *grid.lines
+    parts = scenario, grid, scenario.meters, scenario.households, *scenario.faults, *grid.buses, *grid.lines
     ours = all(type(part).__module__.startswith("jaxtopo.") for part in parts)
     named = all(isinstance(how, str) for how in methods.values())
     if not (ours and named and scenario.topologies is None):
         return None
     leaves, structure = jax.tree.flatten(scenario)
     return repr((structure, [*map(jax.typeof, leaves)], grid.buses, grid.lines, methods))
-
-
-def digest(value: object) -> str:
-    """A hash of content that is the same in every process: of fields, arrays, source code and closures."""
-    return hashlib.sha256(json.dumps(_plain(value, ())).encode()).hexdigest()[:32]
-
-
-def _plain(value: Any, parents: tuple[int, ...]) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, float):
-        return int(value) if value.is_integer() else value
-    if isinstance(value, np.ndarray | jax.Array):
-        return _array(value)
-    if id(value) in parents:
-        return "itself"
-    inner = partial(_plain, parents=(*parents, id(value)))
-    if isinstance(value, tuple | list):
-        return [inner(item) for item in value]
-    if isinstance(value, Mapping):
-        return [[inner(key), inner(item)] for key, item in value.items()]
-    if isinstance(value, set | frozenset):
-        return sorted(json.dumps(inner(item)) for item in value)
-    if isinstance(value, partial):
-        return inner((value.func, value.args, value.keywords))
-    if isinstance(value, MethodType):
-        return inner((value.__self__, value.__func__))
-    if isinstance(value, FunctionType):
-        return inner(_function(value))
-    if inspect.ismodule(value) or inspect.isclass(value):
-        return value.__name__
-    if dataclasses.is_dataclass(value):
-        # Defaults are left out, so that a field which a later release adds changes no digest.
-        names = getattr(value, "_described_by", [field.name for field in dataclasses.fields(value)])
-        fields = {name: inner(getattr(value, name, None)) for name in names}
-        for field in dataclasses.fields(value):
-            if field.default is not dataclasses.MISSING and fields[field.name] == inner(field.default):
-                del fields[field.name]
-        return [type(value).__name__, fields, *inner(_own_call(value))]
-    if hasattr(value, "__wrapped__"):
-        return inner(value.__wrapped__)
-    call = _own_call(value)
-    return [type(value).__name__, inner(getattr(value, "__dict__", None) if call else None), *inner(call)]
-
-
-def _array(value: np.ndarray | jax.Array) -> list[Any]:
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        return [array.shape, str(array.tolist())]
-    # Single precision hides the last bits, in which the mathematical libraries of two hosts differ.
-    content = array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes()
-    return [array.shape, hashlib.sha256(content).hexdigest()]
-
-
-def _function(function: FunctionType) -> list[Any]:
-    captured = []
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):
-            captured.append(cell.cell_contents)
-    if _from_library(function):
-        return [function.__name__, captured]
-    code = list(_nested(function.__code__))
-    used = {name: function.__globals__.get(name) for part in code for name in part.co_names}
-    constants = [item for part in code for item in part.co_consts if not isinstance(item, CodeType)]
-    try:
-        body = inspect.getsource(function)
-    except OSError:
-        body = "".join(part.co_code.hex() for part in code)
-    return [body, constants, captured, used, function.__defaults__, function.__kwdefaults__]
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _own_call(value: object) -> list[Any]:
-    """The `__call__` of a user's class, if this is an instance of one."""
-    if callable(value) and not _from_library(type(value)):
-        return [inspect.unwrap(type(value).__call__)]
-    return []
-
-
-def _from_library(definition: Any) -> bool:
-    package = str(definition.__module__).partition(".")[0]
-    path = Path(getattr(sys.modules.get(package), "__file__", None) or "")
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return package != "__main__" and (installed or package in {"jaxtopo", *sys.stdlib_module_names})

@@ -1,6 +1,8 @@
 import dataclasses
+import importlib
 import json
 import shutil
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +13,9 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.sweeps.settings import digest
+from jaxtopo.support.digests import digest
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*made by another version")
 
 METHODS = ["random", "variance-tree"]
 SAMPLE = Path(__file__).with_name("format-1")
@@ -42,7 +46,8 @@ def files(folder):
 
 def test_the_stored_sample_is_read_without_computing(sample):
     activities = []
-    results = sweep_sample(sample, progress=lambda done, total, activity: activities.append(activity))
+    with pytest.warns(UserWarning, match="another version of jaxtopo. These are their scores"):
+        results = sweep_sample(sample, progress=lambda done, total, activity: activities.append(activity))
     assert activities == ["4 samples: done"]
     for result, stored in zip(
         results, json.loads((SAMPLE / "results.json").read_text())["results"], strict=True
@@ -54,6 +59,31 @@ def test_the_stored_sample_is_read_without_computing(sample):
 def test_fewer_runs_are_the_first_ones(sample):
     whole, part = sweep_sample(sample)[0], sweep_sample(sample, runs=3)[0]
     np.testing.assert_array_equal(part.per_run["b"], whole.per_run["b"][:3])
+
+
+def test_more_runs_than_another_version_made_are_all_made_again(sample, tmp_path):
+    chunk = sample / "samples-4/from-0000000000.npz"
+    with np.load(chunk) as stored:
+        np.savez(chunk, **{**stored, "1.b": ~stored["1.b"]})
+    before = {path: content for path, content in files(sample).items() if path.name != "results.json"}
+    with pytest.warns(UserWarning, match="They are kept, and all are run again"):
+        results = sweep_sample(sample, runs=8)
+    assert results == sweep_sample(tmp_path / "fresh", runs=8)
+    assert before.items() < files(sample).items()
+    activities = []
+    assert sweep_sample(sample, runs=8, progress=lambda *step: activities.append(step[2])) == results
+    assert activities == ["4 samples: done"]
+
+
+def test_an_edit_to_a_module_that_a_method_calls_is_not_mixed_in(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    source, errors = tmp_path / "guesses.py", []
+    for guess in ("truthless.grid.recorded", "~truthless.grid.recorded  # the opposite"):
+        source.write_text(f"def guess(truthless):\n    return {guess}\n")
+        monkeypatch.delitem(sys.modules, "guesses", raising=False)
+        method = eval("lambda case: guesses.guess(case)", {"guesses": importlib.import_module("guesses")})
+        errors.append(sweep_sample(tmp_path / "out", methods={"mine": method})[0].mean_line_errors)
+    assert sum(errors) == 5
 
 
 def test_an_interrupted_sweep_goes_on_with_another_chunk_size(scenario, small, reference, tmp_path):
@@ -81,6 +111,7 @@ def test_an_interrupted_sweep_goes_on_with_another_chunk_size(scenario, small, r
         (lambda: {"scenario": ring(r_ohm=0.41)}, "grid"),
         (lambda: {"scenario": ring(kw=1.01)}, "households"),
         (lambda: {"scenario": ring(extra_lines=1)}, "extra_lines"),
+        (lambda: {"scenario": ring(faults=["gaps"])}, "faults"),
         (lambda: {"scenario": ring(pv_share=0.5)}, "pv_share"),
         (lambda: {"scenario": ring(switches_only=True)}, "switches_only"),
         (lambda: {"scenario": ring(meters=dataclasses.replace(ring().meters, noise=0.1))}, "meters"),

@@ -68,7 +68,7 @@ def test_a_three_phase_case_has_a_meter_table_that_only_such_a_case_replaces(run
     assert run(words)[0] == 0 and not (case / "meters.csv").exists()
     (case / "meters.csv").write_text("mine")
     status, _, error = run(words, "--phases", 3)
-    assert status == 2 and "not from a simulated case" in " ".join(error.split())
+    assert status == 2 and "did not write it" in " ".join(error.split())
     assert run(words)[0] == 0 and (case / "meters.csv").read_text() == "mine"
 
 

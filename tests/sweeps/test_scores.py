@@ -3,8 +3,10 @@ import pytest
 from scipy import stats
 
 from jaxtopo import InputError
+from jaxtopo.scoring.intervals import share_interval
+from jaxtopo.scoring.measures import LineRecords
 from jaxtopo.sweeps.chunks import Chunk
-from jaxtopo.sweeps.results import Tally, mean_interval, share_interval
+from jaxtopo.sweeps.results import Tally, mean_interval
 
 
 @pytest.mark.parametrize(("hits", "runs"), [(0, 1), (0, 50), (17, 50), (50, 50)])
@@ -22,7 +24,7 @@ def test_mean_interval_covers_whether_errors_are_rare_or_common(chance):
 
 def test_no_converged_run_is_an_error_not_a_nan():
     b, no = np.ones((3, 5), bool), np.zeros(3, bool)
-    tally = Tally(0, 5, keep_runs=False)
+    tally = Tally(0, LineRecords(b[0], b[0]), None, keep_runs=False)
     tally.add(Chunk(b, no, [{"b": b, "ok": ~no}], np.zeros(1), np.zeros(1)))
     with pytest.raises(InputError, match="none of the 3 runs"):
-        tally.result("any", 6)
+        tally.result("any", 6, ())

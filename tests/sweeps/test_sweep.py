@@ -153,7 +153,7 @@ def test_bad_input_names_its_cause(scenario, small, change, message):
         jt.sweep(scenario, **{"methods": "random", **small, **change})
 
 
-@pytest.mark.parametrize("method", ["variance-tree", jt.DetailedMethod(rounding="largest")])
+@pytest.mark.parametrize("method", ["simplified", jt.DetailedMethod(rounding="largest")])
 def test_methods_that_need_every_meter_say_so(scenario, method):
     with pytest.raises(jt.InputError, match='"mine" needs a meter at every bus'):
         jt.sweep(jt.Scenario(scenario.grid, metered_share=0.5), {"mine": method})

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.grid import Bus, Grid
+from jaxtopo.grid.services import service_areas
 from jaxtopo.grid.wiring import CONNECTIONS, PHASES
 
-# A transformer with more customers than this feeds a network, whose buses can be told apart.
-_SERVICE_CUSTOMERS = 24
 # Of the misfiled meters, the share that belongs to another grid.
 _FOREIGN = 0.1
 # The records are trusted this far that loads have a meter, in odds; and that few have two, as a share.
@@ -59,7 +58,7 @@ class Places:
     ) -> None:
         """`phases` are those of the meters: all "abc" in the single-phase equivalent."""
         self._grid, metered = grid, np.isin(np.arange(grid.n_buses), buses)
-        self.site_of, self.transformer_of = _sites(grid, loaded | metered)
+        self.site_of, self.transformer_of = service_areas(grid, loaded | metered)
         kinds = {len(phase) for phase in phases}
         self._delta = np.array([any(len(load.phase) == 2 for load in bus.loads) for bus in grid.buses])
         if 0 in kinds:
@@ -157,21 +156,3 @@ def _serves(bus: Bus, phase: str) -> bool:
 
 def _shares(weights: Float[np.ndarray, "meters places"]) -> Float[np.ndarray, "meters places"]:
     return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300))
-
-
-def _sites(
-    grid: Grid, customers: Bool[np.ndarray, " buses"]
-) -> tuple[Int[np.ndarray, " buses"], Int[np.ndarray, " buses"]]:
-    graph, kv = grid.graph, grid.bus_values("kv")
-    site, transformer = np.arange(grid.n_buses), np.full(grid.n_buses, -1)
-    served = graph.count_beyond(customers[graph.bus])
-    looped = graph.count_beyond(grid.on_loop[graph.tree_line])
-    most = min(_SERVICE_CUSTOMERS, customers[graph.bus].sum() / 2)
-    for node in np.flatnonzero((kv[graph.bus] < 1) & (kv[graph.head[graph.tree_line]] >= 1)):
-        end = graph.subtree_end[node]
-        if 0 < served[node] <= most and not looped[node]:
-            site[graph.bus[node:end]], transformer[graph.bus[node:end]] = (
-                graph.bus[node],
-                graph.tree_line[node],
-            )
-    return site, transformer

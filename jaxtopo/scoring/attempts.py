@@ -1,0 +1,132 @@
+"""One method on one stored case, in a process that can be stopped."""
+
+import dataclasses
+import time
+import warnings
+from concurrent.futures import Future
+
+import jax
+import numpy as np
+from loky import BrokenProcessPool, ProcessPoolExecutor
+
+from jaxtopo.case import Case
+from jaxtopo.errors import InputError
+from jaxtopo.io.grids import ImportedGrid
+from jaxtopo.io.inputs import Records
+from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
+from jaxtopo.scoring.answers import Answer, from_estimate, from_verification
+from jaxtopo.scoring.cases import CaseFiles
+from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of, needs_every_meter
+from jaxtopo.startup import start_up
+from jaxtopo.support.arrays import to_jax
+from jaxtopo.verification import verify
+from jaxtopo.verification.loads import choose_loads
+from jaxtopo.verification.scope import Scope
+
+_WORKER_SECONDS = 200
+"""A process is replaced after so much work: each compiled program takes memory maps, and they run out."""
+_IDLE_SECONDS = 60
+"""After this, a process ends by itself, as it must if the command was killed."""
+
+
+class Worker:
+    """A process that answers one case at a time. Its crash or its time-out costs only that case."""
+
+    def __init__(self) -> None:
+        self._pool: ProcessPoolExecutor | None = None
+        self._worked = 0.0
+
+    def answer(
+        self, name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid, limit: float | None
+    ) -> Answer:
+        """The method's answer, or why there is none. Starting the process counts towards no limit."""
+        if self._pool is None:
+            self._pool, self._worked = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_start), 0.0
+            self._pool.submit(int).result()
+        began = time.perf_counter()
+        future: Future[Answer] = self._pool.submit(attempt, name, method, files, imported)
+        try:
+            found = future.result(limit)
+            self._worked += found.seconds
+            if self._worked < _WORKER_SECONDS:
+                return found
+        except TimeoutError:
+            found = Answer(failure=f"it timed out after {limit:g} s", seconds=limit or 0, time_limit=limit)
+        except BrokenProcessPool:
+            found = Answer(failure="its process crashed", seconds=time.perf_counter() - began)
+        self.stop()
+        return found
+
+    def stop(self) -> None:
+        """End the process and all that it started."""
+        pool, self._pool = self._pool, None
+        if pool:
+            pool.shutdown(kill_workers=True)
+
+
+def _start() -> None:
+    start_up()
+    warnings.simplefilter("ignore")
+
+
+def attempt(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid) -> Answer:
+    """The method's answer, with whatever it raises as a failure."""
+    began = time.perf_counter()
+    try:
+        found = _answer(name, method, files, imported)
+    except (Exception, SystemExit) as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        found = Answer(failure=f"{kind}{error}")
+    return dataclasses.replace(found, seconds=time.perf_counter() - began)
+
+
+def _answer(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid) -> Answer:
+    if isinstance(method, OnFiles):
+        return from_verification(method.function(files))
+    if isinstance(method, str) and method == "verify":
+        return from_verification(verify(**vars(files)).to_dict())
+    estimator, case = BUILT_IN[method] if isinstance(method, str) else method, as_case(files, imported)
+    if case.meters and needs_every_meter(estimator):
+        raise InputError("it needs one reading for each bus, and no phases")
+    found = from_estimate(case, jax.device_get(fields_of(name, estimator(case), case)))
+    dead = {line.name: (line.closed, float(line.closed)) for line in imported.dead_lines}
+    return dataclasses.replace(found, lines={**found.lines, **dead})
+
+
+def as_case(files: CaseFiles, imported: ImportedGrid) -> Case:
+    """The files as a sweep would hand them to an estimator.
+
+    The columns are the buses if the grid has no phases, no bus has two meters, and meters are not scored.
+    """
+    records = Records(imported, files.meter_table, files.options, any_phase=bool(files.check))
+    grid, data = records.imported.grid, records.readings(files.readings)
+    history = None if files.loads is None else records.loads(files.loads)
+    shared = len({meter.bus for meter in data.meters}) < len(data.meters)
+    phased = grid.unbalanced or any(meter.phase not in ("", "abc") for meter in data.meters)
+    by_meter = phased or shared or bool(files.check)
+    readings = data.readings if by_meter else data.by_bus(grid)
+    buses, lines = np.ones(grid.n_buses, dtype=bool), np.ones(grid.n_lines, dtype=bool)
+    spectrum, _ = choose_loads(Scope(grid, buses, lines, metered=buses, dark=~buses), grid, data, history)
+    return Case(
+        grid=grid,
+        extra_lines=max(int(grid.recorded.sum()) - grid.n_radial, 0),
+        readings=readings,
+        load_statistics=_steps(spectrum),
+        load_spectrum=spectrum,
+        noise_variance=to_jax(np.zeros(readings.voltage_pu.shape[1])),
+        key=jax.random.key(0),
+        truth=None,
+        converged=to_jax(np.array(True)),
+        meters=data.meters if by_meter else None,
+        switches_only=files.switches_only,
+        check_meters=bool(files.check),
+    )
+
+
+def _steps(spectrum: LoadSpectrum) -> LoadStatistics:
+    """Each octave's variance times its share of the frequencies, and the gain of differencing there."""
+    top = np.pi / 2.0 ** np.arange(len(spectrum.own) - 1)
+    weight = (top - 2 * (np.sin(top) - np.sin(top / 2))) / np.pi
+    p, q = np.moveaxis(np.asarray(spectrum.shared)[1:], 2, 0)
+    whole = np.asarray(spectrum.own)[1:] + np.stack([p * p, q * q, p * q], axis=2).sum(axis=1)
+    return LoadStatistics(*np.tensordot(weight, whole, 1))

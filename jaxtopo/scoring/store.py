@@ -1,0 +1,85 @@
+"""The folder in which `score` keeps its answers. docs/score.md states the format."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from jaxtopo.errors import InputError
+from jaxtopo.io.output import Receipt, csv_bytes, is_figure, require_replaceable, together, whole_file
+from jaxtopo.scoring.answers import Answer
+from jaxtopo.scoring.results import Scores
+from jaxtopo.support.text import printable
+
+HEADER = "scores.json"
+
+_FORMAT, _VERSION = "jaxtopo-scores", 1
+_ANSWERS, _RESULTS, _CASES, _PLOT = "answers", "results.json", "cases.csv", "calibration.png"
+
+
+class Store:
+    """Answers by method, by the method's version and by case. None is ever replaced by another version's."""
+
+    def __init__(self, path: str | Path) -> None:
+        """Start the folder, or raise unless it holds scores."""
+        self.path = Path(path)
+        header = self.path / HEADER
+        self._receipt = Receipt(self.path, "score")
+        self._receipt.require((_RESULTS, _CASES))
+        require_replaceable(self.path / _PLOT, is_figure)
+        if not header.exists():
+            if (self.path / _ANSWERS).exists():
+                raise InputError(printable(f'{path}: it holds "{_ANSWERS}" but no {HEADER}; choose another'))
+            _write_json(header, {"format": _FORMAT, "version": _VERSION})
+        match _read(header):
+            case {"format": name, "version": int(version)} if name == _FORMAT:
+                if version > _VERSION:
+                    raise InputError(printable(f"{header}: it is from a newer jaxtopo; upgrade to read it"))
+            case _:
+                raise InputError(
+                    printable(f"{header}: it is damaged, or not from score; choose another folder")
+                )
+
+    def other_versions(self, method: str, version: str) -> bool:
+        """Whether it holds answers of this method, but none of this version."""
+        return self._folder(method).exists() and not self._folder(method, version).exists()
+
+    def load(self, method: str, version: str, fingerprint: str) -> Answer | None:
+        """The answer to the case that has this fingerprint, unless it is missing or damaged."""
+        try:
+            return Answer(**_read(self._folder(method, version) / f"{fingerprint}.json")["answer"])
+        except (KeyError, TypeError):
+            return None
+
+    def save(self, method: str, version: str, fingerprint: str, case: str, answer: Answer) -> None:
+        """Keep an answer."""
+        content = {"method": method, "version": version, "case": case, "answer": dataclasses.asdict(answer)}
+        _write_json(self._folder(method, version) / f"{fingerprint}.json", content, indent=None)
+
+    def summarize(self, scores: Scores) -> None:
+        """Write the scores, for people and other programs: `score` never reads them."""
+        results = json.dumps(scores.to_dict(), indent=1, allow_nan=False) + "\n"
+        with together():
+            self._receipt.write(
+                {_RESULTS: results.encode(), _CASES: csv_bytes(scores.cases, float_format="%.10g")}
+            )
+            scores.plot(self.path / _PLOT)
+
+    def _folder(self, *names: str) -> Path:
+        return self.path.joinpath(
+            _ANSWERS, *(quote(name, safe="").replace(".", "%2E")[:200] for name in names)
+        )
+
+
+def _write_json(path: Path, content: dict[str, Any], indent: int | None = 1) -> None:
+    """Write an object, whole or not at all."""
+    with whole_file(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
