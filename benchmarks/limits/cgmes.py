@@ -1,56 +1,16 @@
-"""What a CGMES model past a limit costs beside the imports, and how the cost of one within them grows."""
+"""CGMES models."""
 
-import subprocess
-import sys
-import tempfile
-import time
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Rows, Selection, isolated, peak_gb
-from jaxtopo.errors import InputError
-from jaxtopo.io.grids import import_grid
 from jaxtopo.io.grids.cgmes.files import MAX_BYTES, MAX_FILES, MAX_NESTED_BYTES
 
+READ = REFUSE = "from jaxtopo.io.grids import import_grid; import_grid(path)"
+
 _HEAD = '<r:RDF xmlns:r="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns="http://iec.ch/TC57/CIM100#">'
-_IMPORTS = "import time, jax, pandas; print(time.process_time())"
 _MIB = 2**20
-
-
-def measure(settings: Selection) -> Rows:
-    imports = float(subprocess.run([sys.executable, "-c", _IMPORTS], capture_output=True, check=True).stdout)
-    with tempfile.TemporaryDirectory() as folder:
-        for name, write in [*_REFUSED.items()][: settings.size(len(_REFUSED), quick=1)]:
-            isolated(write, path := Path(folder) / f"{name}.zip")
-            (_, seconds, refused), peak = isolated(_read, path)
-            yield {"row": name, "refused": refused, "over_imports": seconds / imports, "peak_gb": peak}
-            path.unlink()
-        costs = []
-        for buses in (small := settings.size(3000, quick=30), 10 * small):
-            isolated(_feeder, path := Path(folder) / "feeder.xml", buses)
-            (before, seconds, refused), peak = isolated(_read, path)
-            costs.append((seconds, max(peak - before, 1e-6)))
-            yield {
-                "row": f"{buses} buses",
-                "refused": refused,
-                "over_imports": seconds / imports,
-                "peak_gb": peak,
-                "xml_mb": path.stat().st_size / 1e6,
-                "time_growth": costs[-1][0] / costs[0][0],
-                "memory_growth": costs[-1][1] / costs[0][1],
-            }
-
-
-def _read(path: Path) -> tuple[float, float, bool]:
-    """The memory before, the CPU seconds, and whether it was refused."""
-    before, start = peak_gb(), time.process_time()
-    try:
-        import_grid(path)
-    except InputError:
-        return before, time.process_time() - start, True
-    return before, time.process_time() - start, False
 
 
 def _padded(path: Path, members: int, mib: int, filler: bytes, method: int = zipfile.ZIP_DEFLATED) -> None:
@@ -80,14 +40,6 @@ def _nested_zips(path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for number in range(3):
             archive.writestr(f"{number}.zip", inner)
-
-
-_REFUSED: dict[str, Callable[[Path], None]] = {
-    "many files": _many_files,
-    "one large file": _one_large_file,
-    "much XML": _much_xml,
-    "nested zips": _nested_zips,
-}
 
 
 def _feeder(path: Path, buses: int) -> None:
@@ -126,3 +78,12 @@ def _object(kind: str, name: str, **values: object) -> str:
         for key, value in {"name": name, **values}.items()
     )
     return f'<{kind} r:ID="_{mrid(name)}">{"".join(properties)}</{kind}>\n'
+
+
+PAST_LIMITS = {
+    "many_files.zip": _many_files,
+    "one_large_file.zip": _one_large_file,
+    "much_xml.zip": _much_xml,
+    "nested_zips.zip": _nested_zips,
+}
+GROWING = {"buses.xml": (_feeder, 1000)}
