@@ -20,26 +20,21 @@ NAMES = (
     "own_parts",
     "power_flow",
     "long_tables",
-    "model_limits",
+    "limits",
+    "neutrals",
     "precision",
+    "scorer",
+    "gpu",
     "accuracy",
-    "faults",
-    "open_points",
-    "real_grids",
-    "meters",
     "calibration",
     "tracking",
     "advice",
 )
 WITH_ROWS = (
     "accuracy",
-    "faults",
     "scale",
     "long_tables",
-    "model_limits",
-    "open_points",
-    "real_grids",
-    "meters",
+    "limits",
     "calibration",
     "tracking",
     "advice",
@@ -84,6 +79,8 @@ def main() -> None:
         print(f"\n{name} (peak memory {peak:.2f} GB)")
         print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format), flush=True)
         write_csv(table, options.out / f"{'_'.join(['benchmark', name, *options.rows])}.csv")
+        if "outcome" in table and (table.outcome == "DIFFERENT").any():
+            sys.exit(f"{name}: the answers on the two devices are not the same")
 
 
 if __name__ == "__main__":

@@ -1,30 +1,35 @@
-"""Line errors of every method under every preset, on 50 random topologies. Named rows: `posterior` alone."""
+"""Line errors of every method under every preset, on 50 random topologies with 50 samples each."""
 
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, Selection, homes
 
-_RADIAL = ["random", "inverse-covariance", "variance-tree", "simplified", "detailed", "posterior"]
+_PAPERS = ["random", "inverse-covariance", "variance-tree", "simplified", "detailed"]
+_ROWS = {
+    "paper": ("paper", 0, _PAPERS),
+    "field": ("field", 0, [*_PAPERS, "posterior"]),
+    "noisy": ("noisy", 0, [*_PAPERS, "posterior"]),
+    "meshed": ("paper", 2, ["random", "simplified", "detailed", "map"]),
+}
 
 
 def measure(settings: Selection) -> Rows:
     jt.start_up()
-    plans: list[tuple] = [({"meters": meters}, _RADIAL, (12, 50)) for meters in ("paper", "field", "noisy")]
-    plans.append(({"meters": "noisy", "pv_share": 0}, ["posterior"], (12, 50)))
-    plans.append(({"meters": "paper", "extra_lines": 2}, ["random", "simplified", "detailed", "map"], (50,)))
-    rows = ["paper", "field", "noisy", "noisy-no-pv", "meshed"]
-    if settings.rows:
-        chosen = settings.chosen(rows[:4], ())
-        plans = [
-            (plan[0], ["posterior"], plan[2])
-            for name, plan in zip(rows, plans, strict=True)
-            if name in chosen
-        ]
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):
-        for setting, methods, samples in settings.size(plans, quick=[({}, _RADIAL[:4], (12,))]):
-            scenario = jt.Scenario(jt.feeder(feeder), households=homes(), **setting)
-            for result in jt.sweep(
-                scenario, methods, samples=samples, runs=settings.runs or 50, seed=SEED, chunk_size=10
-            ):
-                names = ("method", "samples", "mean_line_errors", "exact_rate", "failed_runs")
-                scores = {name: getattr(result, name) for name in names}
-                yield ({"feeder": feeder} | setting | scores | {"poor": result.flagged_runs.get("poor_fit")})
+        for row in settings.chosen(_ROWS, settings.size(list(_ROWS), quick=["paper"])):
+            meters, extra_lines, methods = _ROWS[row]
+            scenario = jt.Scenario(
+                jt.feeder(feeder), households=homes(), meters=meters, extra_lines=extra_lines
+            )
+            runs = settings.runs or settings.size(50, quick=10)
+            for result in jt.sweep(scenario, methods, samples=50, runs=runs, seed=SEED):
+                names = (
+                    "method",
+                    "samples",
+                    "runs",
+                    "mean_line_errors",
+                    "exact_rate",
+                    "log_loss",
+                    "failed_runs",
+                )
+                about = {"feeder": feeder, "meters": meters, "extra_lines": extra_lines}
+                yield about | {name: getattr(result, name) for name in names}

@@ -13,8 +13,16 @@ from benchmarks.harness import SEED, Rows, Selection, timed
 from benchmarks.metering import Export, exported
 from benchmarks.network_cases import Case33Cases
 from benchmarks.opendss_cases import OpenDSSCases
-from benchmarks.real_grids import Plan
 from experiments._inputs import public_data
+
+
+class Plan(NamedTuple):
+    """A row: its cases, what their meters export, and how many are run."""
+
+    cases: OpenDSSCases | Case33Cases
+    export: Export
+    runs: int
+
 
 _CASE33 = Case33Cases(200, 0.3, moved=0)
 _IEEE13, _IEEE123 = (OpenDSSCases(name, 200, 0.3, switched=False) for name in ("ieee13", "ieee123"))

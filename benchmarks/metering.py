@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 
 import jaxtopo as jt
 
@@ -33,8 +35,8 @@ class Export:
         kw: Whether it is a long table that also has each meter's kW.
         kvar: Whether that has its kvar too.
         errors: The meters' gain, noise and resolution.
-        blank_phases: Whether the meter table leaves the phases blank.
         interval_means: Whether a reading is the mean since the last one, and not a snapshot.
+        every: How many solves there are to a reading.
     """
 
     installed: bool = True
@@ -42,8 +44,8 @@ class Export:
     kw: bool = False
     kvar: bool = False
     errors: jt.Meters = FIELD
-    blank_phases: bool = False
     interval_means: bool = False
+    every: int = 1
 
 
 class Solved(NamedTuple):
@@ -54,11 +56,12 @@ class Solved(NamedTuple):
         meters: The meter table.
         voltage_pu: The magnitudes where each meter's service line starts.
         p_kw: What each meter's customers draw, less their PV.
-        mean_kw: Their mean consumption over the day.
+        mean_kw: The load at which a service line has its usual drop: for a group of homes, their mean.
         first_step: The step of the day at which the first row was solved.
         truth: Whether each line that could have moved is closed.
         q_kvar: The reactive part of `p_kw`.
         factors: Each line's true length over its recorded one.
+        step_minutes: The time between two solves.
     """
 
     grid: Path
@@ -70,6 +73,7 @@ class Solved(NamedTuple):
     truth: dict[str, bool]
     q_kvar: Float[np.ndarray, "times meters"] | None = None
     factors: dict[str, float] | None = None
+    step_minutes: int = STEP_MINUTES
 
 
 class Trial(NamedTuple):
@@ -86,6 +90,14 @@ def source_walk(times: int, rng: np.random.Generator) -> Float[np.ndarray, " tim
     return FIELD.source_walk_pu * rng.standard_normal(times).cumsum()
 
 
+def source_drift(
+    times: int, rng: np.random.Generator, minutes: int = STEP_MINUTES
+) -> Float[np.ndarray, " times"]:
+    """The same walk, but drawn back within about a day."""
+    step = FIELD.source_walk_pu * np.sqrt(minutes / STEP_MINUTES)
+    return np.asarray(lfilter([step], [1, minutes / 1440 - 1], rng.standard_normal(times)))
+
+
 def is_sane(voltage_pu: Float[np.ndarray, "times meters"]) -> bool:
     """Whether a utility would leave its feeder in this state."""
     return bool(SANE_PU[0] < voltage_pu.min() and voltage_pu.max() < SANE_PU[1])
@@ -97,7 +109,7 @@ def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
     drop = export.installed * rng.uniform(*SERVICE_DROP, count)
     skew = export.installed * rng.uniform(-CLOCK_SKEW, CLOCK_SKEW, count)
     at_meter = solved.voltage_pu * (1 - drop * solved.p_kw / solved.mean_kw)
-    voltage, p_kw = (_sampled(values, skew, export.interval_means) for values in (at_meter, solved.p_kw))
+    voltage, p_kw = (_sampled(values, skew, export) for values in (at_meter, solved.p_kw))
     voltage *= 1 + export.errors.gain_error * rng.standard_normal(count)
     voltage *= 1 + export.errors.noise * rng.standard_normal(voltage.shape)
     if step := export.errors.resolution_pu:
@@ -105,24 +117,24 @@ def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
 
     kept = np.sort(rng.permutation(count)[: max(1, round(export.share * count))])
     table = solved.meters.iloc[kept].reset_index(drop=True)
-    if export.blank_phases:
-        table["phase"] = ""
-    steps = solved.first_step + MARGIN - 1 + np.arange(len(voltage))
-    times = pd.Timestamp("2025-06-16") + pd.to_timedelta(STEP_MINUTES * steps, unit="min")
+    steps = solved.first_step + MARGIN - 2 + export.every * np.arange(1, 1 + len(voltage))
+    times = pd.Timestamp("2025-06-16") + pd.to_timedelta(solved.step_minutes * steps, unit="min")
     readings = pd.DataFrame(voltage[:, kept], times.rename("time"), table.meter.to_list()).reset_index()
     if export.kw:
         readings = readings.melt("time", var_name="meter", value_name="voltage_pu")
         readings["p_kw"] = p_kw[:, kept].ravel(order="F").round(3)
     if export.kvar and solved.q_kvar is not None:
-        q_kvar = _sampled(solved.q_kvar, skew, export.interval_means)
+        q_kvar = _sampled(solved.q_kvar, skew, export)
         readings["q_kvar"] = q_kvar[:, kept].ravel(order="F").round(3)
     return Trial(solved.grid, readings, table, solved.truth)
 
 
 def _sampled(
-    values: Float[np.ndarray, "times meters"], skew: Float[np.ndarray, " meters"], means: bool
+    values: Float[np.ndarray, "times meters"], skew: Float[np.ndarray, " meters"], export: Export
 ) -> Float[np.ndarray, "readings meters"]:
     """The values by each meter's own clock, taking them to change linearly between two solves."""
     now = values[1:-1]
     seen = now + np.abs(skew) * (np.where(skew > 0, values[2:], values[:-2]) - now)
-    return np.asarray((seen[:-1] + seen[1:]) / 2 if means else seen[1:])
+    if not export.interval_means:
+        return np.asarray(seen[export.every :: export.every])
+    return sliding_window_view((seen[:-1] + seen[1:]) / 2, export.every, axis=0)[:: export.every].mean(axis=2)

@@ -10,7 +10,7 @@ import pandas as pd
 from benchmarks.demand import draw_demand
 from benchmarks.metering import ATTEMPTS, MARGIN, Solved, is_sane, source_walk
 from benchmarks.opendss_circuit import Circuit, Load, compiled
-from benchmarks.opendss_feeders import FEEDERS, Feeder
+from benchmarks.opendss_feeders import FEEDERS
 from jaxtopo.errors import InputError
 
 EXCHANGE_ODDS = (0.1, 0.55, 0.35)
@@ -27,14 +27,12 @@ class OpenDSSCases:
         feeder: A key of `FEEDERS`.
         readings: How many each meter takes, five minutes apart.
         length_sigma: The spread of the logarithm of true over recorded length.
-        primary_only: Whether the records lack the service transformers, and file meters on the primary.
         switched: Whether switches may differ from the records.
     """
 
     feeder: str
     readings: int
     length_sigma: float = 0.2
-    primary_only: bool = False
     switched: bool = True
 
     def solve(self, seed: int, run: int, folder: Path) -> Solved:
@@ -53,8 +51,6 @@ class OpenDSSCases:
                 if flow is None or not is_sane(flow[0]):
                     continue
                 loads = circuit.loads
-                if self.primary_only:
-                    script, loads = _on_primary(feeder, circuit, folder / f"{self.feeder}_primary.dss")
             kva, mean_kw = (by_meter(loads, power) for power in (flow[1], demand.mean_kw))
             truth = {name.replace(".", ":", 1): state for name, state in closed.items()}
             factors = {f"line:{name}": factor for name, factor in lengths.items()}
@@ -85,18 +81,6 @@ def exchanged(circuit: Circuit, count: int, rng: np.random.Generator) -> dict[st
             graph.add_edge(*switches[tie].ends, elements=[tie])
             closed[tie], closed[opened], count = True, False, count - 1
     return closed
-
-
-def _on_primary(feeder: Feeder, circuit: Circuit, target: Path) -> tuple[Path, list[Load]]:
-    """Records with each load moved to the primary of its transformer, and the loads as they have them."""
-    commands, loads = [], []
-    for load in circuit.loads:
-        bus, node, kv = circuit.service_point(load.bus)
-        loads.append(load._replace(bus=bus, across=((node, 0),)))
-        commands.append(
-            f"New Load.{load.name} phases=1 bus1={bus}.{node} kv={kv} kw={load.kw} kvar={load.kvar}"
-        )
-    return feeder.primary_records(target, commands), loads
 
 
 def by_meter(loads: list[Load], power: np.ndarray) -> np.ndarray:

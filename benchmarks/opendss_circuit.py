@@ -41,19 +41,19 @@ class Circuit:
 
     Attributes:
         graph: The buses, joined by what is closed in the script. An edge lists its `elements`.
-        switches: By name, those between two buses that are supplied.
+        switches: By name, those between two buses that are supplied. With `any_line`, every line is one.
         loads: All the loads.
         capacitors: The names of all of those.
     """
 
-    def __init__(self, dss: Any, script: Path) -> None:
+    def __init__(self, dss: Any, script: Path, *, any_line: bool = False) -> None:
         self._dss = dss
         dss.Text.Command(f'Redirect "{script}"')
-        self.graph, self.switches = self._branches()
+        self.graph, self.switches = self._branches(any_line)
         self.loads = [self._load(name) for name in dss.Loads.AllNames()]
         self.capacitors = [f"capacitor.{name}" for name in dss.Capacitors.AllNames()]
 
-    def _branches(self) -> tuple[nx.Graph, dict[str, Switch]]:
+    def _branches(self, any_line: bool) -> tuple[nx.Graph, dict[str, Switch]]:
         dss, element = self._dss, self._dss.CktElement
         controlled = {control.SwitchedObj().lower() for control in dss.SwtControls}
         graph, switches = nx.Graph(), {}
@@ -67,7 +67,8 @@ class Circuit:
             if closed:
                 graph.add_edge(start, end)
                 graph[start][end].setdefault("elements", []).append(name)
-            if kind == "line" and (name in controlled or dss.Properties.Value("switch").lower()[0] in "yt"):
+            movable = any_line or name in controlled
+            if kind == "line" and (movable or dss.Properties.Value("switch").lower()[0] in "yt"):
                 live = [*map(int, nodes), 1, 2, 3][: element.NumPhases()]
                 switches[name] = Switch((start, end), frozenset(live), closed)
         return graph, {name: s for name, s in switches.items() if all(bus in graph for bus in s.ends)}
@@ -89,15 +90,6 @@ class Circuit:
         return Load(
             name, bus, dss.Loads.kW(), dss.Loads.kvar(), tuple(across), 1000 * span * dss.Bus.kVBase()
         )
-
-    def service_point(self, bus: str) -> tuple[str, int, float]:
-        """The primary bus, node and kV of the single-phase transformer nearest to `bus`."""
-        edges = (self.graph[u][v]["elements"][0] for u, v in nx.bfs_edges(self.graph, bus))
-        name = next(name for name in edges if name.startswith("transformer."))
-        self._dss.Transformers.Name(name.partition(".")[2])
-        self._dss.Transformers.Wdg(1)
-        primary, node, *_ = self._dss.CktElement.BusNames()[0].lower().split(".")
-        return primary, int(node), self._dss.Transformers.kV()
 
     def set_switches(self, closed: dict[str, bool]) -> None:
         """Put each switch in a state, where no control will move it."""
@@ -172,7 +164,7 @@ class Circuit:
 
 
 @contextmanager
-def compiled(script: Path) -> Iterator[Circuit]:
+def compiled(script: Path, *, any_line: bool = False) -> Iterator[Circuit]:
     """The circuit that a script defines, in an engine of its own."""
     with private_engine() as engine:
-        yield Circuit(engine.dss, script)
+        yield Circuit(engine.dss, script, any_line=any_line)

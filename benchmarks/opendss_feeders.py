@@ -1,6 +1,7 @@
 """The public OpenDSS feeders, with ties and sectionalising switches added where they lack them."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,14 +18,12 @@ class Feeder:
         ties: The properties of each new line, which has a switch and is open.
         sectionalisers: The lines that are given a switch.
         homes_per_load: The fewest and the most homes that make up a load.
-        service_files: The files that define its service transformers and all that lies behind them.
     """
 
     master: str
     ties: tuple[str, ...] = ()
     sectionalisers: tuple[str, ...] = ()
     homes_per_load: tuple[int, int] = (4, 10)
-    service_files: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path:
@@ -33,37 +32,41 @@ class Feeder:
             raise InputError(f"opendss/{self.master} is not in the public data; set JAXTOPO_DATA")
         return path.resolve()
 
+    def script(self) -> list[str]:
+        """The commands of the feeder with its additions, which need no other file."""
+        return [*inlined(self.path), *open_ties(self.ties), *map(_controlled, self.sectionalisers)]
+
     def records(self, target: Path) -> Path:
-        """A script for the feeder with its additions: the master if there are none, and else `target`."""
-        additions = self._additions()
-        return _written(target, [f'Redirect "{self.path}"', *additions]) if additions else self.path
-
-    def primary_records(self, target: Path, loads: Iterable[str]) -> Path:
-        """A script that lacks the service transformers, and has the commands `loads` in their place."""
-        if not self.service_files:
-            raise InputError(f"the service transformers of {self.master} cannot be left out")
-        commands = []
-        for line in self.path.read_text().splitlines():
-            verb, *rest = line.split() or [""]
-            if verb.lower() not in ("redirect", "buscoords"):
-                commands.append(line)
-            elif rest[0] not in self.service_files:
-                commands.append(f'{verb} "{self.path.parent / rest[0]}"')
-        return _written(target, [*commands, *loads, *self._additions()])
-
-    def _additions(self) -> list[str]:
-        ties = {f"tie{number}": tie for number, tie in enumerate(self.ties, 1)}
-        # A control makes a line a switch and keeps its impedance, which "switch=yes" would replace.
-        return [
-            *(f"New Line.{name} {tie}" for name, tie in ties.items()),
-            *(f"New SwtControl.{name} SwitchedObj=Line.{name}" for name in (*ties, *self.sectionalisers)),
-            *(f"Open Line.{name} terminal=2" for name in ties),
-        ]
+        """Write that script."""
+        target.write_text("\n".join(self.script()) + "\n")
+        return target
 
 
-def _written(target: Path, commands: Iterable[str]) -> Path:
-    target.write_text("\n".join(commands) + "\n")
-    return target
+def inlined(path: Path) -> Iterator[str]:
+    """A script with the files that it redirects to in place, and without coordinates and load shapes."""
+    for line in path.read_text(encoding="latin-1").splitlines():
+        verb, first, *_ = *line.lower().split(), "", ""
+        if verb == "redirect":
+            wanted = (path.parent / line.split()[1]).resolve()
+            yield from inlined(next(one for one in wanted.parent.iterdir() if _same(one.name, wanted.name)))
+        elif verb != "buscoords" and not first.startswith("loadshape."):
+            yield re.sub(r"(?i)\b(yearly|daily)=\S+", "", line)
+
+
+def open_ties(ties: Iterable[str]) -> Iterator[str]:
+    """Open lines with these properties, named from tie1 on. Every command names its tie."""
+    for number, tie in enumerate(ties, 1):
+        yield from (f"New Line.tie{number} {tie}", _controlled(f"tie{number}"))
+        yield f"Open Line.tie{number} terminal=2"
+
+
+def _controlled(line: str) -> str:
+    # A control makes a line a switch and keeps its impedance, which "switch=yes" would replace.
+    return f"New SwtControl.{line} SwitchedObj=Line.{line}"
+
+
+def _same(name: str, other: str) -> bool:
+    return name.casefold() == other.casefold()
 
 
 _IEEE37_TIES = ((742, 744, 1.34), (718, 731, 1.55), (732, 736, 0.45), (731, 740, 1.33), (718, 725, 0.85))
@@ -100,7 +103,5 @@ FEEDERS = {
         sectionalisers=("ln8961760-1", "ln8961800-1", "ln81354564-10", "ln81354564-8"),
         homes_per_load=(2, 3),
     ),
-    "ckt5": Feeder(
-        "ckt5/Master_ckt5.dss", homes_per_load=(2, 3), service_files=("Loads_ckt5.dss", "XFR_Loads_ckt5.dss")
-    ),
+    "ckt5": Feeder("ckt5/Master_ckt5.dss", homes_per_load=(2, 3)),
 }

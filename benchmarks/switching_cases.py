@@ -11,11 +11,10 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as networks
 import pandas as pd
-from jaxtyping import Float, Int
-from scipy.signal import lfilter
+from jaxtyping import Int
 
 from benchmarks.demand import draw_demand
-from benchmarks.metering import ATTEMPTS, FIELD, MARGIN, Export, Solved, Trial, exported, is_sane
+from benchmarks.metering import ATTEMPTS, MARGIN, Export, Solved, Trial, exported, is_sane, source_drift
 from benchmarks.network_cases import move_open_points, open_lines
 from benchmarks.network_flow import solve_voltages
 from benchmarks.opendss_cases import by_meter, meter_table
@@ -69,7 +68,7 @@ class OpenDSSHistories:
                 demand = draw_demand(kw, kvar, times, rng, feeder.homes_per_load)
                 transfers = _transfers(circuit, _moments(times, self.transfers, rng), rng)
                 plan = _schedule(circuit, transfers, times, rng)
-                flow = circuit.solve(demand, _source(times, rng), plan)
+                flow = circuit.solve(demand, source_drift(times, rng), plan)
                 if flow is None or not is_sane(flow[0][flow[0] > _DEAD_PU]):
                     continue
                 kva, mean_kw = (by_meter(circuit.loads, power) for power in (flow[1], demand.mean_kw))
@@ -100,7 +99,7 @@ class Case33Histories:
         profiles = {
             ("load", "p_mw"): demand.p_kw / 1000,
             ("load", "q_mvar"): demand.q_kvar / 1000,
-            ("ext_grid", "vm_pu"): net.ext_grid.vm_pu.to_numpy() + _source(times, rng)[:, None],
+            ("ext_grid", "vm_pu"): net.ext_grid.vm_pu.to_numpy() + source_drift(times, rng)[:, None],
         }
         usual = solve_voltages(copy.deepcopy(net), profiles)[net.load.bus].to_numpy()
         voltage, transfers, moments = usual.copy(), [], _moments(times, self.transfers, rng).tolist()
@@ -128,11 +127,6 @@ def _history(solved: Solved, transfers: list[Transfer], export: Export, seed: in
         voltage[first:last] = np.nan
     trial.readings.iloc[:, 1:] = voltage
     return History(trial, [one._replace(row=one.row - (MARGIN - 1)) for one in transfers])
-
-
-def _source(times: int, rng: np.random.Generator) -> Float[np.ndarray, " times"]:
-    """The usual walk, but drawn back within about a day."""
-    return np.asarray(lfilter([FIELD.source_walk_pu], [1, 1 / DAY - 1], rng.standard_normal(times)))
 
 
 def _moments(times: int, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:

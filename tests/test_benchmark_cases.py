@@ -1,8 +1,7 @@
-"""The cases that the benchmarks have other tools solve, and how verdicts on them are counted."""
+"""The cases that the benchmarks have other tools solve."""
 
 import copy
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ pp = pytest.importorskip("pandapower")
 pytest.importorskip("opendssdirect")
 
 # ruff: noqa: E402
+
 import jaxtopo as jt
 from benchmarks.demand import Demand, draw_demand
 from benchmarks.harness import Selection
@@ -22,10 +22,8 @@ from benchmarks.network_flow import solve_voltages
 from benchmarks.opendss_cases import OpenDSSCases, exchanged
 from benchmarks.opendss_circuit import compiled
 from benchmarks.opendss_feeders import FEEDERS
-from benchmarks.verdicts import Tally, tally
 from jaxtopo.io.grids import import_grid
 from tests import oracles
-from tests.examples import SMALL
 
 METERS, TIMES = 400, 23
 RAMP = np.arange(TIMES)[:, None] * np.ones(METERS)
@@ -56,9 +54,17 @@ def test_clocks_and_interval_means_shift_a_ramp(means, lag):
     assert_allclose([skew.min(), skew.mean(), skew.max()], [-0.2, 0, 0.2], atol=0.02)
 
 
+@pytest.mark.parametrize(("means", "lag"), [(False, 0), (True, 1.5)])
+def test_a_reading_every_third_solve_is_its_last_value_or_its_mean(means, lag):
+    long = report(1 + 0 * RAMP, RAMP, kw=True, installed=False, interval_means=means, every=3).readings
+    seen = long.pivot(index="time", columns="meter", values="p_kw").m0
+    assert_array_equal(seen.index.minute[:3], [20, 35, 50])
+    assert_allclose(seen[:3], np.array([4, 7, 10]) - lag)
+
+
 def test_half_the_meters_read_what_they_did_among_all():
-    whole, half = report(1 + 0 * RAMP, RAMP), report(1 + 0 * RAMP, RAMP, share=0.5, blank_phases=True)
-    assert len(half.meter_table) == METERS // 2 and (half.meter_table.phase == "").all()
+    whole, half = report(1 + 0 * RAMP, RAMP), report(1 + 0 * RAMP, RAMP, share=0.5)
+    assert len(half.meter_table) == METERS // 2
     pd.testing.assert_frame_equal(half.readings, whole.readings[["time", *half.meter_table.meter]])
 
 
@@ -152,50 +158,12 @@ def test_an_opendss_run_depends_on_its_seed_and_number_alone(data, tmp_path):
     assert phases[["671", "675", "692", "611"]].to_list() == ["ab bc ca", "a b c", "ca", "c"]
 
 
-def test_records_without_service_transformers_have_the_meters_on_the_primary(data, tmp_path):
-    solved = OpenDSSCases("ckt5", 2, primary_only=True).solve(1, 0, tmp_path)
-    grid = import_grid(solved.grid).grid
-    assert grid.tapped.sum() == 1 and len(solved.meters) == 1379
-    assert {grid.buses[grid.bus_index(bus)].kv for bus in solved.meters.bus} == {12.47}
-
-
 def test_a_case33bw_run_is_radial_and_has_moved(tmp_path):
     solved = Case33Cases(readings=4).solve(1, 0, tmp_path)
     grid = import_grid(solved.grid).grid
     b = np.array([solved.truth[name] for name in grid.line_names])
     assert b.sum() == grid.n_radial and oracles.is_connected(grid, b) and (b != grid.recorded).any()
     assert solved.voltage_pu.shape == (7, 32)
-
-
-@pytest.mark.parametrize(
-    ("verdicts", "groups", "expected"),
-    [
-        ({"l2": "differs", "l3": "differs"}, [], Tally(1, 1, 1, 9, 0, 0, 0, 0)),
-        ({}, [], Tally(1, 0, 0, 9, 0, 2, 0, 0)),
-        (
-            {"l1": "undetermined", "l2": "undetermined", "l3": "differs"},
-            [("l1", "l2")],
-            Tally(1, 0, 1, 7, 1, 0, 2, 0),
-        ),
-        (
-            {"l0": "undetermined", "l1": "undetermined", "l3": "differs"},
-            [("l0", "l1")],
-            Tally(1, 0, 0, 7, 1, 2, 2, 0),
-        ),
-    ],
-)
-def test_verdicts_are_counted_against_the_truth(verdicts, groups, expected):
-    names = SMALL.line_names
-    lines = {
-        "name": names,
-        "recorded": SMALL.recorded,
-        "verdict": [verdicts.get(n, "confirmed") for n in names],
-    }
-    groups = [SimpleNamespace(lines=group) for group in groups]
-    result = SimpleNamespace(fit="good", lines=pd.DataFrame(lines), grid=SMALL, groups=groups)
-    assert tally(result, {"l2": False, "l3": True}, switches_only=False) == expected
-    pinned = tally(result, {"l2": False, "l3": True}, switches_only=True)
-    assert (pinned.verdicts, pinned.undetermined, pinned.wrong) == (3, 0, expected.wrong)
 
 
 def test_rows_are_chosen_by_name():

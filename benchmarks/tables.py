@@ -1,0 +1,186 @@
+"""Write the docs' tables of accuracy from the stored scores, after storing any new ones.
+
+A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
+"""
+
+import argparse
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+import jaxtopo as jt
+from benchmarks.release import COMMIT
+from jaxtopo.cli.measures import with_interval
+from jaxtopo.scoring.totals import Difference
+
+ROOT = Path(__file__).parents[1]
+PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
+STORED = ROOT / "benchmarks/scores"
+
+_VERIFY, _BASELINES = "release", ("records", "variance-tree", "vote", "regression")
+_TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.tables", description=__doc__)
+    about = "the cases.csv of jaxtopo score, or the table of the benchmark accuracy"
+    parser.add_argument("new", nargs="*", type=Path, metavar="CSV", help=about)
+    for table in map(pd.read_csv, parser.parse_args().new):
+        if "case" not in table:
+            table.to_csv(STORED / "accuracy.csv", index=False)
+            continue
+        for method, rows in table.groupby("method"):
+            rows.to_csv(STORED / f"{method}.csv", index=False, float_format="%.6g")
+    for page in PAGES:
+        page.write_text(rewritten(page), encoding="utf-8")
+
+
+def rewritten(page: Path) -> str:
+    """The text of a page, with its tables as the stored scores have them."""
+    return _TABLE.sub(
+        lambda found: found[1] + TABLES[found[2]]() + found[3], page.read_text(encoding="utf-8")
+    )
+
+
+@cache
+def _scores(*methods: str) -> jt.Scores:
+    tables = (pd.read_csv(STORED / f"{name}.csv", dtype={"version": str}) for name in methods)
+    return jt.Scores.from_cases(pd.concat(tables, ignore_index=True))
+
+
+def _markdown(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = (headers, ["---"] * len(headers), *rows)
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def _name(result: jt.ScoreResult) -> str:
+    return f"`verify` at `{COMMIT[:7]}`" if result.method == _VERIFY else f"`{result.method}`"
+
+
+def _lines(one: jt.ScoreResult) -> list[str]:
+    wrong = f"{one.wrong_differs} of {one.differs:,}", f"{one.wrong_confirmed} of {one.confirmed:,}"
+    return [*wrong, f"{one.undetermined:,}"]
+
+
+_LINES = ("Wrong `differs`", "Wrong `confirmed`", "Undetermined")
+
+
+def _gap(differences: Iterable[Difference], method: str, measure: str = "log_loss") -> str:
+    """`verify` less this method."""
+    found = next(
+        one for one in differences if (one.method, one.against, one.measure) == (_VERIFY, method, measure)
+    )
+    return with_interval(found.mean, found.interval)
+
+
+def _overall() -> str:
+    scores = _scores(*_BASELINES, _VERIFY)
+    rows = [
+        (
+            _name(one),
+            one.cases,
+            f"{one.log_loss:.2f}",
+            "" if one.method == _VERIFY else _gap(scores.differences, one.method),
+            f"{one.brier:.2f}",
+            *_lines(one),
+            f"{one.mean_line_errors:.2f}",
+        )
+        for one in reversed(scores.results)
+    ]
+    return _markdown(
+        ("Method", "Cases", "Log loss", "`verify` less this", "Brier", *_LINES, "Line errors"), rows
+    )
+
+
+def _by_family() -> list[tuple[jt.ScoreResult, jt.ScoreResult, str]]:
+    """`verify`, the best baseline and their difference; first the family in which `verify` gains most."""
+    scores, rows = _scores(*_BASELINES, _VERIFY), []
+    for family, differences in scores.family_differences.items():
+        *baselines, own = (one for one in scores.families if one.family == family)
+        best = min(baselines, key=lambda one: one.log_loss)
+        rows.append((own, best, _gap(differences, best.method)))
+    return sorted(rows, key=lambda row: row[0].log_loss / row[1].log_loss)
+
+
+def _families() -> str:
+    rows = [
+        (
+            *(
+                f"`{own.family}`",
+                own.cases,
+                f"{own.log_loss:.2f}",
+                f"{best.log_loss:.2f}, {_name(best)}",
+                gap,
+            ),
+            *(*_lines(own), own.poor_fits, own.failed),
+        )
+        for own, best, gap in _by_family()
+    ]
+    headers = ("Family", "Cases", "Log loss", "Best baseline", "Difference", *_LINES, "Poor fits", "Failed")
+    return _markdown(headers, rows)
+
+
+def _headline() -> str:
+    (*baselines, whole), (best, *_, worst) = _scores(*_BASELINES, _VERIFY).results, _by_family()
+    named = (
+        ("All", whole, min(baselines, key=lambda one: one.log_loss)),
+        (f"The best family, `{best[0].family}`", *best[:2]),
+        (f"The worst, `{worst[0].family}`", *worst[:2]),
+    )
+    rows = [
+        (name, own.cases, *_lines(own), f"{own.log_loss:.2f}", f"{rival.log_loss:.2f}")
+        for name, own, rival in named
+    ]
+    return _markdown(("Trials", "Cases", *_LINES, "Log loss", "That of the best baseline"), rows)
+
+
+def _calibration() -> str:
+    rows = [
+        (row.kind.title(), f"{row.low:g} to {row.high:g}", f"{row.count:,}", f"{row.expected:.1f}", row.wrong)
+        for row in _scores(_VERIFY).results[0].calibration
+    ]
+    return _markdown(("On", "Stated probability", "Answers", "Errors expected", "Wrong"), rows)
+
+
+def _meters() -> str:
+    scores = _scores(*_BASELINES, _VERIFY)
+    rows = [
+        (
+            _name(one),
+            f"{one.meter_log_loss:.1f}",
+            "" if one.method == _VERIFY else _gap(scores.differences, one.method, "meter_log_loss"),
+            f"{one.wrong_meter_verdicts} of {one.meter_verdicts:,}",
+            *(one.undetermined_meters, f"{one.found_meters} of {one.misfiled_meters}"),
+            *(one.wrong_phases, one.wrong_places),
+        )
+        for one in reversed(scores.results)
+        if one.meter_log_loss is not None
+    ]
+    counts = ("Wrong verdicts", "Undetermined", "Mistakes found", "Wrong phases", "Wrong buses")
+    return _markdown(("Method", "Log loss", "`verify` less this", *counts), rows)
+
+
+def _sweeps(extra_lines: int) -> str:
+    """Line errors on IEEE 37 / IEEE 123."""
+    table = pd.read_csv(STORED / "accuracy.csv").query(f"extra_lines == {extra_lines}")
+    errors, presets = table.groupby(["method", "meters"]).mean_line_errors, table.meters.unique()
+    cells = errors.agg(lambda both: " / ".join(f"{one:.2f}" for one in both))
+    rows = ((f"`{name}`", *(cells.get((name, one), "") for one in presets)) for name in table.method.unique())
+    return _markdown(("Method", *(f"`{one}`" for one in presets)), rows)
+
+
+TABLES: dict[str, Callable[[], str]] = {
+    "headline": _headline,
+    "overall": _overall,
+    "families": _families,
+    "calibration": _calibration,
+    "meters": _meters,
+    "sweeps": lambda: _sweeps(0),
+    "sweeps-meshed": lambda: _sweeps(2),
+}
+
+if __name__ == "__main__":
+    main()

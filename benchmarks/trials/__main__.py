@@ -1,0 +1,36 @@
+"""Write the trials as case folders for `jaxtopo score`. The same command goes on where it stopped."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from benchmarks.trials.cases import write_trial
+from benchmarks.trials.families import FAMILIES, SIZES
+from benchmarks.trials.homes import HALVES
+from jaxtopo.cli.terminal import progress_display
+from jaxtopo.errors import InputError
+from jaxtopo.threads import one_blas_thread
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.trials", description=__doc__)
+    parser.add_argument("half", choices=HALVES, help="the two share no low-voltage transformer and no home")
+    parser.add_argument("out", type=Path, metavar="DIR")
+    parser.add_argument("--size", choices=SIZES, default="whole", help="each holds the smaller ones")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
+    parser.add_argument("--seed", type=int, default=0, help="another gives new cases; default: 0")
+    options = parser.parse_args()
+    size = SIZES.index(options.size)
+    cases = [(name, number) for name in options.families for number in range(FAMILIES[name].sizes[size])]
+    with one_blas_thread(), progress_display() as progress:
+        for done, (family, number) in enumerate(cases):
+            progress(done, len(cases), f"{family} {number}")
+            try:
+                write_trial(options.out, options.half, family, number, options.seed)
+            except InputError as error:
+                sys.exit(f"{family} {number}: {error}")
+    print(f"{options.out} holds {len(cases)} {options.half} cases.")
+
+
+if __name__ == "__main__":
+    main()
