@@ -58,6 +58,17 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture
+def dss():
+    """The OpenDSS engine in this process, which may not change its folder."""
+    opendss = pytest.importorskip("opendssdirect")
+    before = opendss.Basic.AllowChangeDir()
+    opendss.Basic.AllowChangeDir(False)
+    yield opendss
+    opendss.Basic.ClearAll()
+    opendss.Basic.AllowChangeDir(before)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _few_programs():
     """Every compiled kernel takes a few memory maps, and XLA crashes when a process has no more."""

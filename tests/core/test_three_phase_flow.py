@@ -77,16 +77,6 @@ def grid(script):
     return import_grid(script).grid
 
 
-@pytest.fixture
-def dss():
-    opendss = pytest.importorskip("opendssdirect")
-    before = opendss.Basic.AllowChangeDir()
-    opendss.Basic.AllowChangeDir(False)
-    yield opendss
-    opendss.Basic.ClearAll()
-    opendss.Basic.AllowChangeDir(before)
-
-
 def by_opendss(dss, grid, commands):
     dss.Text.Commands(f"{commands}\nset tolerance=1e-9 maxiter=200 maxcontroliter=50\nsolve")
     assert dss.Solution.Converged()

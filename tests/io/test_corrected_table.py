@@ -100,6 +100,12 @@ def test_a_data_frame_and_parquet_keep_their_types(phased, tmp_path):
     assert mine["bus"].to_list() == [7, 13]
 
 
+def test_a_null_beside_a_corrected_cell_stays_null(phased):
+    mine = pd.DataFrame({"meter": ["m1", "m2"], "bus": ["7", "13"], "phase": ["a", None]})
+    phases = corrected(phased, mine, {"m1": ("7", "b")}).frame()["phase"]
+    assert phases[0] == "b" and pd.isna(phases[1])
+
+
 def test_it_replaces_only_its_own_unchanged_copy_and_needs_a_good_fit(phased, write, tmp_path):
     def save(found, name, fit="good"):
         edited = corrected(phased, mine, found)

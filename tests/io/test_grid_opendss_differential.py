@@ -13,7 +13,7 @@ from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from tests.differences import assert_true_derivatives
 from tests.opendss_models import HEAD, Island, script_of, to_neutral
 
-opendss = pytest.importorskip("opendssdirect")
+pytest.importorskip("opendssdirect")
 neutrals = pytest.importorskip("benchmarks.neutrals")
 
 SEEDS = 24
@@ -26,15 +26,6 @@ New Load.house bus1=house.2.4 phases=1 kv=0.23 kw=5
 New Load.end bus1=end.1.2.3.4 kv=0.4 kw=9
 """
 RODS = "".join(f"New Reactor.{bus} phases=1 bus1={bus}.4 r={{0}} x=0\n" for bus in ("pole", "end", "house"))
-
-
-@pytest.fixture
-def dss():
-    before = opendss.Basic.AllowChangeDir()
-    opendss.Basic.AllowChangeDir(False)
-    yield opendss
-    opendss.Basic.ClearAll()
-    opendss.Basic.AllowChangeDir(before)
 
 
 @pytest.fixture

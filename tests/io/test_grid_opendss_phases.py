@@ -10,7 +10,7 @@ from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from jaxtopo.io.output import write_csv
 from tests.phase_oracle import power_flow
 
-opendss = pytest.importorskip("opendssdirect")
+pytest.importorskip("opendssdirect")
 
 HEAD = """
 New Circuit.test basekv=12.47 bus1=sub r1=0 x1=1e-7 r0=0 x0=1e-7
@@ -101,15 +101,6 @@ def load(tmp_path):
         return import_grid(tmp_path / "master.dss")
 
     return load
-
-
-@pytest.fixture
-def dss():
-    before = opendss.Basic.AllowChangeDir()
-    opendss.Basic.AllowChangeDir(False)
-    yield opendss
-    opendss.Basic.ClearAll()
-    opendss.Basic.AllowChangeDir(before)
 
 
 def solved(dss, imported):

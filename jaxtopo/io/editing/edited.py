@@ -52,6 +52,8 @@ class Edited:
                 with suppress(ValueError, OverflowError):
                     numbers = cells.astype(frame[labels[header]].dtype)
                     cells = numbers if (numbers.astype(str) == cells).all() else cells
+            elif header in labels:
+                cells = cells.mask(frame[labels[header]].isna() & (cells == ""), None)
             frame[labels.get(header, header)] = cells
         return frame
 
