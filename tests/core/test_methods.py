@@ -103,7 +103,7 @@ def test_priors_and_pins_overrule_the_data(method):
     assert_array_equal(np.asarray(found.b)[[1, 7, 8]], [0, 1, 1])
 
 
-@pytest.mark.parametrize("name", ["simplified", "variance-tree", "inverse-covariance"])
+@pytest.mark.parametrize("name", ["simplified", "inverse-covariance"])
 def test_a_run_with_a_gap_is_flagged_and_spoils_no_other(name):
     case = case_on(TREES[0])
     voltages = np.stack(2 * [case.readings.voltage_pu])

@@ -33,6 +33,21 @@ def paper(form):
     return cost, (INSIDE, SWING, P, Q, IMPEDANCE, np.array(1e-6))
 
 
+def by_variances(swing):
+    case = jt.Case(
+        grid=GRID,
+        extra_lines=0,
+        readings=jt.Readings(1 + swing),
+        load_statistics=None,
+        load_spectrum=None,
+        noise_variance=0.0,
+        key=None,
+        truth=None,
+        converged=True,
+    )
+    return jt.method("variance-tree")(case).probability
+
+
 def radial(swing, impedance):
     return jt.RadialFieldLikelihood(GRID, None, jt.Readings(1 + swing), impedance_pu=impedance)
 
@@ -124,6 +139,7 @@ TABLE = {
     ),
     "posterior Posterior": lambda: (weighed, (CHANCES, np.array(1.5), IMPEDANCE)),
     "posterior.prior": lambda: (weighed_after_fits, (CHANCES, np.array(20.0))),
+    "method": lambda: (by_variances, (SWING,)),
     "voltage_sensitivities": lambda: (lambda b: jt.voltage_sensitivities(GRID, b, meshed=True), (INSIDE,)),
     "power_flow": lambda: flow(jt.power_flow),
     "three_phase_flow": lambda: flow(jt.three_phase_flow),
@@ -133,14 +149,15 @@ TABLE = {
 WITHOUT_DERIVATIVES = {
     "their result is a topology, which no small change moves": """
         round_to_tree round_to_largest round_by_threshold round_by_sampling search random_topology
-        method SimplifiedMethod DetailedMethod MapMethod Estimate""",
+        SimplifiedMethod DetailedMethod MapMethod Estimate""",
     "they only hand their inputs on to a function of the table": """
-        PosteriorMethod batched FrankWolfe OptaxSolver Solver Problem Point Proposal""",
+        PosteriorMethod faults batched FrankWolfe OptaxSolver Solver Problem Point Proposal""",
     "it refuses them, as its own tests show": "Tracker",
     "they take or give Python numbers, tables, files or figures": """
-        Bus Line Grid Wiring Load LoadModel Supply TapChanger Meter Meters feeder grid_tables read_grid
-        read_readings read_loads MeterData LoadData inspect Inspection TableOptions verify Verification
+        Bus Line Grid Wiring Neutral Load LoadModel Supply TapChanger Meter Meters feeder grid_tables
+        read_grid read_readings read_loads MeterData LoadData inspect Inspection TableOptions verify Verification
         calibrate Calibration track Tracking advise Advice
+        score Scores ScoreResult OnFiles CaseFiles plot_calibration
         sweep SweepResult plot_topology plot_errors check_objective start_up InputError Status""",
 }
 

@@ -156,7 +156,8 @@ def test_impossible_checks_name_their_cause(run, tmp_path):
         jt.verify("ieee37", readings(), check="phase")
     status, _, error = run("verify ieee37 r.csv --corrected", tmp_path / "m.csv")
     assert status == 2 and "--corrected needs --check" in error
-    status, _, error = run("verify ieee37 r.csv --check phases --corrected m.csv --meter-table m.csv")
+    (mine := tmp_path / "mine.csv").write_text("meter,bus\nm1,701\n")
+    status, _, error = run("verify ieee37 r.csv --check phases --corrected", mine, "--meter-table", mine)
     assert status == 2 and "one of the inputs" in error
     status, _, error = run("verify ieee37 r.csv --check phases --corrected m.csv --csv m.csv")
     assert status == 2 and "one file" in error

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtopo.case import Case, Estimate
-from jaxtopo.inference.baselines.distances import Across, across_lines
+from jaxtopo.inference.baselines.distances import across_lines
 from jaxtopo.inference.baselines.odds import line_features, line_probability
 from jaxtopo.inference.baselines.tuned import TUNED, Tuned
 from jaxtopo.inference.rounding import round_to_tree
@@ -42,19 +42,23 @@ def variance_tree(case: Case) -> Estimate:
 
     Where an end has no meter, the nearest on its side stands in. The probabilities also weigh the records.
     """
-    tuned = TUNED["variance-tree"]
-    return tree_estimate(case, across_lines(case, tuned.lag, with_kw=False), tuned)
+    return tree_estimate(case, TUNED["variance-tree"], with_kw=False)
 
 
-def tree_estimate(case: Case, across: Across, tuned: Tuned) -> Estimate:
-    """The tree of the least variances. A line that no meters straddle is as recorded, if the rest allow."""
+def tree_estimate(case: Case, tuned: Tuned, *, with_kw: bool) -> Estimate:
+    """The tree of the least variances. A line that no meters straddle is as recorded, if the rest allow.
+
+    The tree takes single steps, of which a short window has the most. The probabilities take `tuned.lag`.
+    """
+    across = across_lines(case, 1, with_kw=with_kw)
     xp, grid = namespace(across), case.grid
     weights = xp.where(across.known, -across.variance, np.where(grid.recorded, 1.0, -1e3))
     pinned = np.where(grid.recorded, 2.0, -2e3)
     found = _span(case, xp.where(case.movable, weights, pinned))
     if case.extra_lines and grid.recorded.sum() <= grid.n_radial:
         return found
-    return Estimate(found.b, found.ok, probability=line_probability(line_features(case, across), tuned))
+    features = line_features(case, across_lines(case, tuned.lag, with_kw=with_kw))
+    return Estimate(found.b, found.ok, probability=line_probability(features, tuned))
 
 
 def _span(case: Case, weights: Float[Array, " lines"]) -> Estimate:

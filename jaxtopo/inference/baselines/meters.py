@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtopo.case import Case, Estimate
 from jaxtopo.grid.wiring import CONNECTIONS
-from jaxtopo.inference.baselines.distances import across_lines, distances, hops, steps_of
+from jaxtopo.inference.baselines.distances import distances, hops, steps_of
 from jaxtopo.inference.baselines.lines import records, tree_estimate
 from jaxtopo.inference.baselines.odds import Places, likeliest
 from jaxtopo.inference.baselines.tuned import TUNED, Tuned
@@ -25,7 +25,7 @@ def vote(case: Case) -> Estimate:
 def regression(case: Case) -> Estimate:
     """`variance_tree` on what each pair's kW leave of their difference. A meter joins the most alike one."""
     tuned = TUNED["regression"]
-    lines = tree_estimate(case, across_lines(case, tuned.lag, with_kw=True), tuned)
+    lines = tree_estimate(case, tuned, with_kw=True)
     return _with_meters(lines, regressed_places(case, tuned), tuned) if case.check_meters else lines
 
 

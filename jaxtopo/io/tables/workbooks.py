@@ -85,7 +85,7 @@ def _choose(
             raise InputError(f"{name}: {unknown_name('--sheet', wanted, visible)}")
     keys, merits, best = {key(word) for word in words}, dict[str, tuple[bool, bool]](), None
     for title in titles:
-        head = _head(sheet := book.get_sheet_by_name(title))
+        head = _head(sheet := book.get_sheet_by_name(title, load_merged_cells=False))
         if (top := header_row(head, words)) is not None:
             merits[title] = any(keys & spellings(cell) for cell in head[top]), visible[title]
             best = sheet if best is None or merits[title] > merits[best.name] else best
