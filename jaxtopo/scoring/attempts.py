@@ -34,7 +34,7 @@ class Worker:
 
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
-        self._worked = 0.0
+        self._worked, self._busy = 0.0, False
 
     def answer(
         self, name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid, limit: float | None
@@ -43,11 +43,11 @@ class Worker:
         if self._pool is None:
             self._pool, self._worked = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_start), 0.0
             self._pool.submit(int).result()
-        began = time.perf_counter()
+        began, self._busy = time.perf_counter(), True
         future: Future[Answer] = self._pool.submit(attempt, name, method, files, imported)
         try:
             found = future.result(limit)
-            self._worked += found.seconds
+            self._worked, self._busy = self._worked + found.seconds, False
             if self._worked < _WORKER_SECONDS:
                 return found
         except TimeoutError:
@@ -58,10 +58,10 @@ class Worker:
         return found
 
     def stop(self) -> None:
-        """End the process and all that it started."""
+        """End the process and all that it started. An idle one may clean up after itself first."""
         pool, self._pool = self._pool, None
         if pool:
-            pool.shutdown(kill_workers=True)
+            pool.shutdown(kill_workers=self._busy)
 
 
 def _start() -> None:
