@@ -13,19 +13,10 @@ import numpy as np
 import jaxtopo as jt
 from benchmarks.harness import SEED, Rows, compiled_and_timed
 from experiments._inputs import Settings
+from jaxtopo.inference.methods import METHODS
 
 _BUDGET_SECONDS = 400
 """Of the eight minutes that it may take, the rest is for the step that is under way."""
-_METHODS = (
-    "simplified",
-    "detailed",
-    "posterior",
-    "map",
-    "variance-tree",
-    "inverse-covariance",
-    "records",
-    "random",
-)
 _SWEPT = ("simplified", "detailed", "posterior")
 _CHECKED_RUNS, _SAMPLES = 16, 24
 _MOST_APART = 0.02
@@ -36,7 +27,7 @@ def measure(settings: Settings) -> Rows:
     deadline = time.monotonic() + _BUDGET_SECONDS
     jt.start_up(cache=False)
     device = jax.devices()[0]
-    methods = settings.size(_METHODS, quick=("variance-tree", "simplified"))
+    methods = settings.size(tuple(METHODS), quick=("variance-tree", "simplified"))
     for row in _checks(methods, deadline):
         yield {"device": device.device_kind} | row
     swept = [name for name in _SWEPT if name in methods]

@@ -6,6 +6,7 @@ form cannot, so it gets a `Receipt`.
 
 import csv
 import hashlib
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -143,6 +144,12 @@ def require_figure_name(path: str | Path) -> None:
     """Raise unless the suffix is that of a figure."""
     if Path(path).suffix.lower() not in _FIGURES:
         raise InputError(f"{path}: the name of a figure must end in one of {', '.join(_FIGURES)}")
+
+
+def write_json(path: Path, content: Mapping[str, object], indent: int | None = 1) -> None:
+    """Write an object with `whole_file`, into a folder that the caller knows to be ours."""
+    with whole_file(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def write_csv(frame: "pd.DataFrame", path: str | Path, *, float_format: str | None = None) -> None:

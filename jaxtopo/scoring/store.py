@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import quote
 
 from jaxtopo.errors import InputError
-from jaxtopo.io.output import Receipt, csv_bytes, is_figure, require_replaceable, together, whole_file
+from jaxtopo.io.output import Receipt, csv_bytes, is_figure, require_replaceable, together, write_json
 from jaxtopo.scoring.answers import Answer
 from jaxtopo.scoring.results import Scores
 from jaxtopo.support.text import printable
@@ -31,7 +31,7 @@ class Store:
         if not header.exists():
             if (self.path / _ANSWERS).exists():
                 raise InputError(printable(f'{path}: it holds "{_ANSWERS}" but no {HEADER}; choose another'))
-            _write_json(header, {"format": _FORMAT, "version": _VERSION})
+            write_json(header, {"format": _FORMAT, "version": _VERSION})
         match _read(header):
             case {"format": name, "version": int(version)} if name == _FORMAT:
                 if version > _VERSION:
@@ -55,7 +55,7 @@ class Store:
     def save(self, method: str, version: str, fingerprint: str, case: str, answer: Answer) -> None:
         """Keep an answer."""
         content = {"method": method, "version": version, "case": case, "answer": dataclasses.asdict(answer)}
-        _write_json(self._folder(method, version) / f"{fingerprint}.json", content, indent=None)
+        write_json(self._folder(method, version) / f"{fingerprint}.json", content, indent=None)
 
     def summarize(self, scores: Scores) -> None:
         """Write the scores, for people and other programs: `score` never reads them."""
@@ -70,12 +70,6 @@ class Store:
         return self.path.joinpath(
             _ANSWERS, *(quote(name, safe="").replace(".", "%2E")[:200] for name in names)
         )
-
-
-def _write_json(path: Path, content: dict[str, Any], indent: int | None = 1) -> None:
-    """Write an object, whole or not at all."""
-    with whole_file(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def _read(path: Path) -> Any:

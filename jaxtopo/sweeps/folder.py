@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtopo.errors import InputError, some
-from jaxtopo.io.output import whole_file
+from jaxtopo.io.output import whole_file, write_json
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.results import SweepResult, summary
 
@@ -45,7 +45,7 @@ class Folder:
                     "choose another folder"
                 )
             about = {"format": _FORMAT, "version": FORMAT_VERSION, "settings": self._settings}
-            _write_json(header, about | {"lines": self._line_names, "made_by": self._version})
+            write_json(header, about | {"lines": self._line_names, "made_by": self._version})
             return
         stored = _settings_in(header, content)
         if changed := [key for key in self._settings | stored if stored.get(key) != self._settings.get(key)]:
@@ -94,7 +94,7 @@ class Folder:
 
     def summarize(self, results: Sequence[SweepResult]) -> None:
         """Write the scores, for people and other programs: a sweep never reads them."""
-        _write_json(self._path / "results.json", summary(results))
+        write_json(self._path / "results.json", summary(results))
 
     def _chunk_path(self, samples: int, start: int) -> Path:
         return self._path / f"samples-{samples}{self._suffix}" / f"from-{start:010d}.npz"
@@ -155,8 +155,3 @@ def _read(path: Path) -> bytes | None:
         return None
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}; choose another folder") from None
-
-
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    with whole_file(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")

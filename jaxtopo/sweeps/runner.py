@@ -66,7 +66,6 @@ class Runner:
         self._draw = _simulator(samples, settings)
         self._estimators, self._batch_size = estimators, batch_size
         self._methods: dict[str, jax.stages.Compiled | OneByOne] = {}
-        self.untraced: dict[str, OneByOne] = {}
         self._about = about and repr((about, samples, batch_size, each, jax.devices()))
 
     def chunk(self, start: int, runs: int, report: Callable[[int, str], None]) -> Chunk:
@@ -101,12 +100,17 @@ class Runner:
             seconds.append(time.perf_counter() - began)
         return np.array(seconds)
 
+    @property
+    def untraced(self) -> dict[str, OneByOne]:
+        """The methods that JAX could not trace."""
+        return {name: method for name, method in self._methods.items() if isinstance(method, OneByOne)}
+
     def _prepared(self, name: str) -> jax.stages.Compiled | OneByOne:
         """NumPy, pandas and Python each refuse a tracer in their own way. A real fault is raised again."""
         try:
             return self._compiled("answer", name, partial(self._method, name))
         except _Untraceable:
-            return self.untraced.setdefault(name, OneByOne(name, self._estimators[name]))
+            return OneByOne(name, self._estimators[name])
 
     @cached_property
     def _shapes(self) -> tuple[list[jax.ShapeDtypeStruct], Any]:
