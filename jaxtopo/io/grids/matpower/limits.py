@@ -1,4 +1,4 @@
-"""How large a case may be. MATPOWER's largest, of 82,000 buses, is within each limit."""
+"""How large a case may be."""
 
 from pathlib import Path
 
