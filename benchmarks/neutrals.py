@@ -21,7 +21,7 @@ from jaxtopo.grid import BASE_KW
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.grids import import_grid
-from jaxtopo.network.phases import line_model
+from jaxtopo.physics.phases import line_model
 
 RODS_OHM = {
     "as published": None,

@@ -14,7 +14,7 @@ import jaxtopo as jt
 from experiments._inputs import AUSNET, Settings, public_data
 from jaxtopo.cli.homes import read_homes
 from jaxtopo.io.output import write_csv
-from jaxtopo.plots import require_writable, save_figure
+from jaxtopo.reports.plots import require_writable, save_figure
 
 
 @dataclass(frozen=True)

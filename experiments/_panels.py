@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtopo.plots import figures
+from jaxtopo.reports.plots import figures
 
 _COLOURS = [
     figures.BLUE,

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtopo as jt
-from jaxtopo.advice.choice import rank
-from jaxtopo.advice.conditions import Conditions, Covariances
-from jaxtopo.advice.trials import draw_trials
+from jaxtopo.analyses.advise.choice import rank
+from jaxtopo.analyses.advise.conditions import Conditions, Covariances
+from jaxtopo.analyses.advise.trials import draw_trials
 from jaxtopo.io.output import write_csv
 from tests import examples, oracles, street
 from tests.street import GRID

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtopo as jt
-from jaxtopo.calibration.evidence import Evidence, estimate
-from jaxtopo.calibration.regression import Prior, Regression, Size, Terms
+from jaxtopo.analyses.calibrate.evidence import Evidence, estimate
+from jaxtopo.analyses.calibrate.regression import Prior, Regression, Size, Terms
 from jaxtopo.io.output import write_csv
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -175,7 +175,7 @@ def test_what_cannot_be_calibrated_is_refused(monkeypatch):
     weak = jt.Grid(GRID.buses, [replace(line, r_ohm=1000) for line in GRID.lines])
     with pytest.raises(jt.InputError, match="no solution"):
         jt.calibrate(weak, jt.Readings(voltage, p_kw=np.full(voltage.shape, 300.0)))
-    monkeypatch.setattr("jaxtopo.calibration.powers.MOST_UNKNOWNS", 10)
+    monkeypatch.setattr("jaxtopo.analyses.calibrate.powers.MOST_UNKNOWNS", 10)
     with pytest.raises(jt.InputError, match="too many"):
         jt.calibrate(GRID, table)
 

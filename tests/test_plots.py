@@ -9,8 +9,8 @@ import pytest
 from matplotlib.text import Text
 
 import jaxtopo as jt
-from jaxtopo.plots import require_writable
-from jaxtopo.plots.layout import lay_out
+from jaxtopo.reports.plots import require_writable
+from jaxtopo.reports.plots.layout import lay_out
 from jaxtopo.scoring.totals import Bin
 
 GRID = jt.feeder("ieee37")

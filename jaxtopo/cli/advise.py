@@ -17,7 +17,7 @@ from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.support.text import counted
 
 if TYPE_CHECKING:
-    from jaxtopo.advice import Advice
+    from jaxtopo.analyses.advise import Advice
 
 _MOST_SETS = 12
 
@@ -41,7 +41,7 @@ class Advise(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.advice import advise
+        from jaxtopo.analyses.advise import advise
         from jaxtopo.startup import start_up
 
         start_up()

@@ -18,7 +18,7 @@ from jaxtopo.io.output import is_page, require_apart, together
 from jaxtopo.support.text import counted
 
 if TYPE_CHECKING:
-    from jaxtopo.calibration import Calibration
+    from jaxtopo.analyses.calibrate import Calibration
 
 _MOST_LINES, _MOST_GROUPS = 20, 5
 
@@ -36,9 +36,9 @@ class Calibrate(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.calibration import calibrate
-        from jaxtopo.calibration.report import NOT_SAVED
-        from jaxtopo.calibration.saving import FILES, require_folder
+        from jaxtopo.analyses.calibrate import calibrate
+        from jaxtopo.analyses.calibrate.report import NOT_SAVED
+        from jaxtopo.analyses.calibrate.saving import FILES, require_folder
         from jaxtopo.startup import start_up
 
         start_up()

@@ -44,9 +44,9 @@ class Demo:
         check_outputs((), (page, is_page))
         tell("progress", "simulating eight hours of smart meters; the first time takes up to a minute in all")
 
+        from jaxtopo.analyses.verify import verify
         from jaxtopo.grid import feeder
         from jaxtopo.startup import start_up
-        from jaxtopo.verification import verify
 
         start_up()
         grid = feeder(FEEDER)

@@ -27,7 +27,7 @@ SAMPLES = (12, 50)
 def run_sweep(plot: Path | None) -> Report:
     """Its table, and its figure if there is a place for that."""
     from jaxtopo.grid import feeder
-    from jaxtopo.plots import save_figure
+    from jaxtopo.reports.plots import save_figure
 
     # Tracing holds Python's lock, so only processes let the sample counts compile side by side.
     with activity("working"), get_context("spawn").Pool(len(SAMPLES), _leave_interrupts) as pool:
@@ -57,7 +57,7 @@ def _sweep(methods: Sequence[str], samples: int, runs: int) -> list["SweepResult
 def _figure(grid: "Grid", results: Sequence["SweepResult"], heading: str) -> "Figure":
     from matplotlib.figure import Figure
 
-    from jaxtopo.plots import plot_errors, plot_topology
+    from jaxtopo.reports.plots import plot_errors, plot_topology
 
     figure = Figure(figsize=(15, 7.5), layout="constrained")
     left, middle, right = figure.subplots(1, 3, width_ratios=(1, 1, 0.9))

@@ -22,7 +22,7 @@ from jaxtopo.support.text import counted, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxtopo.inspection import Inspection
+    from jaxtopo.analyses.inspect import Inspection
 
 _MOST_ROWS = 20
 _USES = {"p": "power", "q": "reactive power"}
@@ -39,7 +39,7 @@ class Inspect(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.inspection import inspect
+        from jaxtopo.analyses.inspect import inspect
 
         check_outputs(self.inputs, (self.plot, is_figure))
         with activity("reading"):

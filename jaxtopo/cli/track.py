@@ -18,7 +18,7 @@ from jaxtopo.io.output import is_page
 from jaxtopo.support.text import chance, counted, readable_time
 
 if TYPE_CHECKING:
-    from jaxtopo.tracking import Tracking
+    from jaxtopo.analyses.track import Tracking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +40,8 @@ class Track(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
+        from jaxtopo.analyses.track.workflow import tracking
         from jaxtopo.startup import start_up
-        from jaxtopo.tracking.workflow import tracking
 
         start_up()
         # Loading tells whether a file is a state.

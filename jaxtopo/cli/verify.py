@@ -20,7 +20,7 @@ from jaxtopo.support.text import chance, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxtopo.verification import Verification
+    from jaxtopo.analyses.verify import Verification
 
 _MOST_UNDETERMINED = 12
 _MOST_ALTERNATIVES = 3
@@ -50,9 +50,9 @@ class Verify(InputFlags):
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
+        from jaxtopo.analyses.verify import verify
+        from jaxtopo.analyses.verify.report import COLUMNS, NOT_SAVED, receipt_of
         from jaxtopo.startup import start_up
-        from jaxtopo.verification import verify
-        from jaxtopo.verification.report import COLUMNS, NOT_SAVED, receipt_of
 
         if self.corrected and not self.check:
             raise InputError("--corrected needs --check, with phases, connections or both")
@@ -137,7 +137,7 @@ def display(result: "Verification") -> Iterator[RenderableType]:
 
 def _meters(meters: "pd.DataFrame") -> Iterator[RenderableType]:
     """Those that differ, and then those whose likeliest answer does."""
-    from jaxtopo.verification.report import meter_findings, places_of
+    from jaxtopo.analyses.verify.report import meter_findings, places_of
 
     counts = (int((meters["verdict"] == kind).sum()) for kind in ("differs", "undetermined", "confirmed"))
     yield Text(

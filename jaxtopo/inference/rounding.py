@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
-from jaxtopo.network.trees import heaviest_tree, is_connected
+from jaxtopo.physics.trees import heaviest_tree, is_connected
 from jaxtopo.support.arrays import checked, require
 
 

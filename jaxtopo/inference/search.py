@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.grid import Grid
-from jaxtopo.network.trees import open_lightest_lines
+from jaxtopo.physics.trees import open_lightest_lines
 from jaxtopo.support.arrays import checked, namespace, padded_size
 
 # A gain below this is rounding error, and following it could go round in circles.

@@ -12,7 +12,7 @@ from jaxtopo.inference.search import Moves, Space
 from jaxtopo.likelihoods.field.gaussian import Core
 from jaxtopo.likelihoods.field.steps import StepModel, step_costs
 from jaxtopo.measurements.bands import Values
-from jaxtopo.network.trees import Cotree, open_lightest_lines
+from jaxtopo.physics.trees import Cotree, open_lightest_lines
 from jaxtopo.support.arrays import namespace
 
 ONCE_A_YEAR = 1 / (365.25 * 288)

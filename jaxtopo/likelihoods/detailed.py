@@ -11,8 +11,8 @@ from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.gaussian import LOG_2PI, gaussian_terms
 from jaxtopo.measurements.loads import LoadStatistics
 from jaxtopo.measurements.readings import Readings
-from jaxtopo.network.paths import line_drops, subtree_sums
-from jaxtopo.network.response import Response, line_impedances, responses
+from jaxtopo.physics.paths import line_drops, subtree_sums
+from jaxtopo.physics.response import Response, line_impedances, responses
 from jaxtopo.support.arrays import checked, require
 
 # With neither load nor noise at a bus, Σ(b) is singular. Such a bus gets this share of the mean variance.

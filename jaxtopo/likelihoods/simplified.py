@@ -15,7 +15,7 @@ from jaxtopo.grid.model import MIN_IMPEDANCE_PU
 from jaxtopo.likelihoods.gaussian import LOG_2PI
 from jaxtopo.measurements.loads import LoadStatistics
 from jaxtopo.measurements.readings import Readings
-from jaxtopo.network.response import line_impedances, log_determinant
+from jaxtopo.physics.response import line_impedances, log_determinant
 from jaxtopo.support.arrays import checked, require
 
 # Σ_α is singular at an unloaded bus. Such a bus gets this share of the mean variance, which also has to

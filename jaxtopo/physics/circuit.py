@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxtopo.grid.matrices import LEAK_PU, NEUTRAL
-from jaxtopo.network.trees import open_lightest_lines
 from jaxtopo.physics.ladder import Ladder, Phasors, as_real, eliminate, times
 from jaxtopo.physics.network import Network
+from jaxtopo.physics.trees import open_lightest_lines
 
 # What holds a phase without supply at zero: too weakly for its neighbours to induce a current that matters.
 _DRAIN_PU = 1e-4

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxtopo.grid import Grid
-from jaxtopo.network.trees import is_connected
 from jaxtopo.physics.network import network_of
 from jaxtopo.physics.ports import at_buses
 from jaxtopo.physics.solve import Demand, Flows, Limits, lines_at, solve
+from jaxtopo.physics.trees import is_connected
 from jaxtopo.support.arrays import checked
 
 

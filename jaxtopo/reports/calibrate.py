@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtopo.calibration.report import Calibration
+from jaxtopo.analyses.calibrate.report import Calibration
 from jaxtopo.errors import some
 from jaxtopo.reports.charts import BLUE, ORANGE, evidence_chart, factor_chart
 from jaxtopo.reports.grid_map import Layer, add_map

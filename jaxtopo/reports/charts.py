@@ -9,8 +9,8 @@ from jaxtyping import Shaped
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
+from jaxtopo.analyses.verify.exhibits import Exhibit
 from jaxtopo.reports.page import text
-from jaxtopo.verification.exhibits import Exhibit
 
 # Okabe and Ito's, which readers with any colour vision tell apart.
 ORANGE, BLUE, YELLOW, PURPLE, GREY, INK = "#d55e00", "#0072b2", "#e6b400", "#a0409a", "#a9b1ba", "#1c2127"

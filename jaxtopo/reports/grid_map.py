@@ -10,9 +10,9 @@ from plotly.graph_objects import Figure
 
 from jaxtopo.grid import Grid
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.plots.layout import lay_out
 from jaxtopo.reports.charts import GREY, INK, PURPLE, styled
 from jaxtopo.reports.page import Page, text
+from jaxtopo.reports.plots.layout import lay_out
 
 # Beyond this many lines, a dot for each bus would be a blur, and slow.
 _FEW = 400

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxtopo.analyses.track.report import Tracking
 from jaxtopo.errors import some
 from jaxtopo.reports.charts import BLUE, ORANGE, YELLOW, evidence_chart, timeline
 from jaxtopo.reports.grid_map import Layer, add_map
 from jaxtopo.reports.page import Finding, Page
 from jaxtopo.support.text import chance, counted, readable_time
-from jaxtopo.tracking.report import Tracking
 
 _MOST_ROWS = 40
 _ASSUMED = (

@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxtopo.analyses.verify.exhibits import Exhibit
+from jaxtopo.analyses.verify.report import Group, Verification, meter_findings
 from jaxtopo.errors import some
 from jaxtopo.grid.branches import single_phase_branches
 from jaxtopo.grid.graph import build_graph
@@ -13,8 +15,6 @@ from jaxtopo.reports.charts import BLUE, ORANGE, YELLOW, evidence_chart
 from jaxtopo.reports.grid_map import Layer, add_map
 from jaxtopo.reports.page import Finding, Page
 from jaxtopo.support.text import chance, counted, readable_time
-from jaxtopo.verification.exhibits import Exhibit
-from jaxtopo.verification.report import Group, Verification, meter_findings
 
 # Of each kind of finding, so many get a chart.
 _MOST_CHARTS = 20

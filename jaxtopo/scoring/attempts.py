@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
+from jaxtopo.analyses.verify import verify
+from jaxtopo.analyses.verify.loads import choose_loads
+from jaxtopo.analyses.verify.scope import Scope
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import ImportedGrid
@@ -19,9 +22,6 @@ from jaxtopo.scoring.cases import CaseFiles
 from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of, needs_every_meter
 from jaxtopo.startup import start_up
 from jaxtopo.support.arrays import to_jax
-from jaxtopo.verification import verify
-from jaxtopo.verification.loads import choose_loads
-from jaxtopo.verification.scope import Scope
 
 _WORKER_SECONDS = 200
 """A process is replaced after so much work: each compiled program takes memory maps, and they run out."""

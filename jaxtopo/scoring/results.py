@@ -84,7 +84,7 @@ class Scores:
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draw the calibration of every method, and write it to `path` if one is given."""
-        from jaxtopo.plots import plot_calibration
+        from jaxtopo.reports.plots import plot_calibration
 
         return plot_calibration(self.results, path=path)
 

@@ -18,7 +18,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
-from jaxtopo.network.sampling import movable_lines
+from jaxtopo.physics.sampling import movable_lines
 from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.faults import BY_NAME, Fault
 from jaxtopo.simulation.households import Households

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtopo.grid import Grid, Load, Supply
 from jaxtopo.grid.wiring import CONNECTIONS, PHASES
 from jaxtopo.measurements.meter import Meter, at_buses
-from jaxtopo.network.phases import no_load_voltages
 from jaxtopo.physics.network import live_phases, network_of
+from jaxtopo.physics.phases import no_load_voltages
 from jaxtopo.physics.ports import winding
 from jaxtopo.physics.single_phase import power_flow
 from jaxtopo.physics.three_phase import three_phase_flow

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import energized
-from jaxtopo.network.sampling import movable_lines, random_topology_among
+from jaxtopo.physics.sampling import movable_lines, random_topology_among
 from jaxtopo.simulation.sites import Buses, Customers
 from jaxtopo.support.arrays import checked, require, to_jax
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxtopo.grid import Grid
 from jaxtopo.grid.wiring import CONNECTIONS
 from jaxtopo.measurements.meter import places_of
-from jaxtopo.network.trees import heaviest_tree
+from jaxtopo.physics.trees import heaviest_tree
 from jaxtopo.simulation.sites import Buses, Customers, with_other_phases
 
 _TRIES = 32

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy.stats import chisquare
 
 import jaxtopo as jt
-from jaxtopo.network.trees import is_connected
+from jaxtopo.physics.trees import is_connected
 from tests import examples, oracles
 from tests.examples import AWKWARD, NO_LOOPS, SMALL
 

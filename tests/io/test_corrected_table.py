@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify.meters.corrections import corrected_table
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER
 from jaxtopo.io.phases import read_phases
-from jaxtopo.verification.meters.corrections import corrected_table
 
 
 def corrected(grid, source, found):

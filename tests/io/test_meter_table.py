@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxtopo.analyses.verify.meters.corrections import corrected_table
 from jaxtopo.errors import InputError
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import import_meter_table
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.phases import read_phases
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.verification.meters.corrections import corrected_table
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxtopo as jt
-from jaxtopo.calibration.saving import Origin, tables_of
+from jaxtopo.analyses.calibrate.saving import Origin, tables_of
 from jaxtopo.io.output import Receipt, paths_of, require_apart, together, whole_file, write_csv
-from jaxtopo.plots import save_figure
 from jaxtopo.reports.page import Page
+from jaxtopo.reports.plots import save_figure
 
 BUSES = "bus,kv,source,gis\ns,11,1,007\na,11,0,008\nb,11,0,009\nisland,11,0,010\nrock,11,0,011\n"
 LINES = (

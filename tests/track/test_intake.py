@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.track import state_file
+from jaxtopo.analyses.track.clock import Clock
+from jaxtopo.analyses.track.connections import Connections
+from jaxtopo.analyses.track.intake import taken_in
+from jaxtopo.analyses.track.journal import Checkpoint, Journal
 from jaxtopo.io.inputs import Records
-from jaxtopo.tracking import state_file
-from jaxtopo.tracking.clock import Clock
-from jaxtopo.tracking.connections import Connections
-from jaxtopo.tracking.intake import taken_in
-from jaxtopo.tracking.journal import Checkpoint, Journal
 from tests import examples, street
 from tests.street import GRID
 

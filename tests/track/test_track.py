@@ -106,7 +106,7 @@ def test_pieces_may_lie_on_both_sides_of_a_change_of_the_clocks(tmp_path):
 
 @pytest.mark.parametrize("moment", [1, 3])
 def test_an_interrupted_run_loses_nothing(whole, tmp_path, monkeypatch, moment):
-    monkeypatch.setattr("jaxtopo.tracking.workflow._SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("jaxtopo.analyses.track.workflow._SECONDS_BETWEEN_SAVES", 0)
     save, calls = np.savez_compressed, []
 
     def dying(file, **arrays):

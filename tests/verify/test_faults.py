@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify.halves import disputed_lines
+from jaxtopo.analyses.verify.meters.filing import MeterRecords
+from jaxtopo.analyses.verify.meters.shuffled import look_shuffled
+from jaxtopo.analyses.verify.reach import lines_near
+from jaxtopo.analyses.verify.shortcuts import Shortcut, pair_shares, shortcuts
+from jaxtopo.analyses.verify.unrecorded import _screened
 from jaxtopo.grid.graph import energized
 from jaxtopo.inference.posterior import temperature_for
-from jaxtopo.verification.halves import disputed_lines
-from jaxtopo.verification.meters.filing import MeterRecords
-from jaxtopo.verification.meters.shuffled import look_shuffled
-from jaxtopo.verification.reach import lines_near
-from jaxtopo.verification.shortcuts import Shortcut, pair_shares, shortcuts
-from jaxtopo.verification.unrecorded import _screened
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify.loads import choose_loads
+from jaxtopo.analyses.verify.scope import find_scope
 from jaxtopo.io.meters import LoadData, MeterData
-from jaxtopo.verification.loads import choose_loads
-from jaxtopo.verification.scope import find_scope
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -10,17 +10,17 @@ from scipy.signal import detrend, lfilter
 from scipy.sparse import coo_array, csgraph
 
 import jaxtopo as jt
-from jaxtopo.verification.meters.evidence import Yardstick
-from jaxtopo.verification.meters.filing import MeterRecords
-from jaxtopo.verification.meters.groups import Group
-from jaxtopo.verification.meters.hearing import _dealt
-from jaxtopo.verification.meters.moves import refiled
-from jaxtopo.verification.meters.places import Errors
-from jaxtopo.verification.meters.retrial import retried
-from jaxtopo.verification.meters.review import Review
-from jaxtopo.verification.meters.shuffled import look_shuffled
-from jaxtopo.verification.meters.witness import Witness
-from jaxtopo.verification.parts import latest
+from jaxtopo.analyses.verify.meters.evidence import Yardstick
+from jaxtopo.analyses.verify.meters.filing import MeterRecords
+from jaxtopo.analyses.verify.meters.groups import Group
+from jaxtopo.analyses.verify.meters.hearing import _dealt
+from jaxtopo.analyses.verify.meters.moves import refiled
+from jaxtopo.analyses.verify.meters.places import Errors
+from jaxtopo.analyses.verify.meters.retrial import retried
+from jaxtopo.analyses.verify.meters.review import Review
+from jaxtopo.analyses.verify.meters.shuffled import look_shuffled
+from jaxtopo.analyses.verify.meters.witness import Witness
+from jaxtopo.analyses.verify.parts import latest
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

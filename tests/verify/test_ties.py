@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.verification.areas import small_loops
-from jaxtopo.verification.searcher import Searcher, blended
-from jaxtopo.verification.ties import find_groups, in_doubt, nearest_to_records
+from jaxtopo.analyses.verify.areas import small_loops
+from jaxtopo.analyses.verify.searcher import Searcher, blended
+from jaxtopo.analyses.verify.ties import find_groups, in_doubt, nearest_to_records
 from tests import examples, street
 
 RINGS = 5

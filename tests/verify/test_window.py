@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify import window
 from jaxtopo.io.meters import import_loads, import_readings
-from jaxtopo.verification import window
 from tests import examples
 
 GRID = examples.NO_LOOPS

@@ -9,7 +9,7 @@ from jaxtopo.inference.baselines.distances import across_lines
 from jaxtopo.inference.baselines.odds import line_features, line_probability
 from jaxtopo.inference.baselines.tuned import TUNED, Tuned
 from jaxtopo.inference.rounding import round_to_tree
-from jaxtopo.network.sampling import random_topology
+from jaxtopo.physics.sampling import random_topology
 from jaxtopo.support.arrays import namespace, to_jax
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtopo.network.elimination import Totals
+from jaxtopo.physics.elimination import Totals
 from jaxtopo.support.arrays import padded
 
 # A current of this size, per unit, makes the equations of the loops about as large as those of the meters.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.grid.wiring import PHASES
-from jaxtopo.network.phases import as_real, line_model
+from jaxtopo.physics.phases import as_real, line_model
 from jaxtopo.support.arrays import to_jax
 
 

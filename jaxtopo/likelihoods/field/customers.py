@@ -18,7 +18,7 @@ from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
 from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.network.phases import connection
+from jaxtopo.physics.phases import connection
 from jaxtopo.support.arrays import padded, padded_size, to_jax
 
 _ALL = "abc"

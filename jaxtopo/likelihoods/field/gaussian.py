@@ -17,9 +17,9 @@ from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.services import customer_rows, transformer_steps
 from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.likelihoods.field.window import Window
-from jaxtopo.network.elimination import Steps, Totals, eliminate
-from jaxtopo.network.response import linked
-from jaxtopo.network.trees import Cotree, open_lightest_lines
+from jaxtopo.physics.elimination import Steps, Totals, eliminate
+from jaxtopo.physics.response import linked
+from jaxtopo.physics.trees import Cotree, open_lightest_lines
 from jaxtopo.support.arrays import padded
 
 # Reactive over active load, where only the size of a drop matters.

@@ -21,7 +21,7 @@ from jaxtopo.likelihoods.field.window import window_of
 from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
-from jaxtopo.network.response import line_impedances, linked
+from jaxtopo.physics.response import line_impedances, linked
 from jaxtopo.support.arrays import checked, namespace, padded_size, require
 from jaxtopo.support.programs import stored
 

@@ -15,7 +15,7 @@ from jaxtopo.likelihoods.field.curvature import by_line_drops
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.variances import Variances
-from jaxtopo.network.trees import open_lightest_lines
+from jaxtopo.physics.trees import open_lightest_lines
 
 # In nats, beyond the logarithm of the number of places. A heavy-tailed load step seldom reaches it.
 _LIMIT = 14.0

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.likelihoods.field.gaussian import reduce_to_core
 from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.network.elimination import Totals
+from jaxtopo.physics.elimination import Totals
 from jaxtopo.support.arrays import padded
 from jaxtopo.support.programs import brief
 

@@ -8,7 +8,7 @@ from jaxtopo.likelihoods.field.circuit import Circuit
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.likelihoods.field.window import Window
-from jaxtopo.network.elimination import Steps, Totals
+from jaxtopo.physics.elimination import Steps, Totals
 from jaxtopo.support.arrays import padded
 
 # Reactance over resistance: of a service line, and of a service transformer.

@@ -14,7 +14,7 @@ from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.likelihoods.field.parameters import Parameters
 from jaxtopo.likelihoods.field.variances import Variances, frequency
 from jaxtopo.likelihoods.field.window import Window
-from jaxtopo.network.trees import Cotree
+from jaxtopo.physics.trees import Cotree
 from jaxtopo.support.arrays import to_jax
 
 BLOCKS = 3

@@ -1,0 +1,1 @@
+"""One package for each question that the product answers, and beside them the modules that they share."""

@@ -1,0 +1,6 @@
+"""From a user's own grid and meter export to a verdict on every line."""
+
+from jaxtopo.analyses.verify.report import Verification
+from jaxtopo.analyses.verify.workflow import verify
+
+__all__ = ["Verification", "verify"]

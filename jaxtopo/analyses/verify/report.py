@@ -1,0 +1,180 @@
+"""The answer of `verify`."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+from jaxtopo.io.editing import Edited
+from jaxtopo.io.output import Receipt, require_apart, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxtopo.analyses.verify.exhibits import Bench
+
+COLUMNS = ("name", "from_bus", "to_bus", "recorded", "closed", "probability", "verdict")
+NOT_SAVED = "no corrected meter table was written, as the fit is poor; look at the buses that fit worst"
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A runner-up: the lines that it opens and closes, against the best topology, and its probability."""
+
+    opens: tuple[str, ...]
+    closes: tuple[str, ...]
+    probability: float
+
+
+@dataclass(frozen=True)
+class Group:
+    """Lines that the readings cannot tell apart, of which one is open.
+
+    Attributes:
+        lines: Their names, the likeliest first. Each of them alone is undetermined.
+        probability: That one of them is open.
+        verdict: `"differs"` if the records have them all closed, and else `"confirmed"`.
+    """
+
+    lines: tuple[str, ...]
+    probability: float
+    verdict: str
+
+
+class MissingLine(NamedTuple):
+    """A line that the records may lack, with the probability that it, or one much like it, is there."""
+
+    from_bus: str
+    to_bus: str
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """A verdict on every candidate line.
+
+    Attributes:
+        fit: `"poor"` if no topology explains the readings. The lines near `misfit_buses` then get no verdict.
+        lines: A row for each candidate: `name`, `from_bus`, `to_bus`, `recorded`, `closed` (in the best
+            topology), `probability` (of being closed) and `verdict`, which is `"confirmed"`, `"differs"`
+            or `"undetermined"`.
+        warnings: All that was assumed, dropped or rescaled.
+        misfit_buses: Under a poor fit, the buses that are explained worst, the worst first.
+        alternatives: The next most probable topologies.
+        grid: The grid as it was read. Its lines are the first rows of `lines`; any others have no supply.
+        groups: Sets of undetermined lines, each of which holds an open one.
+        missing_lines: Lines that the records may lack, the likeliest first.
+        meters: None without `check`. Else a row for each meter: `name`, `recorded_bus`, `bus` (None if it is
+            on none of this grid), `recorded_phase`, `phase`, `probability` (of that answer) and `verdict`.
+            If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
+            all that this feeds is on `branch_phase`, and not on the phase that the grid has.
+        meter_table: None without `check`. Else your table, with the cells corrected that `differs`.
+        switchings: When the topology was found to change within the window: the first reading in each new
+            state, in ISO 8601 or as a step. All else is about the time after the last.
+        inputs: What was read, as pairs of a heading and a text.
+        bench: The fitted model, from which `to_html` takes the evidence. Internal: it may change.
+        corrections: What `save_meter_table` writes, and `paths` the inputs that it spares. Internal too.
+    """
+
+    fit: Literal["good", "poor"]
+    lines: pd.DataFrame = field(repr=False)
+    warnings: tuple[str, ...]
+    misfit_buses: tuple[str, ...]
+    alternatives: tuple[Alternative, ...]
+    grid: Grid
+    groups: tuple[Group, ...] = ()
+    missing_lines: tuple[MissingLine, ...] = ()
+    meters: pd.DataFrame | None = field(default=None, repr=False)
+    meter_table: pd.DataFrame | None = field(default=None, repr=False)
+    switchings: tuple[str | float, ...] = ()
+    inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    bench: "Bench | None" = field(default=None, repr=False)
+    corrections: Edited | None = field(default=None, repr=False)
+    paths: tuple[Path, ...] = field(default=(), repr=False)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The rows of `lines` that are not confirmed: those that differ, then the most doubtful."""
+        rows = self.lines[self.lines["verdict"] != "confirmed"]
+        as_recorded = np.where(rows["recorded"], rows["probability"], 1 - rows["probability"])
+        return rows.iloc[np.lexsort((as_recorded.round(3), rows["verdict"] != "differs"))]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxtopo verify --json` prints."""
+        return {
+            "fit": self.fit,
+            "lines": self.lines.to_dict("records"),
+            "warnings": list(self.warnings),
+            "misfit_buses": list(self.misfit_buses),
+            "alternatives": [
+                {"opens": list(other.opens), "closes": list(other.closes), "probability": other.probability}
+                for other in self.alternatives
+            ],
+            "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
+            "missing_lines": [line._asdict() for line in self.missing_lines],
+            "switchings": list(self.switchings),
+        } | ({} if self.meters is None else {"meters": self.meters.to_dict("records")})
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write `lines`, whole or not at all, such that a spreadsheet reads every name as text."""
+        write_csv(self.lines, path)
+
+    def save_meter_table(self, path: str | Path) -> None:
+        """Write a copy of your meter table, in which only the cells have changed that `differs`.
+
+        Raises:
+            InputError: if the fit is poor, or this would replace an input or a file that it did not write.
+        """
+        if self.corrections is None:
+            raise InputError('there is no corrected meter table without a check; give check="phases" or more')
+        if self.fit == "poor":
+            raise InputError(f"{path}: {NOT_SAVED}")
+        require_apart([path := Path(path)], self.paths)
+        receipt_of(path).write({path.name: self.corrections.content(path.name)})
+
+    def to_html(self, path: str | Path) -> None:
+        """Write one page that needs no other file: the findings, a map, and the evidence for each."""
+        from jaxtopo.reports.verify import page_of
+
+        page_of(self).write(path)
+
+    def plot(self, path: str | Path | None = None) -> "Figure":
+        """Draw the map of the feeder, and write it to `path` if one is given."""
+        from jaxtopo.reports.plots import plot_topology
+
+        rows = self.lines.iloc[: self.grid.n_lines]
+        counts = self.lines["verdict"].value_counts()
+        title = (
+            f"Fit {self.fit}: {counts.get('differs', 0)} differ, {counts.get('undetermined', 0)} undetermined"
+        )
+        return plot_topology(
+            self.grid,
+            rows["closed"].to_numpy(),
+            probability=rows["probability"].to_numpy(),
+            undetermined=(rows["verdict"] == "undetermined").to_numpy(),
+            misfit=np.isin(self.grid.bus_names, self.misfit_buses),
+            title=title,
+            path=path,
+        )
+
+
+def receipt_of(meter_table: Path) -> Receipt:
+    """That of a corrected meter table."""
+    return Receipt(meter_table.parent, f"meters-{meter_table.name}")
+
+
+def meter_findings(meters: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `Verification.meters` whose likeliest answer is not the recorded one, the surest first."""
+    moved = (meters["bus"] != meters["recorded_bus"]) | (meters["phase"] != meters["recorded_phase"])
+    return meters[moved | (meters["branch"] != "")].sort_values("probability", ascending=False, kind="stable")
+
+
+def places_of(row: Any) -> tuple[str, str]:
+    """Where such a row's meter is recorded, and where it was found."""
+    bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
+    found = "not on this grid" if row.bus is None else f"{bus} {row.phase}".rstrip()
+    return f"{row.recorded_bus} {row.recorded_phase}".rstrip(), found

@@ -1,1 +1,0 @@
-"""A grid's graph and circuit in JAX: spanning trees, and voltages as functions of `b`."""

@@ -1,8 +1,0 @@
-"""Figures. None opens a window or changes matplotlib's settings."""
-
-from jaxtopo.plots.calibration import plot_calibration
-from jaxtopo.plots.figures import require_writable, save_figure
-from jaxtopo.plots.scores import plot_errors
-from jaxtopo.plots.topology import plot_topology
-
-__all__ = ["plot_calibration", "plot_errors", "plot_topology", "require_writable", "save_figure"]
