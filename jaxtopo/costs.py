@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +11,18 @@ from jaxtopo.support.arrays import checked, namespace, require
 
 Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
 """Any JAX function from `b` to a scalar: a plain function, a closure or an equinox module."""
+
+
+class Checks(NamedTuple):
+    """How wrong a likelihood's model is.
+
+    Attributes:
+        dispersion: How much more the readings scatter about it than they would if it were right.
+        misfit: How badly each meter is explained; above one is a failure.
+    """
+
+    dispersion: Float[Array, ""]
+    misfit: Float[Array, " meters"]
 
 
 class Function(eqx.Module):

@@ -91,11 +91,9 @@ class Verify(InputFlags):
 
 
 def display(result: "Verification") -> Iterator[RenderableType]:
-    counts = result.lines["verdict"].value_counts()
-    differ, unsure, confirmed = (
-        int(counts.get(kind, 0)) for kind in ("differs", "undetermined", "confirmed")
-    )
+    differ, unsure, confirmed = result.tally
     tally = f"{differ} differ from the records, {unsure} undetermined, {confirmed} confirmed"
+    tally += f", {len(result.assumed)} assumed" if result.assumed else ""
     yield Text(f"Fit {result.fit}. Lines: {tally}.", style="bold")
     grouped = [name for group in result.groups for name in group.lines]
     shown = result.findings[~result.findings["name"].isin(grouped)].head(differ + _MOST_UNDETERMINED)

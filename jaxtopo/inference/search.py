@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.grid import Grid
 from jaxtopo.physics.trees import open_lightest_lines
-from jaxtopo.support.arrays import checked, namespace, padded_size
+from jaxtopo.support.arrays import checked, namespace, padded_size, to_jax
 
 # A gain below this is rounding error, and following it could go round in circles.
 MIN_GAIN = 1e-6
@@ -33,51 +33,30 @@ class Moves(NamedTuple):
 class Space(eqx.Module):
     """The connected topologies of a grid that keep to the bounds, and close at most `max_loops` loops.
 
-    Args:
+    Attributes:
         loops: The grid's fundamental loops.
-        on_loop: The lines that lie on one.
-        pins: A cost whose `bounds()`, if it has them, pin lines.
+        movable: The lines that may open, and then the number of lines as padding.
         max_loops: Zero for trees alone.
-        batch: How many topologies are evaluated at once.
     """
 
     loops: Float[Array, "loops lines"]
     movable: Int[Array, " movable"]
     lower: Float[Array, " lines"]
     upper: Float[Array, " lines"]
-    max_loops: int = eqx.field(static=True)
-    batch: int = eqx.field(static=True)
-
-    def __init__(
-        self,
-        loops: Float[ArrayLike, "loops lines"],
-        on_loop: Int[ArrayLike, " on_loop"],
-        pins: Objective | None,
-        *,
-        max_loops: int,
-        batch: int = 4,
-    ) -> None:
-        self.loops, self.max_loops, self.batch = jnp.asarray(loops), max_loops, batch
-        lines = self.loops.shape[1]
-        lower, upper = (checked("a bound", bound, (), (lines,)) for bound in pinned_by(pins))
-        xp = namespace(on_loop, lower)
-        movable = xp.asarray(on_loop)
-        if xp is np:
-            movable = movable[np.broadcast_to(lower, lines)[movable] < 1]
-        # The rest is padding, so that pinning a line or two more compiles nothing, and no array is empty.
-        spare = (padded_size(max(len(movable), 1)) if xp is np else max(len(movable), 1)) - len(movable)
-        self.movable = jnp.asarray(xp.append(movable, np.full(spare, lines)))
-        self.lower, self.upper = (jnp.broadcast_to(bound, lines) for bound in (lower, upper))
+    max_loops: Int[Array, ""]
 
     @classmethod
-    def of(cls, grid: Grid, pins: Objective | None, *, meshed: bool) -> "Space":
-        """The trees of `grid`, or with `meshed` all its connected topologies."""
-        return cls(grid.graph.loops.T, np.flatnonzero(grid.on_loop), pins, max_loops=meshed * grid.n_loops)
-
-    @property
-    def meshed(self) -> bool:
-        """Whether loops may be closed."""
-        return self.max_loops > 0
+    def of(cls, loops: Float[ArrayLike, "loops lines"], pins: Objective | None, max_loops: int) -> "Space":
+        """With these fundamental loops, and the `bounds()` of `pins` if it has them."""
+        lines = np.shape(loops)[1]
+        lower, upper = (checked("a bound", bound, (), (lines,)) for bound in pinned_by(pins))
+        xp, movable = namespace(loops, lower, upper), np.arange(lines)
+        if xp is np:
+            movable = movable[np.any(loops, axis=0) & (np.asarray(lower) < 1)]
+        # The rest is padding, so that pinning a line or two more compiles nothing, and no array is empty.
+        movable = np.append(movable, np.full(padded_size(max(len(movable), 1)) - len(movable), lines))
+        bounds = (xp.broadcast_to(bound, lines) for bound in (lower, upper))
+        return cls(*map(to_jax, (loops, movable, *bounds, np.array(max_loops))))
 
     def nearest(self, weights: Float[Array, " lines"]) -> Float[Array, " lines"]:
         """The heaviest tree that keeps to the bounds; if meshed, with the lines of weight one or more too."""
@@ -86,7 +65,7 @@ class Space(eqx.Module):
             self.loops, jnp.where(closed, 1e300, jnp.where(opened, -1e300, weights))
         ).closed()
         wanted = (tree == 0) & (closed | (~opened & (weights >= 1)))
-        return tree + (wanted & (jnp.cumsum(wanted) <= self.max_loops)) if self.meshed else tree
+        return tree + (wanted & (jnp.cumsum(wanted) <= self.max_loops))
 
     def holds(self, b: Float[Array, " lines"]) -> Bool[Array, ""]:
         """Whether `b` keeps to the bounds."""
@@ -99,6 +78,8 @@ class Space(eqx.Module):
         free = jnp.where((self.lower < 1)[None] & (self.upper[tree.open] > 0)[:, None], tree.loops, 0)
         allowed = jnp.pad(free, ((0, 0), (0, 1)))[:, self.movable] != 0
         closed = b[tree.open] > 0
+        # A line on two closed loops opens only in the row of the first.
+        allowed &= ~closed[:, None] | (jnp.cumsum(allowed & closed[:, None], axis=0) == 1)
         return Moves(b, tree.open, allowed & (~itself | (closed | (closed.sum() < self.max_loops))[:, None]))
 
     def apply(self, moves: Moves, move: Int[Array, ""]) -> Float[Array, " lines"]:
@@ -120,19 +101,15 @@ class Space(eqx.Module):
     def costs(
         self, objective: Objective, moves: Moves, wanted: Bool[Array, "loops movable"]
     ) -> Float[Array, "loops movable"]:
-        """The objective after each wanted move, evaluated in batches; infinity for the others."""
-        (queue,) = jnp.nonzero(wanted.ravel(), size=wanted.size + self.batch, fill_value=wanted.size)
+        """The objective after each wanted move; infinity for the others."""
+        (queue,) = jnp.nonzero(wanted.ravel(), size=max(wanted.size, 1))
 
         def evaluate(index: Int[Array, ""], costs: Float[Array, " moves"]) -> Float[Array, " moves"]:
-            chosen = jax.lax.dynamic_slice_in_dim(queue, index * self.batch, self.batch)
-            real = jnp.where(chosen < wanted.size, chosen, chosen[0])
-            values = jax.vmap(lambda move: objective(self.apply(moves, move)))(real)
-            return costs.at[chosen].set(jnp.where(jnp.isnan(values), jnp.inf, values), mode="drop")
+            value = objective(self.apply(moves, queue[index]))
+            return costs.at[queue[index]].set(jnp.where(jnp.isnan(value), jnp.inf, value))
 
-        batches = (wanted.sum() + self.batch - 1) // self.batch
-        return jax.lax.fori_loop(0, batches, evaluate, jnp.full(wanted.size, jnp.inf, float)).reshape(
-            wanted.shape
-        )
+        costs = jax.lax.fori_loop(0, wanted.sum(), evaluate, jnp.full(len(queue), jnp.inf, float))
+        return costs[: wanted.size].reshape(wanted.shape)
 
 
 class Descent(NamedTuple):
@@ -189,7 +166,7 @@ def search(
         meshed: Whether moves may also close and open loops.
     """
     starts = jnp.atleast_2d(checked("starts", starts, (grid.n_lines,), (None, grid.n_lines)))
-    return _search(Space.of(grid, objective, meshed=meshed), objective, starts)
+    return _search(Space.of(grid.graph.loops.T, objective, meshed * grid.n_loops), objective, starts)
 
 
 @eqx.filter_jit

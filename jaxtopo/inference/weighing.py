@@ -1,79 +1,132 @@
-"""From candidates and their costs to probabilities. Nothing here searches, and all of it differentiates."""
+"""`weigh`: from candidates and their evidence to probabilities. Nothing here searches."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.costs import Objective
-from jaxtopo.inference.enumeration import Candidates, Costs, neighbour
-from jaxtopo.inference.search import Moves, Space
+from jaxtopo.costs import Checks
+from jaxtopo.inference.exploration import Centres, Explored, Question, combined, evidence_of, explore
+from jaxtopo.inference.search import Space
+from jaxtopo.solvers.quasi_newton import implicit
+from jaxtopo.support.derivatives import refused
+
+_RANKS = 6
 
 
-class Ranking(NamedTuple):
-    """The best topologies and their probabilities, each line's of being closed, and the lowest cost."""
+class Weighed(NamedTuple):
+    """The best topologies with their probabilities, and each line's of being closed.
+
+    Attributes:
+        cost: That of the first.
+        point: The parameters of the best centre, to which `checks` belong too.
+        ok: Whether the numbers were finite, and the first topology keeps to the bounds.
+    """
 
     topologies: Float[Array, "ranks lines"]
     weights: Float[Array, " ranks"]
     probability: Float[Array, " lines"]
     cost: Float[Array, ""]
+    point: Float[Array, " parameters"]
+    checks: Checks
+    ok: Bool[Array, ""]
 
 
-def priced(space: Space, moves: Moves, objective: Objective, used: Bool[Array, ""] | bool = True) -> Costs:
-    """The cost of a topology and those of its neighbours, by loops that reverse mode can pass."""
+def search_and_weigh(question: Question, starts: Float[Array, "starts lines"], room: int) -> Weighed:
+    """The whole method. Derivatives pass each fit at its optimum, and not through the search."""
+    arrays, rest = eqx.partition((question, starts), eqx.is_array)
+    explored = explore(*eqx.combine(jax.lax.stop_gradient(arrays), rest), room)
+    evidence, prior, point, checks = _differentiable(question, explored)
+    there = jnp.isfinite(explored.centres.screened)
+    costs = jnp.where(there, jnp.where(there, evidence, 0) / question.divisor(checks) + prior, jnp.inf)
+    topologies, weights, probability = weigh(question.space, explored.centres, costs)
+    ok = jnp.isfinite(costs.min()) & question.space.holds(topologies[0])
+    return Weighed(topologies, weights, probability, costs.min(), point, checks, ok)
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def evaluate(entry: tuple[Array, Array]) -> Float[Array, ""]:
-        wanted, move = entry
-        b = jnp.where(move < 0, moves.b, space.apply(moves, move))
-        return jax.lax.cond(wanted, lambda: objective(b), lambda: jnp.array(jnp.inf, dtype=float))
 
-    costs = jax.lax.map(evaluate, (jnp.append(used, moves.allowed), jnp.arange(-1, moves.allowed.size)))
-    return Costs(costs[0], costs[1:].reshape(moves.allowed.shape))
+def weigh(
+    space: Space, centres: Centres, costs: Float[Array, "centres 1+moves"]
+) -> tuple[Float[Array, "ranks lines"], Float[Array, " ranks"], Float[Array, " lines"]]:
+    """The best topologies and their probabilities, and each line's.
 
+    Given the rest of a topology, where one loop is open is one softmax. Averaging those over the centres
+    stays right however many separate loops are in doubt, where counting the topologies found would not.
+    """
+    shape, used = centres.moves.allowed.shape, jnp.isfinite(costs[:, 0])
+    behind = jnp.where(used[:, None], costs - jnp.where(used, costs[:, 0], 0)[:, None], jnp.inf)
+    rows = jnp.pad(-behind[:, 1:].reshape(shape), ((0, 0), (0, 0), (1, 0)))
+    stay, given_rest = jax.nn.softmax(-costs[:, 0]), jax.nn.softmax(rows)
+    leave = stay[:, None, None] * given_rest[..., 1:]
+    probability = stay @ centres.moves.b + jax.vmap(space.expected)(centres.moves, leave).sum(axis=0)
 
-def costs_of(space: Space, candidates: Candidates, objective: Objective) -> Costs:
-    """The candidates under any cost, which need not be the one that found them."""
-    return jax.lax.map(
-        lambda row: priced(space, row[0], objective, row[1]), (candidates.moves, candidates.used)
+    # Each topology once. Those that differ from the best on several loops count even if they were not met.
+    order = jnp.lexsort((jax.lax.stop_gradient(costs.ravel()), centres.key.ravel()))
+    once = jnp.where(jnp.diff(centres.key.ravel()[order], prepend=-3) != 0, costs.ravel()[order], jnp.inf)
+    best = stay.argmax()
+    total = jnp.maximum(jax.nn.logsumexp(-once), jax.nn.logsumexp(rows[best], axis=1).sum() - costs[best, 0])
+    top, index = jax.lax.top_k(-once, min(_RANKS, len(once)))
+    topologies = jax.vmap(partial(centres.topology, space))(order[jnp.where(top > -jnp.inf, index, index[0])])
+    # `clip` would halve the derivative at 0 and 1.
+    return (
+        topologies,
+        jnp.exp(top - total),
+        jnp.where(probability < 0, 0, jnp.where(probability > 1, 1, probability)),
     )
 
 
-def weigh(space: Space, candidates: Candidates, costs: Costs, ranks: int) -> Ranking:
-    """Weigh the candidates by exp(-cost)."""
-    moves, expanded = candidates.moves, len(costs.expanded)
-    once = jnp.concatenate(
-        [costs.expanded, jnp.where(candidates.distinct, costs.neighbours, jnp.inf).ravel()]
-    )
-    weights = jax.nn.softmax(-once)
+@eqx.filter_custom_jvp
+def _differentiable(question: Question, explored: Explored) -> tuple[Array, Array, Array, Checks]:
+    """What the search found: each candidate's evidence and prior cost, and the best parameters and checks."""
+    evidence = evidence_of(explored, question.constants.recovery)
+    prior = jnp.where(jnp.isfinite(evidence), explored.centres.prior, 0)
+    return evidence, prior, explored.fit.point, explored.checks
 
-    def topology(index: Int[Array, ""]) -> Float[Array, " lines"]:
-        return jnp.where(index < expanded, moves.b[index], neighbour(space, moves, index - expanded))
 
-    top, index = jax.lax.top_k(weights, min(ranks, len(weights)))
-    topologies = jax.vmap(topology)(jnp.where(top > 0, index, index[0]))
+@_differentiable.def_jvp
+def _differentiable_jvp(primals: tuple[Question, Explored], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    """At a minimum the parameters' own change costs nothing, so each candidate is only priced again."""
+    (question, explored), change = primals, tangents[0]
+    found = _differentiable(question, explored)
+    centres, fits, space = explored.centres, explored.fits, question.space
+    slot = fits.slot(centres.key)
 
-    def tally(stay: Array, leave: Array) -> Array:
-        """The expected change of `b` when neighbours have weights `leave`, added to Σ stay · b."""
-        return stay @ moves.b + jax.vmap(space.expected)(moves, leave).sum(axis=0)
+    def priced(cost: Any) -> Float[Array, "centres columns"]:
+        @partial(jax.checkpoint, prevent_cse=False)
+        def one(index: Int[Array, ""]) -> Float[Array, ""]:
+            own, centre = slot.ravel()[index], slot[index // slot.shape[1], 0]
+            point, there = (
+                fits.point[jnp.where(own < 0, centre, own)],
+                jnp.isfinite(centres.screened.ravel()[index]),
+            )
+            return jax.lax.cond(
+                there, lambda: cost(centres.topology(space, index), point), lambda: jnp.zeros(())
+            )
 
-    if space.meshed:
-        leave = weights[expanded:].reshape(costs.neighbours.shape)
-        probability = tally(weights[:expanded] + leave.sum(axis=(1, 2)), leave)
-    else:
-        # Given the rest of a tree, where one loop is open has an exact distribution. Averaging those is
-        # right for independent loops however many are in doubt, where counting found trees would not be.
-        own = jnp.broadcast_to(
-            jnp.where(candidates.used, costs.expanded, 0)[:, None, None], (*costs.neighbours.shape[:2], 1)
+        return jax.lax.map(one, jnp.arange(slot.size)).reshape(slot.shape)
+
+    def of_model(model: Any) -> tuple[Array, Array, Checks]:
+        costs = priced(lambda b, point: model.by_parameters(b)(point))
+        if not fits.point.size:
+            return costs, *found[2:]
+        point = implicit(model.by_parameters(explored.b), explored.fit)
+        return combined(costs, slot >= 0, question.constants.recovery), point, model.check(explored.b, point)
+
+    def slopes(function: Any, given: Any, change: Any, like: Any) -> Any:
+        moved = eqx.filter_jvp(function, (given,), (change,))[1] if jax.tree.leaves(change) else None
+        return jax.tree.map(
+            lambda new, old: jax.tree.map(jnp.zeros_like, old) if new is None else new,
+            moved,
+            like,
+            is_leaf=lambda x: x is None,
         )
-        given_rest = jax.nn.softmax(-jnp.concatenate([own, costs.neighbours], axis=2))[..., 1:]
-        stay = jax.nn.softmax(-costs.expanded)
-        probability = tally(stay, stay[:, None, None] * given_rest)
-    return Ranking(topologies, top, _within_unit(probability), once.min())
 
-
-def _within_unit(probability: Float[Array, " lines"]) -> Float[Array, " lines"]:
-    """Without rounding errors beyond 0 and 1. `clip` would halve the derivative at those."""
-    return jnp.where(probability < 0, 0, jnp.where(probability > 1, 1, probability))
+    model = question.model
+    if fits.point.size:
+        arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+        model = eqx.combine(refused(arrays, "posterior has no second derivative by real readings"), rest)
+    evidence, point, checks = slopes(of_model, model, change.model, (found[0], *found[2:]))
+    prior = slopes(lambda prior: priced(lambda b, _: prior(b)), question.prior, change.prior, found[1])
+    return found, (evidence, prior, point, checks)

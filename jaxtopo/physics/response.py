@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from jaxtopo.grid import Grid
 from jaxtopo.physics.paths import path_sums, subtree_sums
 from jaxtopo.physics.trees import Cotree, heaviest_tree
-from jaxtopo.support.arrays import checked, require
+from jaxtopo.support.arrays import checked, namespace, require
 
 ISLAND_LINK = 1e-6
 """Where `b` cuts buses off, they stay attached by this much, which keeps costs and gradients finite."""
@@ -107,7 +107,8 @@ def bus_matrices(
 def linked(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
     """`b`, but raised near zero, where it is `ISLAND_LINK`."""
     # The slope stays about one down to zero, so that a solver that lands there is led back.
-    return jnp.maximum(b + ISLAND_LINK * jnp.maximum(1 - b / _RAISED, 0), ISLAND_LINK / 2)
+    xp = namespace(b)
+    return xp.maximum(b + ISLAND_LINK * xp.maximum(1 - b / _RAISED, 0), ISLAND_LINK / 2)
 
 
 def _loop_system(

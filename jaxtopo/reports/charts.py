@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 from plotly.graph_objects import Figure, Scatter
 from plotly.subplots import make_subplots
 
-from jaxtopo.analyses.verify.exhibits import Exhibit
+from jaxtopo.analyses.common.exhibits import Exhibit
 from jaxtopo.reports.page import text
 
 # Okabe and Ito's, which readers with any colour vision tell apart.

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxtopo.analyses.verify.exhibits import Exhibit
+from jaxtopo.analyses.common.exhibits import Exhibit
 from jaxtopo.analyses.verify.report import Group, Verification, meter_findings
 from jaxtopo.errors import some
 from jaxtopo.grid.branches import single_phase_branches
@@ -20,7 +20,7 @@ from jaxtopo.support.text import chance, counted, readable_time
 _MOST_CHARTS = 20
 _ASSUMED = (
     "A verdict takes a probability of 0.95. Service lines, wrong lengths and skewed clocks are allowed for.",
-    "Every bus that the records supply is taken to be supplied, so an outage shows as missing readings.",
+    "Every bus that the records supply is taken to be supplied, unless all meters there read 0 V.",
 )
 _HELD_OUT = (
     "These meters were left out, and predicted from the others under each state; they are those at which the "
@@ -30,16 +30,15 @@ _HELD_OUT = (
 
 def page_of(result: Verification) -> Page:
     """Its findings first."""
-    counts, lines = result.lines["verdict"].value_counts(), result.lines.iloc[: result.grid.n_lines]
-    differ, unsure, confirmed = (
-        int(counts.get(kind, 0)) for kind in ("differs", "undetermined", "confirmed")
-    )
+    (differ, unsure, confirmed), lines = result.tally, result.lines.iloc[: result.grid.n_lines]
     lead = (
         f"{counted(differ, 'line')} differ{'s' * (differ == 1)} from the records."
         if differ
         else "No line was found to differ from the records."
     )
-    lead += f" {confirmed:,} confirmed, {unsure:,} undetermined. The fit is {result.fit}."
+    lead += f" {confirmed:,} confirmed, {unsure:,} undetermined"
+    lead += f", {len(result.assumed):,} assumed" if result.assumed else ""
+    lead += f". The fit is {result.fit}."
     if result.meters is not None:
         wrong = int((result.meters["verdict"] == "differs").sum())
         lead += (
@@ -59,7 +58,7 @@ def page_of(result: Verification) -> Page:
         f"{row.from_bus} to {row.to_bus}: {row.verdict}; closed with probability {chance(row.probability)}"
         for row in lines.itertuples()
     ]
-    meters = result.bench.question.meters if result.bench else ()
+    meters = result.bench.study.meters if result.bench else ()
     add_map(page, result.grid, closed, layers, about, meters, result.misfit_buses)
     page.evidence(findings)
     if len(result.findings):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxtopo.case import Case
+from jaxtopo.constants import DECISIVE
 from jaxtopo.errors import InputError
 from jaxtopo.grid.wiring import CONNECTIONS
-from jaxtopo.inference.posterior import DECISIVE
 
 _SHORT_OF_A_VERDICT = DECISIVE - 1e-6
 

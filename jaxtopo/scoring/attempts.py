@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
+from jaxtopo.analyses.common.loads import choose_loads
+from jaxtopo.analyses.common.scope import Scope
 from jaxtopo.analyses.verify import verify
-from jaxtopo.analyses.verify.loads import choose_loads
-from jaxtopo.analyses.verify.scope import Scope
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import ImportedGrid

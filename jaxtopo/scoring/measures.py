@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxtopo.constants import DECISIVE
 from jaxtopo.grid import Grid
 from jaxtopo.grid.services import service_areas
 from jaxtopo.grid.wiring import CONNECTIONS
-from jaxtopo.inference.posterior import DECISIVE
 
 Counts: TypeAlias = dict[str, Float[np.ndarray, " cases"]]
 

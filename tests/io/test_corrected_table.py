@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.analyses.verify.meters.corrections import corrected_table
+from jaxtopo.analyses.verify.corrections import corrected_table
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import MeterData
 from jaxtopo.io.options import INFER

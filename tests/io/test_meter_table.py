@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxtopo.analyses.verify.meters.corrections import corrected_table
+from jaxtopo.analyses.verify.corrections import corrected_table
 from jaxtopo.errors import InputError
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import import_meter_table

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.analyses.verify.loads import choose_loads
-from jaxtopo.analyses.verify.scope import find_scope
+from jaxtopo.analyses.common.loads import choose_loads
+from jaxtopo.analyses.common.scope import find_scope
 from jaxtopo.io.meters import LoadData, MeterData
 from tests import examples
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.analyses.verify.scope import find_scope
+from jaxtopo.analyses.common.scope import find_scope
 from tests import examples
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

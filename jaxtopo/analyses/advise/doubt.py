@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxtopo.analyses.advise.conditions import Conditions
+from jaxtopo.analyses.common.loads import choose_loads
+from jaxtopo.analyses.common.posing import beliefs
+from jaxtopo.analyses.common.scope import find_scope
+from jaxtopo.analyses.common.window import latest_loads
 from jaxtopo.analyses.verify import Verification
-from jaxtopo.analyses.verify.loads import choose_loads
-from jaxtopo.analyses.verify.posing import beliefs
-from jaxtopo.analyses.verify.scope import find_scope
-from jaxtopo.analyses.verify.window import latest_loads
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import energized
 from jaxtopo.io.inputs import Records

@@ -18,7 +18,7 @@ from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.tables import Source
-from jaxtopo.likelihoods.field.likelihood import loaded_buses
+from jaxtopo.likelihoods.field.customers import loaded_buses
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
 from jaxtopo.simulation import Meters

@@ -6,8 +6,8 @@ from functools import cached_property
 import equinox as eqx
 import numpy as np
 
-from jaxtopo.analyses.verify.exhibits import Bench, Exhibit
-from jaxtopo.analyses.verify.posing import question_of
+from jaxtopo.analyses.common.exhibits import Bench, Exhibit
+from jaxtopo.analyses.common.posing import question_of
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.likelihoods import FieldLikelihood, RadialFieldLikelihood

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxtopo.grid import Grid, Load
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.meters import MeterData
-from jaxtopo.likelihoods.field.meters import interpolate
+from jaxtopo.measurements.gaps import interpolate
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.physics.network import floating_feeder, live_phases
 

@@ -11,8 +11,8 @@ from jaxtopo.analyses.calibrate.regression import Prior, Regression, Terms
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters import MeterData
-from jaxtopo.likelihoods.field.meters import interpolate
 from jaxtopo.measurements.bands import band_of, cosine_transform
+from jaxtopo.measurements.gaps import interpolate
 from jaxtopo.support.text import counted
 
 FEWEST_READINGS = 0.25

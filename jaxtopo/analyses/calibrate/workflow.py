@@ -14,9 +14,9 @@ from jaxtopo.analyses.calibrate.powers import FEWEST_READINGS, from_powers
 from jaxtopo.analyses.calibrate.report import Calibration
 from jaxtopo.analyses.calibrate.saving import Origin, tables_of
 from jaxtopo.analyses.calibrate.voltages import from_voltages
-from jaxtopo.analyses.verify.loads import choose_loads
-from jaxtopo.analyses.verify.scope import find_scope
-from jaxtopo.analyses.verify.window import latest_loads
+from jaxtopo.analyses.common.loads import choose_loads
+from jaxtopo.analyses.common.scope import find_scope
+from jaxtopo.analyses.common.window import latest_loads
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid, Line
 from jaxtopo.grid.elements import stretched

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxtopo.analyses.common.exhibits import Bench, Exhibit
 from jaxtopo.analyses.track.journal import Journal
 from jaxtopo.analyses.track.learning import Learnt
-from jaxtopo.analyses.verify.exhibits import Bench, Exhibit
 from jaxtopo.measurements.readings import as_measured
 
 _MOST_SCENES = 40

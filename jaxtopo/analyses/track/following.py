@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtopo.analyses.track.journal import Checkpoint, Entry
 from jaxtopo.analyses.track.learning import Learnt
 from jaxtopo.analyses.track.tracker import Switching, Tracker, TrackerState
-from jaxtopo.inference.posterior import DECISIVE
+from jaxtopo.constants import DECISIVE
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.support.programs import stored
 

@@ -14,7 +14,7 @@ from jaxtopo.analyses.verify.switching import switching_in
 from jaxtopo.analyses.verify.ties import nearest_to_records
 from jaxtopo.costs import Cost
 from jaxtopo.errors import some
-from jaxtopo.likelihoods.field.likelihood import loaded_buses
+from jaxtopo.likelihoods.field.customers import loaded_buses
 from jaxtopo.likelihoods.field.model import FieldModel
 from jaxtopo.priors import LastStatePrior
 

@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxtopo.analyses.common.posing import beliefs, question_of
+from jaxtopo.analyses.common.window import latest_loads
 from jaxtopo.analyses.track import state_file
 from jaxtopo.analyses.track.clock import Clock
 from jaxtopo.analyses.track.connections import Connections
@@ -23,9 +25,7 @@ from jaxtopo.analyses.track.intake import taken_in
 from jaxtopo.analyses.track.journal import LEARNING, Journal
 from jaxtopo.analyses.track.learning import Learnt, learn
 from jaxtopo.analyses.track.report import Tracking
-from jaxtopo.analyses.verify.posing import beliefs, question_of
 from jaxtopo.analyses.verify.solved import Topology
-from jaxtopo.analyses.verify.window import latest_loads
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Grid
 from jaxtopo.io.description import describe

@@ -3,14 +3,9 @@
 import numpy as np
 from jaxtyping import Bool
 
+from jaxtopo.constants import CONSTANTS
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import build_graph
-
-# So many metered buses that fit, beyond a line, vouch for all that lies nearer the source.
-_WITNESSES = 3
-
-WIDESPREAD = 0.25
-"""If this share of the metered buses does not fit, the fault is not local."""
 
 
 def lines_near(
@@ -20,11 +15,11 @@ def lines_near(
     misfit: Bool[np.ndarray, " buses"],
 ) -> Bool[np.ndarray, " lines"]:
     """The lines from each misfit towards its source until others vouch, and every loop through those."""
-    if (misfit & metered).sum() > WIDESPREAD * metered.sum():
+    if (misfit & metered).sum() > CONSTANTS.widespread * metered.sum():
         return np.ones(grid.n_lines, dtype=bool)
     graph = build_graph(grid.source, grid.ends, closed)
     misfits, witnesses = (graph.count_beyond(buses[graph.bus]) for buses in (misfit, metered & ~misfit))
     suspect = misfit.copy()
-    suspect[graph.bus] |= (misfits > 0) & (witnesses < _WITNESSES)
+    suspect[graph.bus] |= (misfits > 0) & (witnesses < CONSTANTS.witnesses)
     near = suspect[grid.ends].any(axis=1)
     return np.asarray(near | graph.loops[:, graph.loops[near].any(axis=0)].any(axis=1))

@@ -15,7 +15,7 @@ from jaxtopo.io.output import Receipt, require_apart, write_csv
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxtopo.analyses.verify.exhibits import Bench
+    from jaxtopo.analyses.common.exhibits import Bench
 
 COLUMNS = ("name", "from_bus", "to_bus", "recorded", "closed", "probability", "verdict")
 NOT_SAVED = "no corrected meter table was written, as the fit is poor; look at the buses that fit worst"
@@ -75,6 +75,7 @@ class Verification:
         meter_table: None without `check`. Else your table, with the cells corrected that `differs`.
         switchings: When the topology was found to change within the window: the first reading in each new
             state, in ISO 8601 or as a step. All else is about the time after the last.
+        assumed: The lines whose state was taken as certain, and not judged.
         inputs: What was read, as pairs of a heading and a text.
         bench: The fitted model, from which `to_html` takes the evidence. Internal: it may change.
         corrections: What `save_meter_table` writes, and `paths` the inputs that it spares. Internal too.
@@ -91,6 +92,7 @@ class Verification:
     meters: pd.DataFrame | None = field(default=None, repr=False)
     meter_table: pd.DataFrame | None = field(default=None, repr=False)
     switchings: tuple[str | float, ...] = ()
+    assumed: tuple[str, ...] = field(default=(), repr=False)
     inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     bench: "Bench | None" = field(default=None, repr=False)
     corrections: Edited | None = field(default=None, repr=False)
@@ -102,6 +104,13 @@ class Verification:
         rows = self.lines[self.lines["verdict"] != "confirmed"]
         as_recorded = np.where(rows["recorded"], rows["probability"], 1 - rows["probability"])
         return rows.iloc[np.lexsort((as_recorded.round(3), rows["verdict"] != "differs"))]
+
+    @property
+    def tally(self) -> tuple[int, int, int]:
+        """How many lines differ, are undetermined and are confirmed. One that was assumed is not confirmed."""
+        differ, unsure = (int((self.lines["verdict"] == kind).sum()) for kind in ("differs", "undetermined"))
+        judged = ~self.lines["name"].isin(self.assumed)
+        return differ, unsure, int((judged & (self.lines["verdict"] == "confirmed")).sum())
 
     def to_dict(self) -> dict[str, Any]:
         """What `jaxtopo verify --json` prints."""
@@ -117,6 +126,7 @@ class Verification:
             "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
             "missing_lines": [line._asdict() for line in self.missing_lines],
             "switchings": list(self.switchings),
+            "assumed": list(self.assumed),
         } | ({} if self.meters is None else {"meters": self.meters.to_dict("records")})
 
     def to_csv(self, path: str | Path) -> None:

@@ -1,108 +1,66 @@
-"""A switching within the window: the tracker's evidence, summed forwards and backwards from every step.
-
-The test of residuals misses a switching that moves much load, which it takes for a step in the loads.
-"""
+"""A switching within the window: a jump of the voltages as a move would make, and steps that bear it out."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+import scipy.linalg
+from jaxtyping import Float
+from scipy.special import logsumexp
 
-from jaxtopo.analyses.verify.halves import disputed_lines
-from jaxtopo.analyses.verify.searcher import Searcher
-from jaxtopo.analyses.verify.solved import Solved
-from jaxtopo.costs import Objective
-from jaxtopo.inference.posterior import Posterior, space_of
-from jaxtopo.inference.search import Space
-from jaxtopo.inference.switchings import Evidence, evidence_of
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.steps import BLOCKS, StepModel
-from jaxtopo.likelihoods.field.window import series_of
-from jaxtopo.support.arrays import padded, to_jax
-from jaxtopo.support.programs import brief
+from jaxtopo.analyses.common.solving import Solution
+from jaxtopo.likelihoods.field.variances import Variances
+from jaxtopo.support.arrays import padded
+from jaxtopo.support.programs import stored
 
-# In nats. It is below the tracker's, since a window has far fewer readings than a year.
-_THRESHOLD = 11.0
-# The fit may have the wrong one of two topologies by turns, so what a jump lacks of these nats counts twice.
-_CLEAR = 5.0
-# So many steps are priced at once, and at least so many must bear a jump out.
-_WIDTH, _FEWEST = 64, 2
+# A step of a tap or a source is rare, and so has this many times the usual variance.
+_UPSET = 100.0
+# Fewer readings than this cannot be judged, on either side.
+_FEWEST = 3
+
+_moves = stored(lambda space, b: space.moves(b))
 
 
-def switching_in(solved: Solved) -> int | None:
-    """The first row after the clearest switching to or from the topology found, if any."""
-    (grid, loads, readings, *_), found = solved.question, solved.found
-    if not grid.n_loops:
-        return None
-    model, prior = found.likelihood, solved.searcher.prior_for(found.likelihood)
-    series = series_of(readings, loads, model.customers)
-    rows = np.flatnonzero(series.observed.any(axis=1))
-    if len(rows) < 2 * (_FEWEST + 1):
-        return None
-    steps, read = np.diff(series.values[rows], axis=0), series.observed[rows[1:]] & series.observed[rows[:-1]]
-    space = space_of(model, prior, meshed=True)
-    parts = [
-        _evidence(
-            model, space, prior, found.b, *(to_jax(padded(part[cut], _WIDTH).T) for part in (steps, read))
-        )
-        for cut in (slice(first, first + _WIDTH) for first in range(0, len(steps), _WIDTH))
-    ]
-    odds, *pieces = zip(*parts, strict=True)
-    by_step, gap = [np.hstack(each)[:, : len(steps)] for each in pieces], np.diff(rows) > 1
-    if not (allowed := np.isfinite(odds[0])).any():
-        return None
+def switching_in(solution: Solution) -> tuple[int, float]:
+    """The first row after the likeliest switching to or from the best topology, and the log-odds of any."""
+    series, space, constants = solution.pool.series, solution.question.space, solution.study.constants
+    moves, count = jax.device_get(_moves(space, solution.b)), solution.problem.meters
+    if len(series.voltage) < 2 * _FEWEST or not moves.allowed.any():
+        return 0, -np.inf
+    metered, fitted = solution.problem.window.metered, solution.variances
+    steps = padded(np.diff(series.voltage, axis=0).T, count) / np.sqrt(2)
+    power = (
+        None if series.power is None else padded(np.moveaxis(np.diff(series.power, axis=0), 0, -1), count, 1)
+    )
+    # A step is a coefficient of the fastest band, calm or upset.
+    by_band = ("active", "reactive", "premises", "shared", "noise", "drop")
+    variances: Variances = fitted._replace(**{name: getattr(fitted, name)[[1, 1]] for name in by_band})
+    variances.drop[1] *= _UPSET
+    shape = (constants.freedom + metered.sum()) / 2
 
-    def summed(way: slice) -> Float[np.ndarray, "moves steps"]:
-        evidence = Evidence(np.asarray(odds[0])[allowed], *(part[allowed][:, way] for part in by_step))
-        return np.asarray(_from_each_step(evidence, gap[way])[:, way] + evidence.odds[:, None])
+    def whitened(b: Float[np.ndarray, " links"]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The cost of each calm step, the mean drop, the factor of an upset one, and the steps."""
+        response = solution.response_under(b)
+        calm, upset = np.linalg.cholesky(solution.covariance(response, variances))
+        own = metered[:, None] * (steps + (0 if power is None else response.drop(power) / np.sqrt(2)))
+        squares = (scipy.linalg.solve_triangular(calm, own, lower=True) ** 2).sum(axis=0)
+        cost = np.log(np.diag(calm)).sum() + shape * np.log1p(squares / constants.freedom)
+        return cost, metered * response.drop(fitted.expected[..., None])[:, 0], upset, own
 
-    nats = np.maximum(summed(slice(None)), summed(slice(None, None, -1))).max(axis=0)
-    # Whichever way it was found, enough readings must be left to judge.
-    nats[:_FEWEST] = nats[-_FEWEST:] = -np.inf
-    row = int(rows[nats.argmax() + 1])
-
-    def search(part: FieldModel, thorough: bool) -> Posterior:
-        return solved.searcher.search(part, found.b, quick=not thorough)
-
-    # A wrong model sees jumps everywhere, and cutting at those would go on until its misfit no longer shows.
-    if nats.max() <= _THRESHOLD or (
-        found.poor_fit and not disputed_lines(search, model, loads, readings, row).any()
-    ):
-        return None
-    return row
-
-
-def prepare_switching(searcher: Searcher, likelihood: FieldModel) -> None:
-    """Begin to compile what `switching_in` needs."""
-    if searcher.grid.n_loops:
-        prior, steps = searcher.prior_for(likelihood), np.zeros((len(likelihood.customers.bus), 3, _WIDTH))
-        arrays = map(to_jax, (searcher.starts[0], steps, steps[:, 0] > 0))
-        _evidence.prepare(likelihood, space_of(likelihood, prior, meshed=True), prior, *arrays)
-
-
-def _from_each_step(evidence: Evidence, gap: Bool[np.ndarray, " steps"]) -> Float[np.ndarray, "moves steps"]:
-    """The nats for a move that is made in that step, and lasts for as long as suits it best.
-
-    They are against no move, and against its having held from the first step on.
-    """
-    onset = evidence.onset(np.roll(evidence.dark, 1, axis=1) | gap[None])
-    onset += np.minimum(onset - _CLEAR, 0)
-    sums = np.cumsum(evidence.after, axis=1)
-    best = np.maximum.accumulate(sums[:, ::-1], axis=1)[:, ::-1]
-    best = np.pad(best[:, _FEWEST:], ((0, 0), (0, _FEWEST)), constant_values=-np.inf)
-    return np.asarray(onset - sums + np.minimum(best, 0))
-
-
-@brief
-def _evidence(
-    likelihood: FieldModel,
-    space: Space,
-    prior: Objective,
-    b: Float[Array, " lines"],
-    steps: Float[Array, "customers 3 steps"],
-    read: Bool[Array, "customers steps"],
-) -> Evidence:
-    model = StepModel.of(likelihood)
-    sizes = jax.tree.map(lambda size: jnp.tile(size, (BLOCKS, 1)), model.first_sizes())
-    core = model.core(sizes, steps, read.any(axis=1), jnp.zeros(len(read)))
-    return evidence_of(model, core, space, space.moves(b), prior, read, jnp.asarray(_THRESHOLD))
+    usual, drop, upset, own = whitened(solution.b)
+    white = scipy.linalg.solve_triangular(upset, own, lower=True)
+    squares, nats = (white**2).sum(axis=0), []
+    for loop, line in zip(*np.nonzero(moves.allowed), strict=True):
+        b = solution.b.copy()
+        b[moves.left_out[loop]], b[line] = 1, 1 - solution.b[line]
+        cost, moved, *_ = whitened(b)
+        # The jump is the change of the mean drop, times a standard normal for the load at that moment.
+        shift = scipy.linalg.solve_triangular(upset, moved - drop, lower=True) / np.sqrt(2)
+        size = 1 + shift @ shift
+        left = squares - (shift @ white) ** 2 / size
+        jump = shape * np.log((constants.freedom + squares) / (constants.freedom + left)) - np.log(size) / 2
+        gained = np.cumsum(usual - cost)
+        # It must also beat that neighbour's having held all along.
+        jump -= max(gained[-1], 0)
+        nats += [jump + gained - (usual - cost), jump + gained[-1] - gained]
+    by_time = logsumexp(np.array(nats) / solution.temperature, axis=0)[_FEWEST - 1 : 1 - _FEWEST]
+    odds = constants.switching / len(nats) / len(by_time)
+    return int(by_time.argmax()) + _FEWEST, float(logsumexp(by_time) + np.log(odds))

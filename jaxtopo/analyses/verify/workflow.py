@@ -9,25 +9,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxtopo.analyses.verify.exhibits import Bench
-from jaxtopo.analyses.verify.meters.corrections import corrected_table
-from jaxtopo.analyses.verify.meters.moves import Check
-from jaxtopo.analyses.verify.meters.verdicts import withholding
-from jaxtopo.analyses.verify.posing import beliefs, question_of
-from jaxtopo.analyses.verify.reach import lines_near
-from jaxtopo.analyses.verify.report import Alternative, Verification
-from jaxtopo.analyses.verify.scope import Scope
-from jaxtopo.analyses.verify.solved import Topology
-from jaxtopo.analyses.verify.strategy import infer
-from jaxtopo.analyses.verify.ties import find_groups, in_doubt, nearest_to_records
-from jaxtopo.analyses.verify.window import latest_loads, latest_readings
+from jaxtopo.analyses.common.exhibits import Bench
+from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
+from jaxtopo.analyses.common.window import latest_loads, latest_readings
+from jaxtopo.analyses.verify.assignment import Check
+from jaxtopo.analyses.verify.clocks import on_one_clock
+from jaxtopo.analyses.verify.corrections import corrected_table
+from jaxtopo.analyses.verify.groups import find_groups
+from jaxtopo.analyses.verify.judgement import Judgement, judge
+from jaxtopo.analyses.verify.lines import Lines, lines_of
+from jaxtopo.analyses.verify.meters import meter_notes, meter_verdicts
+from jaxtopo.analyses.verify.outages import cut_off
+from jaxtopo.analyses.verify.report import Verification
+from jaxtopo.constants import CONSTANTS, DECISIVE, Constants
 from jaxtopo.costs import Objective
 from jaxtopo.errors import some, unknown_name
 from jaxtopo.grid import Line
-from jaxtopo.inference.posterior import DECISIVE, Posterior, temperature_for
 from jaxtopo.io.description import describe
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
+from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import paths_of
 from jaxtopo.io.tables import Source
@@ -37,8 +38,9 @@ from jaxtopo.support.arrays import require_float64
 from jaxtopo.support.text import counted, printable, readable_time
 from jaxtopo.threads import one_blas_thread
 
-_LEAST_ALTERNATIVE = 0.001
 _MOST_MISFITS = 20
+# Loads this many spreads below their first guess are as good as none.
+_ABSENT = 2.0
 
 
 def verify(
@@ -64,12 +66,12 @@ def verify(
         meter_table: Where each meter hangs: a file or data frame with `meter`, `bus` and `phase`, or a list
             of `Meter`. Without it, readings are named by bus, by bus and phase, or by load.
         switches_only: Take every line without a switch to be closed, unless it is recorded as open.
-        topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` searches
-            for loops if the records have any, or if closing some line fits about as well as a tree.
+        topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` gives the
+            same more quickly, as it makes room for more closed loops only when it finds some.
         prior: Any cost of `b`, in the order of the lines of `read_grid(grid)`. It takes the place of the
-            default odds of nine to one that a line without a switch is closed.
+            default beliefs that a line without a switch is closed, and that few open points have moved.
         check: `"phases"`, `"connections"` or both: find each meter's true phase or bus too. Without that,
-            a meter that does not belong where it is filed is set aside.
+            a meter that does not belong where it is filed is only named.
         options: What settles ambiguity in the tables.
 
     Raises:
@@ -82,97 +84,99 @@ def verify(
     if unknown := [kind for kind in check if kind not in get_args(Check)]:
         raise unknown_name("check", str(unknown[0]), get_args(Check))
     records = Records(grid, meter_table, options, any_phase="phases" in check)
-    imported, whole, data = records.imported, records.imported.grid, records.readings(readings)
+    data = records.readings(readings)
     data = latest_readings(data) if options.start is None else data
     history = None if loads is None else latest_loads(records.loads(loads))
+    result = verified(
+        records, data, history, switches_only=switches_only, topology=topology, prior=prior, check=check
+    )
+    inputs = describe(grid, readings, meter_table, loads, result.grid, data)
+    return replace(result, inputs=inputs, paths=paths_of(grid, readings, loads, meter_table))
 
+
+def verified(
+    records: Records,
+    data: MeterData,
+    history: LoadData | None,
+    *,
+    switches_only: bool,
+    topology: Topology = "auto",
+    prior: Objective | None = None,
+    check: Collection[Check] = (),
+    constants: Constants = CONSTANTS,
+) -> Verification:
+    """`verify` on what has been read, with any constants."""
+    imported, whole = records.imported, records.imported.grid
     lines = (*whole.lines, *imported.dead_lines)
-    believed = beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
-    scope, question, load_notes = question_of(
-        whole, believed[: whole.n_lines], data, history, topology, prior
-    )
-    meters = question.meters
+    probability = beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
+    assumed, ((outage, dark), outage_notes) = (probability == 0) | (probability == 1), cut_off(whole, data)
+    believed = np.where(dark, 0, probability[: whole.n_lines])
+    scope, study, load_notes = study_of(whole, believed, data, history, topology, prior)
     with one_blas_thread():
-        stated = records.meter_table.lacking if records.meter_table else {}
-        outcome = infer(question, check, stated)
+        study, clock_notes = on_one_clock(study._replace(constants=constants))
+        judgement = judge(study, check)
 
-    found, emptied = outcome.found, scope.metered & ~outcome.metered
-    scope = replace(scope, metered=outcome.metered)
-    chance, misfit = np.asarray(found.probability), np.asarray(found.misfit)
-    best = nearest_to_records(
-        scope.grid, np.asarray(found.b) > 0, chance, float(temperature_for(found.likelihood))
-    )
-    blind, unpinned = scope.unseen(best), scope.grid.line_values("prior") < 1
-    # A bus whose only meter belongs elsewhere may as well be fed from there.
-    doubted = emptied[scope.grid.ends].any(axis=1)
-    # A missing line that is merely possible costs the verdicts on its own loop, and a likely one as a misfit.
-    doubted |= (outcome.doubted > 0)[scope.grid.ends].all(axis=1)
-    near = lines_near(scope.grid, best, scope.metered, (misfit > 1) | (outcome.doubted > 0.5))
-    withheld = (near | doubted) & unpinned
-    # A line that the readings cannot judge keeps its recorded state and its prior. One near a misfit keeps
-    # its prior too, but not so much of it as would be a verdict.
-    within = np.flatnonzero(scope.lines)
-    closed = np.where((believed == 0) | (believed == 1), believed == 1, [line.closed for line in lines])
-    probability = believed.copy()
-    closed[within[~blind]], probability[within[~blind]] = best[~blind], chance[~blind]
-    probability[within[withheld]] = believed[within[withheld]]
-    undetermined = np.abs(closed - probability) > 1 - DECISIVE
-    undetermined[within] |= withheld | (in_doubt(scope.grid, best, chance) & ~blind)
-    probability[undetermined] = probability[undetermined].clip(1 - DECISIVE, DECISIVE)
+    found, within = lines_of(judgement, scope), np.flatnonzero(scope.lines)
+    closed = np.where(assumed, probability == 1, [line.closed for line in lines])
+    closed[within], probability[within] = found.closed, found.probability
+    # The readings cannot tell an area that is switched off from one whose meters are broken.
+    unknown = np.flatnonzero(outage & (probability[: whole.n_lines] > 0))
+    probability[unknown], assumed[unknown] = 0.5, False
+    table = _table(lines, closed, probability.round(6))
 
     notes = [*records.notes, *data.notes, *(history.notes if history else ())]
-    if found.likelihood.circuit.phases > 1:
-        notes += [*imported.phase_notes, *([] if "phases" in check else _unknown_phases(meters, scope))]
+    if judgement.records.phased:
+        notes += imported.phase_notes
     elif "phases" in check:
         notes.append("No phase was checked, as neither the grid nor the meters tell the phases apart.")
-    notes += [*load_notes, *outcome.notes]
-    notes += [
-        f'Buses "{line.from_bus}" and "{line.to_bus}" read as if a line joined them, but the grid has none.'
-        for line in outcome.missing
-        if line.probability > DECISIVE
+    notes += [*load_notes, *clock_notes, *meter_notes(judgement), *_line_notes(judgement, found)]
+    worst = [
+        scope.grid.bus_names[i] for i in np.argsort(-found.misfit)[:_MOST_MISFITS] if found.misfit[i] > 1
     ]
-    if hidden := list(compress(scope.grid.line_names, blind & unpinned)):
-        notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
-    worst = [scope.grid.bus_names[i] for i in np.argsort(-misfit)[:_MOST_MISFITS] if misfit[i] > 1]
-    switchings = tuple(data.stamp(row) for row in outcome.switchings)
+    switchings, first = tuple(map(data.stamp, judgement.switchings)), sum(judgement.switchings[-1:])
     if switchings:
-        notes.insert(0, _switched(switchings, len(data.times) - outcome.solved.question.first))
+        notes.insert(0, _switched(switchings, len(data.times) - first))
     if worst:
-        notes.insert(0, _poor_fit(worst, int(withheld.sum())))
-    # What leaves the lines around a bus in doubt leaves its meters so too.
-    unsure = np.array(scope.grid.bus_names)[scope.grid.ends[near]].ravel()
-    on_meters = None if outcome.meters is None else withholding(outcome.meters, unsure)
+        notes.insert(0, _poor_fit(worst, int(found.withheld.sum())))
+
+    stated = records.meter_table.lacking if records.meter_table else {}
+    on_meters = meter_verdicts(judgement, stated, found.misfit > 1) if check else None
     corrections = None if on_meters is None else corrected_table(on_meters, data, records.meter_table, whole)
+    doubtful = (table["verdict"] == "undetermined").to_numpy()[within] & ~found.withheld & ~found.blind
     return Verification(
         fit="poor" if worst else "good",
-        lines=_table(lines, closed, probability, undetermined),
-        warnings=tuple(map(printable, notes)),
+        lines=table,
+        warnings=tuple(map(printable, (*outage_notes, *notes))),
         misfit_buses=tuple(worst),
-        alternatives=_alternatives(scope.grid.line_names, best, found),
+        alternatives=found.alternatives,
         grid=whole,
-        groups=find_groups(scope.grid, best, chance, undetermined[within] & ~withheld & ~blind),
-        missing_lines=outcome.missing,
+        groups=find_groups(scope.grid, found.closed, found.probability, doubtful),
+        missing_lines=found.missing,
         switchings=switchings,
-        inputs=describe(grid, readings, meter_table, loads, whole, data),
-        bench=Bench(
-            outcome.solved.question,
-            outcome.solved.found.likelihood,
-            data.times[outcome.solved.question.first :],
-        ),
+        assumed=tuple(compress(table["name"], assumed)),
+        bench=Bench(judgement.records.study, data.times[first:], judgement.solution),
         meters=on_meters,
         meter_table=corrections.frame() if corrections else None,
         corrections=corrections,
-        paths=paths_of(grid, readings, loads, meter_table),
     )
 
 
-def _unknown_phases(meters: Sequence[Meter], scope: Scope) -> list[str]:
-    grid = scope.grid
-    names = [
-        one.name for one in meters if not one.phase and len(grid.bus_phases[grid.bus_index(one.bus)]) > 1
+def _line_notes(judgement: Judgement, found: Lines) -> list[str]:
+    solution, grid = judgement.solution, judgement.solution.study.grid
+    notes = [
+        f'Buses "{line.from_bus}" and "{line.to_bus}" read as if a line joined them, but the grid has none.'
+        for line in found.missing
+        if line.probability > DECISIVE
     ]
-    note = f"Meters of unknown phase count for less, as a mean of their bus's phases: {some(names)}."
-    return [note] if names else []
+    if hidden := list(compress(grid.line_names, found.blind & (grid.line_values("prior") < 1))):
+        notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
+    if solution.problem.parameters.scales.load < -_ABSENT * CONSTANTS.level_spread:
+        notes.append("The readings show next to none of the drops that this grid and its loads would make.")
+    if not solution.pool.size:
+        notes.append(
+            "With so many lines in doubt, no switching within the window was looked for; --switches-only would allow it."
+        )
+    return notes
 
 
 def _switched(times: Sequence[str | float], readings: int) -> str:
@@ -193,11 +197,10 @@ def _poor_fit(worst: list[str], withheld: int) -> str:
 
 
 def _table(
-    lines: Sequence[Line],
-    closed: np.ndarray,
-    probability: Float[np.ndarray, " lines"],
-    undetermined: np.ndarray,
+    lines: Sequence[Line], closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
 ) -> pd.DataFrame:
+    undetermined = (probability < DECISIVE) & (probability > round(1 - DECISIVE, 6))
+    closed = np.where(undetermined, closed, probability > 0.5)
     recorded = np.array([line.closed for line in lines])
     return pd.DataFrame(
         {
@@ -206,21 +209,9 @@ def _table(
             "to_bus": [line.to_bus for line in lines],
             "recorded": recorded,
             "closed": closed,
-            "probability": probability.round(6),
+            "probability": probability,
             "verdict": np.select(
                 [undetermined, closed != recorded], ["undetermined", "differs"], "confirmed"
             ),
         }
-    )
-
-
-def _alternatives(
-    names: Sequence[str], best: Bool[np.ndarray, " lines"], found: Posterior
-) -> tuple[Alternative, ...]:
-    return tuple(
-        Alternative(
-            tuple(compress(names, best & ~other)), tuple(compress(names, other & ~best)), round(weight, 6)
-        )
-        for other, weight in zip(np.asarray(found.topologies) > 0, found.weights.tolist(), strict=True)
-        if weight >= _LEAST_ALTERNATIVE and (other != best).any()
     )

@@ -123,7 +123,7 @@ def _gather(
     for position, one in enumerate(series):
         index[list(one.factors)], factor[list(one.factors)] = position, list(one.factors.values())
     is_voltage = np.array([one.quantity.kind == "voltage" for one in series])
-    shape = len(series), len(placement.axis.slots)
+    shape, last_zero = (len(series), len(placement.axis.slots)), np.full(len(series), -1)
 
     def blocks(
         tally: Counter[str],
@@ -134,6 +134,7 @@ def _gather(
             used = (owner >= 0) & (time >= 0) & ~np.isnan(values)
             zeros = used & is_voltage[owner] & (values <= 0)
             tally["zeros"] += int(zeros.sum())
+            np.maximum.at(last_zero, owner[zeros], time[zeros])
             used &= ~zeros
             yield (owner * shape[1] + time)[used], values[used], stamp[used]
 
@@ -141,8 +142,8 @@ def _gather(
     for cells, values, _ in blocks(tally.counts):
         means.ravel()[cells] = values
         given += len(cells)
-    for one, row in zip(series, means, strict=True):
-        one.values = row
+    for one, row, zero in zip(series, means, last_zero, strict=True):
+        one.values, one.dead = row, bool(zero >= 0 and np.isnan(row[zero:]).all())
     if given == sum(np.count_nonzero(~np.isnan(row)) for row in means):
         return
 

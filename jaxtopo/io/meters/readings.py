@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -59,6 +59,7 @@ class MeterData:
         channels: For each column that is one of several of a meter, the meter's name and its own label.
         set_aside: The mean kW, as read, of each bus whose powers were left out as implausible.
         shifts: From each of these times on, the table's own stamps are so many minutes ahead of `times`.
+        dead_buses: Those at which every voltage reads zero at the end.
     """
 
     times: Shaped[np.ndarray, " times"]
@@ -74,6 +75,7 @@ class MeterData:
     set_aside: Mapping[str, float] = field(default_factory=dict)
     channels: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     shifts: tuple[tuple[np.datetime64, float], ...] = ()
+    dead_buses: tuple[str, ...] = ()
 
     @property
     def readings(self) -> "Readings":
@@ -161,11 +163,16 @@ def import_readings(
         if not found["voltage"]:
             raise InputError(f"{name}: every voltage is blank or zero; check --voltage-column")
         _note_silent(panel.series["voltage"], found, meter_table, notes)
+        dead, live = (
+            {names.matches[one.tag].bus for one in panel.series["voltage"] if one.dead == state}
+            for state in (True, False)
+        )
         # From here on the channels alone hold the values, which are let go as they are assembled.
         panel.series.clear()
         set_aside = _drop_implausible_powers(found, grid, notes)
         channels = _cleaned(name, found, grid, base_volts, options, notes)
-        return _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes, continuing)
+        data = _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes, continuing)
+        return replace(data, dead_buses=tuple(grid.bus_names[bus] for bus in sorted(dead - live)))
 
 
 def _drop_implausible_powers(

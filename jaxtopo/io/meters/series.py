@@ -29,6 +29,7 @@ class Series:
         values: Once it is on an axis.
         per_step: How many of its readings were averaged in each step.
         is_wide: Whether its column is its own. A second column that says the same is then another meter.
+        dead: Whether it is a voltage that reads zero at the end.
     """
 
     tag: Tag
@@ -40,6 +41,7 @@ class Series:
     values: Float[np.ndarray, " times"]
     per_step: int = 1
     is_wide: bool = False
+    dead: bool = False
 
     @property
     def unit(self) -> str | None:

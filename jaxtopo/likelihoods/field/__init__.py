@@ -1,5 +1,5 @@
-"""The likelihood of real readings, in one phase or three, in time linear in the buses."""
+"""The likelihood of real readings, in one phase or three. docs/posterior.md states the model."""
 
-from jaxtopo.likelihoods.field.likelihood import FieldLikelihood, RadialFieldLikelihood
+from jaxtopo.likelihoods.field.likelihood import BandedLikelihood, FieldLikelihood, RadialFieldLikelihood
 
-__all__ = ["FieldLikelihood", "RadialFieldLikelihood"]
+__all__ = ["BandedLikelihood", "FieldLikelihood", "RadialFieldLikelihood"]

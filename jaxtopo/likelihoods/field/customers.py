@@ -1,127 +1,95 @@
-"""Where loads and meters hang.
+"""Where loads and meters hang. A customer is a meter with the load behind it, or a load that has no meter."""
 
-A customer is a meter with the load behind it, or a load that has no meter. An outlet is a bus and a way to
-connect to its phases. Customers reach their outlet through service lines, and those of one outlet may share
-a service transformer that the grid lacks.
-"""
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-
-import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import Grid
-from jaxtopo.likelihoods.field.circuit import Circuit
+from jaxtopo.grid import BASE_KW, Grid
+from jaxtopo.grid.wiring import CONNECTIONS, PHASES
+from jaxtopo.measurements.bands import BANDS, Values
+from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
+from jaxtopo.physics.linear import Kind, LinearGrid, linearized
 from jaxtopo.physics.phases import connection
-from jaxtopo.support.arrays import padded, padded_size, to_jax
+from jaxtopo.support.arrays import namespace
 
-_ALL = "abc"
-# Meters that move get room for so many more customers than meters or loads, in multiples of the second.
-_SPARE, _ROOM_STEP = 8, 16
+# The first guess at a secondary: its drop at the usual load, in squared voltage.
+_SECONDARY_DROP = 0.005 * (1 + 1j)
 
 
-class Customers(eqx.Module):
-    """The meters in the order of the readings' columns, then the unmetered loads, then padding.
+class Customers(NamedTuple):
+    """The meters in the order of the readings' columns, and then the loads and capacitors that have none.
 
     Attributes:
-        bus: Each customer's bus.
-        share: Its share of that bus's load.
-        outlet: Its outlet.
+        bus: Each one's bus.
+        weights: It reads the real part of their product with that bus's voltage.
+        premises: The first of the customers that may be the phases of one load with it.
         unknown_phase: Whether it is taken for the mean of several phases, for want of knowing its own.
-        outlet_bus: Each outlet's bus.
-        weights: The rows that give an outlet's p and q from a bus's injection; the first also reads v.
-        shared: Which outlets have several meters; None if none has, or ever will.
-        spread: The like of `weights` for what is spread evenly over a bus's phases.
     """
 
-    bus: Int[Array, " customers"]
-    share: Float[Array, " customers"]
-    outlet: Int[Array, " customers"]
-    unknown_phase: Bool[Array, " customers"]
-    outlet_bus: Int[Array, " outlets"]
-    weights: Float[Array, "outlets 2 s"]
-    shared: Bool[Array, " outlets"] | None
-    spread: Float[Array, "buses 2 s"]
+    bus: Int[Values, " customers"]
+    weights: Complex[Values, "customers phases"]
+    premises: Int[Values, " customers"]
+    unknown_phase: Bool[Values, " customers"]
+
+
+class Demand(NamedTuple):
+    """`LoadSpectrum` by customer and per unit, and the reactive power that capacitors inject."""
+
+    mean: Float[Values, "2 customers"]
+    own: Float[Values, "bands 3 customers"]
+    shared: Float[Values, "bands patterns 2 customers"]
+    capacitor: Float[Values, " customers"]
+
+
+class Layout(NamedTuple):
+    """A grid with its customers."""
+
+    network: LinearGrid
+    customers: Customers
+    demand: Demand
 
 
 def phases_for(grid: Grid, meters: Sequence[Meter] | None) -> int:
     """Three if the grid has phases and they can differ at the meters, and else one."""
     if meters is None or not grid.has_phases:
         return 1
-    stated = any(meter.phase not in ("", _ALL) for meter in meters)
-    separate = any(load.phase != _ALL for bus in grid.buses for load in bus.loads)
-    return 3 if stated or separate or set(grid.bus_phases) != {_ALL} else 1
+    stated = any(meter.phase not in ("", PHASES) for meter in meters)
+    separate = any(load.phase != PHASES for bus in grid.buses for load in bus.loads)
+    return 3 if stated or separate or set(grid.bus_phases) != {PHASES} else 1
 
 
-def angles_matter(grid: Grid, circuit: Circuit, customers: Customers) -> bool:
-    """Whether the angles of three-phase voltages reach the meters' magnitudes. Without them, all is quicker.
-
-    They do between two phases, and through a delta winding. Above all customers, as at a substation, the
-    latter adds only to the imbalance of the source, whose size is fitted anyway.
-    """
-    turning = np.abs(np.asarray(circuit.ratio)[:, :3, 3:]).max(axis=(1, 2)) > 1e-6
-    served = np.isin(grid.graph.bus, np.asarray(customers.outlet_bus))
-    first, end = np.append(0, np.cumsum(served))[np.asarray(circuit.span)]
-    partway = grid.on_loop | ((end > first) & (end - first < served.sum()))
-    return bool((turning & partway).any() or np.abs(np.asarray(customers.weights)[:, 0, 3:]).max() > 1e-6)
+def loaded_buses(loads: LoadSpectrum) -> Bool[np.ndarray, " buses"]:
+    """The buses that have a load of their own; under a trace, all that may have one."""
+    if namespace(loads) is not np:
+        return np.ones(loads.mean.shape[-1], dtype=bool)
+    return np.asarray(np.asarray(loads.mean).any(axis=0) | np.asarray(loads.own).any(axis=(0, 1)))
 
 
-def one_for_each_bus(grid: Grid) -> Customers:
-    """The paper's layout, in which a column of readings is a bus."""
-    return _customers(
-        grid, 1, [(bus, _ALL) for bus in range(grid.n_buses)], [1.0] * grid.n_buses, 0, lambda size: size
-    )
+def layout_of(grid: Grid, loads: LoadSpectrum, meters: Sequence[Meter] | None) -> Layout:
+    """That of these meters or, without any, the paper's, in which a column of readings is a bus."""
+    phases, capacitors = phases_for(grid, meters), grid.bus_values("capacitor_kvar") / BASE_KW
+    network = linearized(grid, phases)
+    if meters is None:
+        bus, share = np.arange(grid.n_buses), np.ones(grid.n_buses)
+        customers = Customers(bus, np.ones((len(bus), 1), dtype=complex), bus, share == 0)
+        return Layout(network, customers, _demand(loads, customers, share, capacitors))
 
-
-def from_meters(
-    grid: Grid,
-    meters: Sequence[Meter],
-    loaded: Bool[np.ndarray, " buses"],
-    powered: Bool[np.ndarray, " meters"],
-    *,
-    movable: bool = False,
-) -> Customers:
-    """The layout of a meter table. `loaded` buses have a load, and `powered` meters measure theirs.
-
-    A `movable` one keeps its shapes when some of the meters hang elsewhere.
-    """
-    phases = phases_for(grid, meters)
     places = [_place(grid, meter, phases) for meter in meters]
-    at_bus = defaultdict(list)
-    for index, (bus, _) in enumerate(places):
-        at_bus[bus].append(index)
-    share, count = [0.0] * len(meters), 0
-    for bus in np.flatnonzero(loaded).tolist():
-        here = {index: places[index][1] for index in at_bus[bus]}
-        loads = _loads(grid, bus, set(here.values())) if phases == 3 else {_ALL: 1.0}
-        count += len(loads)
-        for phase, part in loads.items():
-            # If the meter table and the grid differ on a customer's phase, it is still one customer.
-            unloaded = [index for index, own in here.items() if len(own) == len(phase) and own not in loads]
-            owners = (
-                [index for index, own in here.items() if own == phase]
-                or [index for index, own in here.items() if phase in own and set(own) <= set(loads)]
-                or [index for index, own in here.items() if not own and powered[index]]
-                or unloaded
-            )
-            for index in owners:
-                share[index] += part / len(owners)
-            if not owners:
-                places.append((bus, phase))
-                share.append(part)
-    room = movable * _ROOM_STEP * math.ceil((max(count, len(meters)) + _SPARE) / _ROOM_STEP)
-    found = _customers(
-        grid, phases, places, share, len(meters), lambda size: room if size <= room else padded_size(size)
-    )
-    if movable and found.shared is None:
-        return replace(found, shared=to_jax(np.zeros(len(found.outlet_bus), dtype=bool)))
-    return found
+    share, premises = _shares(grid, places, loaded_buses(loads), phases), _premises(meters, places)
+    banks = np.flatnonzero(capacitors).tolist()
+    places += [(bus, PHASES) for bus in banks]
+    bus, unknown = np.array([one for one, _ in places]), np.array([not phase for _, phase in places])
+    weights = np.array([connection(grid, *place) if phases > 1 else [1 + 0j] for place in places])
+    customers = Customers(bus, weights, np.append(premises, np.arange(len(meters), len(bus))), unknown)
+    capacitor = np.append(np.zeros(len(share)), capacitors[banks])
+    demand = _demand(loads, customers, np.append(share, np.zeros(len(banks))), capacitor)
+    return _with_secondaries(grid, Layout(network, customers, demand), places[: len(meters)])
 
 
 def _place(grid: Grid, meter: Meter, phases: int) -> tuple[int, str]:
@@ -130,7 +98,7 @@ def _place(grid: Grid, meter: Meter, phases: int) -> tuple[int, str]:
     except InputError as error:
         raise InputError(f'meter "{meter.name}": {error}') from None
     if phases == 1:
-        return bus, _ALL
+        return bus, PHASES
     present = grid.bus_phases[bus]
     if not set(meter.phase) <= set(present):
         raise InputError(
@@ -139,53 +107,88 @@ def _place(grid: Grid, meter: Meter, phases: int) -> tuple[int, str]:
     return bus, meter.phase or (present if len(present) == 1 else "")
 
 
-def _loads(grid: Grid, bus: int, metered: set[str]) -> dict[str, float]:
-    """The share of a bus's load on each connection. A load on all phases is one only to a meter of all."""
-    parts: dict[str, float] = defaultdict(float)
-    given = [(load.phase, load.kw) for load in grid.buses[bus].loads if load.kw] or [(_ALL, 1.0)]
-    for phase, kw in given:
-        split = grid.bus_phases[bus] if phase == _ALL and _ALL not in metered else [phase]
+def _shares(
+    grid: Grid, places: list[tuple[int, str]], loaded: Bool[np.ndarray, " buses"], phases: int
+) -> list[float]:
+    """Each customer's share of its bus's load. Those that have no meter are appended to `places`."""
+    at_bus, share = defaultdict(list), [0.0] * len(places)
+    for index, (bus, _) in enumerate(places):
+        at_bus[bus].append(index)
+    for bus in np.flatnonzero(loaded).tolist():
+        here = {index: places[index][1] for index in at_bus[bus]}
+        loads = dict(_loads(grid, bus, set(here.values()))) if phases > 1 else {PHASES: (1.0, 1)}
+        for phase, (part, count) in loads.items():
+            # If the meter table and the grid differ on a customer's phase, it is still one customer.
+            owners = (
+                [index for index, own in here.items() if own == phase]
+                or [index for index, own in here.items() if phase in own and set(own) <= set(loads)]
+                or [index for index, own in here.items() if len(own) in (0, len(phase)) and own not in loads]
+            )
+            for index in owners:
+                share[index] += part / max(count, len(owners))
+            if len(owners) < count:
+                places.append((bus, phase))
+                share.append(part * (1 - len(owners) / count))
+    return share
+
+
+def _loads(grid: Grid, bus: int, metered: set[str]) -> Iterator[tuple[str, tuple[float, int]]]:
+    """Each connection's share of a bus's load, and its number of loads.
+
+    A load on all phases is split into them only where meters tell those apart.
+    """
+    parts, whole = defaultdict(list), not metered or PHASES in metered
+    loads = [load for load in grid.buses[bus].loads if load.kw]
+    if whole and len(loads) == len(PHASES) and len({(load.name, load.kw) for load in loads}) == 1:
+        loads = []
+    given = [(load.phase, load.kw, not load.generator) for load in loads] or [(PHASES, 1.0, True)]
+    for phase, kw, consumes in given:
+        split = grid.bus_phases[bus] if phase == PHASES and not whole else [phase]
         for one in split:
-            parts[one] += kw / len(split)
-    return {phase: kw / sum(parts.values()) for phase, kw in parts.items()}
+            parts[one].append((kw / len(split), consumes))
+    for phase, own in parts.items():
+        kws, consumers = zip(*own, strict=True)
+        yield phase, (sum(kws) / sum(kw for _, kw, _ in given), max(sum(consumers), 1))
 
 
-def _customers(
-    grid: Grid,
-    phases: int,
-    places: Sequence[tuple[int, str]],
-    share: Sequence[float],
-    meters: int,
-    room: Callable[[int], int],
-) -> Customers:
-    """The arrays for customers at these buses and phases, the first of which are `meters`."""
+def _premises(meters: Sequence[Meter], places: Sequence[tuple[int, str]]) -> Int[np.ndarray, " meters"]:
+    """Meters on one bus whose names follow each other, as their phases do. How alike they are is fitted."""
+    first, last = np.arange(len(meters)), None
+    for index in sorted(first.tolist(), key=lambda index: (places[index][0], meters[index].name)):
+        if last is not None and places[last][0] == places[index][0]:
+            before, phase = places[last][1], places[index][1]
+            if phase and len(before) == len(phase) and CONNECTIONS.index(before) < CONNECTIONS.index(phase):
+                first[index] = first[last]
+        last = index
+    return first
 
-    def rows(places: Sequence[tuple[int, str]]) -> Float[np.ndarray, "places 2 s"]:
-        c = (
-            np.array([connection(grid, *place) for place in places])
-            if phases == 3
-            else np.ones((len(places), 1))
-        )
-        return np.stack([np.hstack([c.real, -c.imag]), np.hstack([-c.imag, -c.real])], axis=1)
 
-    numbers = {place: index for index, place in enumerate(dict.fromkeys(places))}
-    outlet, unknown = (
-        np.array([numbers[place] for place in places]),
-        np.array([not phase for _, phase in places]),
+def _demand(
+    loads: LoadSpectrum, customers: Customers, share: Float[np.ndarray, " customers"], capacitor: np.ndarray
+) -> Demand:
+    xp, bands = namespace(loads), np.minimum(np.arange(BANDS), len(loads.own) - 1)
+    mean, own, shared = (
+        part[..., customers.bus] for part in jax.tree.leaves(jax.tree.map(xp.asarray, loads))
     )
-    outlets = [*numbers, *[places[0]] * (room(len(numbers)) - len(numbers))]
-    shared = np.bincount(outlet[:meters][~unknown[:meters]], minlength=len(outlets)) > 1
+    # The variances of separate loads add, and the amplitudes of one load's phases.
+    members, share = np.bincount(customers.premises)[customers.premises], share / BASE_KW
+    own = own[bands] * (share / members / BASE_KW)[None, None]
+    return Demand(mean * share[None], own, shared[bands] * share[None, None, None], capacitor)
 
-    def column(values: Sequence[float] | np.ndarray) -> Array:
-        return to_jax(padded(np.asarray(values), room(len(places))))
 
-    return Customers(
-        bus=column([bus for bus, _ in places]),
-        share=column(share),
-        outlet=column(outlet),
-        unknown_phase=column(unknown),
-        outlet_bus=to_jax(np.array([bus for bus, _ in outlets])),
-        weights=to_jax(rows(outlets)),
-        shared=to_jax(shared) if shared.any() else None,
-        spread=to_jax(rows([(bus, _ALL) for bus in range(grid.n_buses)])),
+def _with_secondaries(grid: Grid, layout: Layout, places: Sequence[tuple[int, str]]) -> Layout:
+    """Meters that share a place also share an unknown link to it, unless the grid has their street."""
+    network, customers, demand = layout
+    streets = np.isin(np.arange(grid.n_buses), grid.ends[~grid.tapped]) & (grid.bus_values("kv") < 1)
+    buses = np.unique([bus for (bus, _), count in Counter(places).items() if count > 1 and not streets[bus]])
+    if not len(buses):
+        return layout
+    usual = np.abs(np.asarray(LoadSpectrum.from_grid(grid).mean)[0]) / BASE_KW
+    load = np.where(usual[buses] > 0, usual[buses], usual[usual > 0].mean())
+    load /= network.present[buses].sum(axis=1)
+    moved = np.arange(len(network.bus))
+    moved[buses] = len(moved) + np.arange(len(buses))
+    network = network.with_links(
+        np.column_stack([-1 + 0 * buses, buses]), _SECONDARY_DROP / load, Kind.SECONDARY
     )
+    return Layout(network, customers._replace(bus=moved[customers.bus]), demand)

@@ -1,0 +1,119 @@
+"""From what was read to the study that a search works on."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtopo.analyses.common.loads import choose_loads
+from jaxtopo.analyses.common.scope import Scope, find_scope
+from jaxtopo.constants import CONSTANTS, Constants
+from jaxtopo.costs import Cost, Objective, pinned_by
+from jaxtopo.errors import some
+from jaxtopo.grid import Grid, Line
+from jaxtopo.io.meters import LoadData, MeterData
+from jaxtopo.likelihoods.field.series import Series, series_of
+from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings, as_measured
+from jaxtopo.priors import default_probabilities
+from jaxtopo.support.arrays import checked, to_jax
+
+Topology: TypeAlias = Literal["auto", "radial", "meshed"]
+
+# Coarse meters may agree by chance on fewer changes than this.
+_CHANGES = 12
+
+
+class PartOf(Cost):
+    """A cost of all lines as one of a few. The others are as `elsewhere` has them, and -1 is none of them."""
+
+    cost: Objective
+    elsewhere: Float[Array, " all_lines"]
+    lines: Int[Array, " lines"]
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        return self.cost(self.elsewhere.at[self.lines].set(b, mode="drop", wrap_negative_indices=False))
+
+
+class Study(NamedTuple):
+    """A grid whose lines all have their `prior`, with its loads, its meters and their readings."""
+
+    grid: Grid
+    loads: LoadSpectrum
+    readings: Readings
+    meters: tuple[Meter, ...]
+    topology: Topology = "auto"
+    prior: Objective | None = None
+    constants: Constants = CONSTANTS
+
+    def within(self, start: int, end: int | None = None) -> "Study":
+        """With only these rows of the readings."""
+        parts = self.readings.with_gaps(), self.readings.p_kw, self.readings.q_kvar
+        voltage, p_kw, q_kvar = (None if one is None else np.asarray(one)[start:end] for one in parts)
+        return self._replace(readings=as_measured(np.asarray(voltage), p_kw, q_kvar))
+
+    def series(self) -> Series:
+        """The readings made whole. The least step of any meter is taken for their resolution."""
+        steps = np.abs(np.diff(np.asarray(self.readings.with_gaps()), axis=0))
+        resolution = steps.min(where=steps > 1e-9, initial=1e-2)
+        return series_of(self.readings, np.array(resolution / np.sqrt(12)), self.constants)
+
+    @property
+    def metered(self) -> Bool[np.ndarray, " meters"]:
+        """The meters that have two voltages or more."""
+        return np.asarray(np.asarray(self.readings.observed).sum(axis=0) >= 2)
+
+
+def beliefs(
+    lines: Sequence[Line], live: int, prior: Objective | None, *, switches_only: bool
+) -> Float[np.ndarray, " lines"]:
+    """Each line's own prior probability of being closed, with the pins of `prior` on the first `live`."""
+    believed = default_probabilities(lines, line=1.0 if switches_only else 0.9 if prior is None else 0.5)
+    lower, upper = (
+        np.asarray(checked("a bound of the prior", bound, (), (live,))) for bound in pinned_by(prior)
+    )
+    believed[:live] = np.where(lower > 0, 1, np.where(upper < 1, 0, believed[:live]))
+    return believed
+
+
+def study_of(
+    whole: Grid,
+    believed: Float[np.ndarray, " lines"],
+    data: MeterData,
+    history: LoadData | None,
+    topology: Topology,
+    prior: Objective | None = None,
+) -> tuple[Scope, Study, list[str]]:
+    """The part of the grid that these readings speak about, the study of it, and notes on its loads."""
+    data, copies = _without_copies(whole, data)
+    read = [meter.bus for meter in compress(data.meters, np.isfinite(data.voltage_pu).sum(axis=0) >= 2)]
+    scope = find_scope(whole, believed, np.isin(whole.bus_names, read))
+    if prior is not None:
+        elsewhere = 1.0 * (whole.recorded & (believed > 0))
+        prior = PartOf(prior, to_jax(elsewhere), to_jax(np.flatnonzero(scope.lines)))
+    spectrum, notes = choose_loads(scope, whole, data, history)
+    kept = scope.buses[[whole.bus_index(meter.bus) for meter in data.meters]]
+    p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
+    window, meters = as_measured(data.voltage_pu[:, kept], p_kw, q_kvar), tuple(compress(data.meters, kept))
+    return scope, Study(scope.grid, spectrum, window, meters, topology, prior), [*notes, *copies]
+
+
+def _without_copies(grid: Grid, data: MeterData) -> tuple[MeterData, list[str]]:
+    """Of meters that read exactly alike, one stays if they are all next to it. Else nobody knows whose it is."""
+    alike, voltage, notes = defaultdict(list), data.voltage_pu.copy(), []
+    for index in np.flatnonzero((np.abs(np.diff(voltage, axis=0)) > 0).sum(axis=0) >= _CHANGES):
+        alike[np.nan_to_num(voltage[:, index]).tobytes()].append(index)
+    for group in (one for one in alike.values() if len(one) > 1):
+        first, *others = (grid.bus_index(data.meters[index].bus) for index in group)
+        near = np.isin(others, grid.ends[grid.recorded & (grid.ends == first).any(axis=1)]).all()
+        voltage[:, group[int(near) :]] = np.nan
+        fate = "only the first is used" if near else "they were set aside"
+        notes.append(
+            f"The voltages of {some(data.meters[index].name for index in group)} are identical, so {fate}."
+        )
+    return replace(data, voltage_pu=voltage) if notes else data, notes

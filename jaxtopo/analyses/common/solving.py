@@ -1,0 +1,190 @@
+"""One search of a study, on a problem whose shapes many grids share; and the fitted model on the host."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxtopo.analyses.common.posing import Study
+from jaxtopo.analyses.common.records import chances, records_prior
+from jaxtopo.inference.exploration import CENTRES, Question
+from jaxtopo.inference.posterior import solved
+from jaxtopo.inference.search import Space
+from jaxtopo.inference.weighing import Weighed
+from jaxtopo.likelihoods.field.customers import layout_of
+from jaxtopo.likelihoods.field.dense import Dense, Response, reader_rows
+from jaxtopo.likelihoods.field.pooling import Pooled, pooled
+from jaxtopo.likelihoods.field.problem import Problem, pack
+from jaxtopo.likelihoods.field.series import Series
+from jaxtopo.likelihoods.field.variances import Variances
+from jaxtopo.physics.linear import LinearGrid
+from jaxtopo.support.arrays import padded, padded_size, to_jax
+
+SPARES = 3
+"""The lines that the records may lack, for which every problem has room."""
+
+# Beyond this rung customers are pooled.
+_LIMIT = 128
+# The milliseconds that one gradient at each centre may take.
+_WORK = 24.0
+
+
+def closed_loops(study: Study, closed: Bool[np.ndarray, " lines"]) -> int:
+    """How many loops these lines close, if they supply every bus."""
+    return max(int(closed.sum()) - study.grid.n_radial, 0)
+
+
+def posed(
+    study: Study,
+    series: Series,
+    *,
+    closed: Bool[np.ndarray, " lines"] | None = None,
+    focus: Bool[np.ndarray, " meters"] | None = None,
+    buses: Int[np.ndarray, " some"] | None = None,
+) -> Pooled:
+    """As small as need be: with the lines in doubt, or in the one topology `closed`.
+
+    The meters in `focus` and these `buses` are not pooled.
+    """
+    grid, layout = study.grid, layout_of(study.grid, study.loads, study.meters)
+    network = layout.network
+    if closed is None:
+        free = (grid.on_loop & (grid.line_values("prior") < 1))[network.line] & (network.line >= 0)
+    else:
+        network = network.fixed(closed[network.line] | (network.line < 0))
+        free = np.zeros(len(network.line), dtype=bool)
+    chosen = padded(np.zeros(0, dtype=bool) if focus is None else focus, len(layout.customers.bus))
+    kept = np.isin(network.bus, () if buses is None else buses)
+    return pooled(layout._replace(network=network), series, free, chosen, kept, _LIMIT, SPARES)
+
+
+class Prediction(NamedTuple):
+    """The voltages at some places: `weights` @ the meters' residuals, less the drop of the known powers."""
+
+    weights: Float[np.ndarray, "bands places customers"]
+    response: Response
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A search's answer, with its problem at the parameters of the best topology. All is in NumPy."""
+
+    study: Study
+    pool: Pooled
+    problem: Problem
+    question: Question
+    found: Weighed
+
+    @property
+    def network(self) -> LinearGrid:
+        """That of the problem."""
+        return self.pool.layout.network
+
+    @property
+    def b(self) -> Float[np.ndarray, " links"]:
+        """The best topology."""
+        return np.asarray(self.found.topologies[0])
+
+    @property
+    def temperature(self) -> float:
+        """What divides the log-likelihood, the model's own error included."""
+        return self.study.constants.temperature * max(float(self.found.checks.dispersion), 1)
+
+    def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
+        """The grid's lines among the links, with one for those that the problem has no need of."""
+        links = np.flatnonzero(self.network.line >= 0)
+        lines = np.ones((*values.shape[:-1], self.study.grid.n_lines))
+        lines[..., self.network.line[links]] = values[..., links]
+        return lines
+
+    @cached_property
+    def variances(self) -> Variances:
+        """As fitted."""
+        return self.problem.variances()
+
+    @cached_property
+    def response(self) -> Response:
+        """That of the meters, in the best topology. This and all below need a dense problem."""
+        return self.response_under(self.b)
+
+    @cached_property
+    def precision(self) -> Float[np.ndarray, "bands customers customers"]:
+        """The inverse of their covariance."""
+        return np.linalg.inv(self.covariance(self.response, self.variances))
+
+    @cached_property
+    def residuals(self) -> Float[np.ndarray, "bands customers width"]:
+        """Their columns, without the drop of the known powers."""
+        voltage, power = self.problem.window.columns
+        whole = voltage + (0 if power is None else self.response.drop(power))
+        return np.asarray(whole * self.problem.window.metered[:, None])
+
+    def response_under(
+        self, b: Float[np.ndarray, " links"], probes: Complex[np.ndarray, "probes links phases"] | None = None
+    ) -> Response:
+        """That of the meters and of more readers, in any topology."""
+        problem = self.problem
+        return self._dense.response(b, problem.scale, problem.max_loops, probes)(self.variances)
+
+    def covariance(self, response: Response, variances: Variances) -> Float[np.ndarray, "bands n n"]:
+        """That of the meters, with their noise; the identity for customers that have none."""
+        metered = self.problem.window.metered
+        noise = np.where(metered, variances.noise, 1)[:, None] * np.eye(len(metered))
+        return np.asarray(self._dense.covariance(response, variances) * np.outer(metered, metered) + noise)
+
+    def prediction(
+        self, bus: Int[np.ndarray, " places"], weights: Complex[np.ndarray, "places phases"]
+    ) -> Prediction:
+        """That of the voltage at these buses of the network, from all meters."""
+        count, metered = self.problem.meters, self.problem.window.metered
+        response = self.response_under(self.b, reader_rows(self.network, bus, weights, len(self.b)))
+        cross = self._dense.covariance(response, self.variances)[:, count:] * metered
+        return Prediction(cross @ self.precision, Response(*(part[count:] for part in response)))
+
+    def left_out(
+        self, columns: Int[np.ndarray, " some"], residuals: Float[np.ndarray, "bands customers width"]
+    ) -> Float[np.ndarray, "bands some width"]:
+        """What all other meters fail to predict of these."""
+        rows = self.precision[:, columns]
+        return np.linalg.solve(rows[:, :, columns], rows @ residuals)
+
+    @property
+    def _dense(self) -> Dense:
+        assert isinstance(self.problem.evaluator, Dense)
+        return self.problem.evaluator
+
+
+def solve(
+    study: Study, pool: Pooled, *, search: bool = True, loops: int = 0, after: Solution | None = None
+) -> Solution:
+    """Weigh the topologies of `pool`, in which up to `loops` may be closed; or without `search`, only fit it.
+
+    It starts from the records, or where a search of the same customers on fewer links has ended.
+    """
+    network = pool.layout.network
+    loops = min(loops, len(network.graph.chords)) if search else len(network.graph.chords)
+    room = padded_size(max(loops, 2)) if pool.size else loops
+    spare = SPARES * (after is None)
+    problem = pack(
+        pool.layout, pool.series, pool.size, max_loops=room, spare=spare, constants=study.constants
+    )
+    start = recorded = np.asarray(problem.rest)
+    if after:
+        start = np.append(after.b[: len(after.network.line)], recorded[len(after.network.line) :])
+        problem = problem.at(to_jax(after.found.point)) if len(start) == len(after.b) else problem
+
+    doubtful, cycles = padded((chances(study, network) < 1) & search, len(recorded)), problem.evaluator.loops
+    bounds = np.where(doubtful, 0, recorded), np.where(doubtful, 1, recorded)
+    bounds[0][: len(network.line)] = ~doubtful[: len(network.line)]
+    bounds[1][: len(network.line)] = 1
+    movable = np.arange(len(recorded)) if pool.size else np.flatnonzero(np.any(cycles, axis=0) & doubtful)
+    movable = np.append(movable, np.full(int(not pool.size), len(recorded)))
+    space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
+    centres = np.clip(round(_WORK / problem.work), 2, CENTRES)
+    prior = records_prior(study, network, recorded, len(cycles))
+    question = Question(problem, prior, space, problem.constants, to_jax(np.ones(())), to_jax(centres))
+    found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
+    return Solution(study, pool, jax.device_get(problem).at(found.point), question, found)

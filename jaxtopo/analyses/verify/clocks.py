@@ -1,0 +1,87 @@
+"""Meters whose clocks are whole readings off, or that repeat each value: found from the readings alone."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import softmax
+
+from jaxtopo.analyses.common.posing import Study
+from jaxtopo.errors import some
+from jaxtopo.measurements.gaps import interpolate
+from jaxtopo.measurements.readings import as_measured
+
+# The most readings that a value is held for, or a clock is off: an hour, at five minutes.
+_MOST = 12
+
+
+def on_one_clock(study: Study) -> tuple[Study, list[str]]:
+    """With one reading for each value that was held, and each meter at its likeliest lag. Also notes on both."""
+    readings, names = study.readings, np.array([meter.name for meter in study.meters])
+    parts = [
+        np.array(readings.with_gaps()),
+        *(None if one is None else np.array(one) for one in (readings.p_kw, readings.q_kvar)),
+    ]
+    voltage, tables, notes = parts[0], [one for one in parts if one is not None], []
+    assert voltage is not None
+    period, offset = _periods(voltage, study.constants.wrong_clock)
+    for values in tables:
+        values[np.arange(len(voltage))[:, None] % period != offset] = np.nan
+    lags = _lags(voltage, study.constants.wrong_clock, study.constants.temperature)
+    rows = np.arange(len(voltage))[:, None] + lags
+    for values in tables:
+        values[:] = np.where(
+            (rows >= 0) & (rows < len(rows)), np.take_along_axis(values, rows % len(rows), 0), np.nan
+        )
+
+    for held in np.unique(period[period > 1]):
+        notes.append(
+            f"These meters change only every {held} readings, and count for less: {some(names[period == held], 20)}."
+        )
+    for lag in np.unique(lags[(lags != 0) & (period == 1)]):
+        off = f"{abs(lag)} reading{'s' * (abs(lag) > 1)} {'late' if lag > 0 else 'early'}"
+        notes.append(
+            f"These meters are stamped {off}, and were moved in time: {some(names[(lags == lag) & (period == 1)], 20)}."
+        )
+    return study._replace(readings=as_measured(voltage, *parts[1:])) if notes else study, notes
+
+
+def _periods(voltage: Float[np.ndarray, "times meters"], prior: float) -> Int[np.ndarray, "2 meters"]:
+    """The readings between each meter's changes, and the first row at which it may change."""
+    changed = np.abs(np.diff(voltage, axis=0, prepend=np.nan)) > 0
+    found, best = (
+        np.array([[1], [0]]).repeat(voltage.shape[1], 1),
+        np.full(voltage.shape[1], -np.log(prior / _MOST)),
+    )
+    for period in range(2, _MOST + 1):
+        counts = np.array([changed[offset::period].sum(axis=0) for offset in range(period)])
+        # By chance, all changes fall on one offset with this log-probability.
+        nats = (counts.max(axis=0) == counts.sum(axis=0)) * (counts.sum(axis=0) - 1) * np.log(period)
+        found[:, nats > best] = np.stack([0 * best + period, counts.argmax(axis=0)])[:, nats > best]
+        best = np.maximum(best, nats)
+    return found
+
+
+def _lags(
+    voltage: Float[np.ndarray, "times meters"], prior: float, temperature: float
+) -> Int[np.ndarray, " meters"]:
+    """By a regression of each meter's steps on those of the median meter. The prior of each lag is learnt."""
+    seen, times = np.isfinite(voltage), np.arange(len(voltage))[:, None]
+    if (read := seen.sum(axis=0) >= 2).sum() < 4:
+        return np.zeros(len(read), dtype=int)
+    common = np.append(0, np.median(np.diff(interpolate(voltage, seen)[:, read], axis=0), axis=1).cumsum())
+    last = np.vstack([np.full(len(read), -1), np.maximum.accumulate(np.where(seen, times, -1))[:-1]])
+    paired = seen & (last >= 0)
+    steps = np.where(paired, voltage - np.take_along_axis(voltage, last, 0), 0)
+    lags = np.arange(-(most := min(_MOST, len(voltage) // 6)), most + 1)
+    nats = np.zeros((len(lags), len(read)))
+    for row, lag in zip(nats, lags, strict=True):
+        shifted = common[np.clip(times[:, 0] - lag, 0, len(common) - 1)]
+        theirs = (shifted[:, None] - shifted[last]) * paired
+        explained = np.maximum((steps * theirs).sum(axis=0), 0) ** 2 / (
+            (steps**2).sum(axis=0) * (theirs**2).sum(axis=0) + 1e-300
+        )
+        row -= paired.sum(axis=0) / 2 * np.log1p(-explained * (1 - 1e-9)) / temperature
+    usual = np.where(lags == 0, 1, prior / 4 / np.maximum(lags**2, 1))
+    shown = softmax(nats + np.log(usual)[:, None], axis=0)
+    # Meters behind one concentrator share its clock, so each lag is the likelier for the others that have it.
+    others = (shown.sum(axis=1, keepdims=True) - shown) / len(read)
+    return np.asarray(lags[(nats + np.log(usual[:, None] + others)).argmax(axis=0)])

@@ -1,0 +1,185 @@
+"""The search over all hypotheses: the lines given the meters, and the meters given the lines, by turns."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxtopo.analyses.common.posing import Study
+from jaxtopo.analyses.common.solving import Solution, closed_loops, posed, solve
+from jaxtopo.analyses.verify.assignment import Assignment, Check, MeterRecords
+from jaxtopo.analyses.verify.missing import spare_ends, with_spares
+from jaxtopo.analyses.verify.places import Places, Review
+from jaxtopo.analyses.verify.switching import switching_in
+from jaxtopo.likelihoods.field.series import Series, most_alike
+
+# The most turns, and the meters of a large grid that are reviewed at once.
+_TURNS, _CHUNK = 5, 32
+
+
+class Judgement(NamedTuple):
+    """All that is concluded.
+
+    Attributes:
+        switchings: The first row after each. All else is about the readings from the last on.
+        meters: The posterior of each meter that has readings.
+        branches: That of the phase of each branch that has such a meter, by its line.
+        shuffled: Whether too many meters would have had to move, so that none has.
+    """
+
+    solution: Solution
+    records: MeterRecords
+    assignment: Assignment
+    switchings: tuple[int, ...]
+    meters: dict[int, Places]
+    branches: dict[int, Places]
+    shuffled: bool
+
+    @property
+    def closed(self) -> Bool[np.ndarray, " lines"]:
+        """The best topology, among the grid's own lines."""
+        return self.solution.by_line(self.solution.b) > 0
+
+
+def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
+    """Weigh the lines, the meters' places and the lines that may be missing, after the last switching."""
+    switchings: tuple[int, ...] = ()
+    while True:
+        records, series = MeterRecords(study, check), study.series()
+        first = _lines(records, records.filed, series)
+        row, log_odds = switching_in(first) if first.pool.size else (0, 0.0)
+        if log_odds <= 0:
+            break
+        study, switchings = study.within(row), (*switchings, row + sum(switchings[-1:]))
+
+    solution, assignment, shuffled = first, records.filed, False
+    for turn in range(_TURNS):
+        meters, branches = _reviewed(records, assignment, series, solution)
+        better = _improved(records, assignment, meters, branches)
+        phases, buses = records.moved(better)
+        at_fault = buses | phases & ("phases" not in check)
+        if shuffled := at_fault.sum() > max(study.constants.widespread * len(meters), 2):
+            solution, assignment = first, records.filed
+        if shuffled or better is assignment or turn == _TURNS - 1:
+            break
+        solution, assignment = _lines(records, better, series), better
+
+    closed = solution.by_line(solution.b) > 0
+    dense = solution if solution.pool.size else _fixed(records, assignment, series, closed, None)
+    if dense.pool.size and (
+        pairs := [one for one in spare_ends(dense) if np.isin(one, solution.network.bus).all()]
+    ):
+        loops = int(solution.question.space.max_loops)
+        solution = solve(solution.study, with_spares(solution.pool, pairs), loops=loops, after=solution)
+    return Judgement(solution, records, assignment, switchings, meters, branches, shuffled)
+
+
+def _lines(records: MeterRecords, assignment: Assignment, series: Series) -> Solution:
+    """The search of the lines. It allows one closed loop more than it finds, unless all must be radial."""
+    study = records.applied(assignment)
+    pool = posed(study, _muted(series, assignment), buses=_roots(records, None))
+    recorded = closed_loops(study, study.grid.recorded | (study.grid.line_values("prior") == 1))
+    loops = {"radial": 0, "auto": max(recorded + 1, 2), "meshed": study.grid.n_loops}[study.topology]
+    while True:
+        solution = solve(study, pool, loops=loops)
+        if not 0 < loops == closed_loops(study, solution.by_line(solution.b) > 0) < study.grid.n_loops:
+            return solution
+        loops *= 2
+
+
+def _muted(series: Series, assignment: Assignment) -> Series:
+    """A meter on none of this grid keeps its column for the next review, under noise that drowns it."""
+    return series._replace(noise=series.noise + assignment.aside)
+
+
+def _roots(records: MeterRecords, focus: Bool[np.ndarray, " meters"] | None) -> np.ndarray:
+    """The buses that a review needs besides the meters' own: where they are filed, and their branches start."""
+    if focus is None and len(records.filed.bus) > 3 * _CHUNK:
+        return np.zeros(0, dtype=int)
+    filed = records.filed.bus[slice(None) if focus is None else focus].tolist()
+    return np.array([*filed, *(records.branch_at[bus].root for bus in filed if bus in records.branch_at)])
+
+
+def _fixed(
+    records: MeterRecords,
+    assignment: Assignment,
+    series: Series,
+    closed: Bool[np.ndarray, " lines"],
+    focus: Bool[np.ndarray, " meters"] | None,
+) -> Solution:
+    """A fit in one topology, which lets even a large grid be pooled."""
+    study, series = records.applied(assignment), _muted(series, assignment)
+    return solve(
+        study, posed(study, series, closed=closed, focus=focus, buses=_roots(records, focus)), search=False
+    )
+
+
+def _reviewed(
+    records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
+) -> tuple[dict[int, Places], dict[int, Places]]:
+    """The posterior of each meter and branch. On a large grid, a few meters at a time are not pooled."""
+    meters: dict[int, Places] = {}
+    branches: dict[int, tuple[int, Places]] = {}
+    for chosen, part in _parts(records, assignment, series, solution):
+        review = Review(records, assignment, part)
+        meters |= {meter: review.of_meter(meter) for meter in np.flatnonzero(chosen).tolist()}
+        for line, count, places in review.of_branches(chosen):
+            branches[line] = max(branches.get(line, (0, places)), (count, places), key=lambda one: one[0])
+    return meters, {line: places for line, (_, places) in branches.items()}
+
+
+def _parts(
+    records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
+) -> Iterator[tuple[Bool[np.ndarray, " meters"], Solution]]:
+    count, whole = len(series.metered), solution.pool.size and solution.pool.alone.all()
+    if whole and np.isin(_roots(records, series.metered), solution.network.bus).all():
+        yield series.metered, solution
+        return
+    order = np.argsort(records.study.grid.graph.node[assignment.bus], kind="stable")
+    order, closed = order[series.metered[order]], solution.by_line(solution.b) > 0
+    # A misfiled meter's true place is likely to be that of the meter that it reads most like.
+    partner = most_alike(series.voltage, series.metered, 1).others[0]
+    for chunk in np.array_split(order, -(-len(order) // _CHUNK)):
+        chosen, focus = (np.isin(np.arange(count), some) for some in (chunk, [chunk, partner[chunk]]))
+        if (part := _fixed(records, assignment, series, closed, focus)).pool.size:
+            yield chosen, part
+
+
+def _improved(
+    records: MeterRecords, assignment: Assignment, meters: dict[int, Places], branches: dict[int, Places]
+) -> Assignment:
+    """With every branch and meter moved that is more likely elsewhere than not; the same object if none is.
+
+    The meters of a branch that moves wait for the next turn, as they were judged on its old phase.
+    """
+    bus, phase, aside = (part.copy() for part in assignment[:3])
+    turned, waiting = dict(assignment.branches), set[int]()
+    for branch in (one for one in records.branches if one.line in branches):
+        _, likeliest, chance = branches[branch.line].likeliest
+        if chance > 0.5 and likeliest != turned.get(branch.line, branch.phase):
+            turned[branch.line] = likeliest
+            waiting.update(branch.buses.tolist())
+    for meter, places in meters.items():
+        there, likeliest, chance = places.likeliest
+        here = (
+            (places.bus == -1)
+            if aside[meter]
+            else (places.bus == bus[meter]) & (places.phase == phase[meter])
+        )
+        if (
+            places.probability[here].sum() < min(chance, 0.25)
+            and bus[meter] not in waiting
+            and (phase[meter] or chance > 0.5)
+        ):
+            aside[meter] = there < 0
+            bus[meter], phase[meter] = (
+                (records.filed.bus[meter], records.filed.phase[meter]) if there < 0 else (there, likeliest)
+            )
+    same = all(np.array_equal(*pair) for pair in zip((bus, phase, aside), assignment[:3], strict=True))
+    turned = {
+        branch.line: turned[branch.line]
+        for branch in records.branches
+        if turned.get(branch.line, branch.phase) != branch.phase
+    }
+    return assignment if same and not waiting else Assignment(bus, phase, aside, turned)

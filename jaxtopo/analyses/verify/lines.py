@@ -1,0 +1,93 @@
+"""From the posterior of the lines to their probabilities: where a check has failed, they are the prior's."""
+
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxtopo.analyses.common.scope import Scope
+from jaxtopo.analyses.verify.judgement import Judgement
+from jaxtopo.analyses.verify.reach import lines_near
+from jaxtopo.analyses.verify.report import Alternative, MissingLine
+from jaxtopo.constants import DECISIVE
+from jaxtopo.physics.linear import Kind
+
+_LEAST_ALTERNATIVE = 0.001
+# No line is surer than this for its prior alone, where the readings speak against the model.
+_MOST_PRIOR = 0.9
+
+
+class Lines(NamedTuple):
+    """What is said of the lines of a study.
+
+    Attributes:
+        closed: The best topology.
+        blind: The lines that no meter can judge, which keep their records and their prior.
+        withheld: Those near a failed check.
+        misfit: How badly each bus is explained; above one is a failure.
+    """
+
+    closed: Bool[np.ndarray, " lines"]
+    probability: Float[np.ndarray, " lines"]
+    blind: Bool[np.ndarray, " lines"]
+    withheld: Bool[np.ndarray, " lines"]
+    misfit: Float[np.ndarray, " buses"]
+    missing: tuple[MissingLine, ...]
+    alternatives: tuple[Alternative, ...]
+
+
+def lines_of(judgement: Judgement, scope: Scope) -> Lines:
+    """Those of `scope`."""
+    solution, grid, assignment = judgement.solution, scope.grid, judgement.assignment
+    network, found, closed = solution.network, solution.found, judgement.closed
+    probability, prior = solution.by_line(np.asarray(found.probability)), grid.line_values("prior")
+
+    misfit, read = np.zeros(grid.n_buses), solution.study.metered & ~assignment.aside
+    np.maximum.at(
+        misfit, assignment.bus[read], np.asarray(found.checks.misfit)[solution.pool.column[: len(read)][read]]
+    )
+    metered = np.isin(np.arange(grid.n_buses), assignment.bus[read])
+    if judgement.shuffled or not found.ok:
+        misfit = metered * (2 + np.nan_to_num(misfit))
+    spares = np.flatnonzero(network.kind == Kind.SPARE)
+    ends, chances = network.bus[network.ends[spares]], np.asarray(found.probability)[spares]
+    # Spares that stand for the same line share its probability.
+    if chances.sum() > DECISIVE:
+        misfit[ends[chances.argmax()]] = np.maximum(misfit[ends[chances.argmax()]], 2)
+    missing = (
+        MissingLine(*(grid.bus_names[bus] for bus in pair), round(float(p), 6))
+        for pair, p in zip(ends, chances, strict=True)
+    )
+
+    # A bus whose only meter belongs elsewhere may as well be fed from there.
+    emptied = (scope.metered & ~metered)[grid.ends].any(axis=1)
+    blind = scope.unseen(closed)
+    withheld = (lines_near(grid, closed, metered, misfit > 1) | emptied) & (prior < 1)
+    probability = np.where(
+        withheld, prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR), np.where(blind, prior, probability)
+    )
+    alternatives = tuple(
+        Alternative(
+            *(tuple(compress(grid.line_names, one)) for one in (closed & ~other, other & ~closed)),
+            round(weight, 6),
+        )
+        for other, weight in zip(
+            solution.by_line(np.asarray(found.topologies)) > 0, found.weights.tolist(), strict=True
+        )
+        if weight >= _LEAST_ALTERNATIVE
+        and (other != closed).any()
+        and not (other != closed)[withheld | blind].any()
+    )
+    likely = sorted(
+        (one for one in missing if one.probability >= 1 - DECISIVE), key=lambda one: -one.probability
+    )
+    return Lines(
+        np.where(blind, grid.recorded | (prior == 1), closed),
+        probability,
+        blind,
+        withheld,
+        misfit,
+        tuple(likely),
+        alternatives,
+    )

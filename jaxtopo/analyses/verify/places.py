@@ -1,0 +1,148 @@
+"""The evidence for each place of a meter, and for each phase of a branch, given all the other meters.
+
+It is left out, and the voltage at every place predicted from the rest. Its own variance is fitted afresh for
+each place, and all other parameters are shared.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import softmax
+
+from jaxtopo.analyses.common.solving import Solution
+from jaxtopo.analyses.verify.assignment import Assignment, MeterRecords, connections_like
+from jaxtopo.analyses.verify.missing import hops
+from jaxtopo.grid.wiring import PHASES
+from jaxtopo.likelihoods.field.customers import loaded_buses
+from jaxtopo.physics.linear import Kind
+from jaxtopo.physics.phases import connection
+
+
+class Places(NamedTuple):
+    """Where a meter or a branch may be, with -1 for a bus on none of this grid, and the probability of each."""
+
+    bus: Int[np.ndarray, " places"]
+    phase: np.ndarray
+    probability: Float[np.ndarray, " places"]
+
+    @property
+    def likeliest(self) -> tuple[int, str, float]:
+        """Its bus, phase and probability."""
+        best = self.probability.argmax()
+        return int(self.bus[best]), str(self.phase[best]), float(self.probability[best])
+
+
+class Review:
+    """What a dense solution says of the meters that are columns of their own in it."""
+
+    def __init__(self, records: MeterRecords, assignment: Assignment, solution: Solution) -> None:
+        self._records, self._assignment, self._solution = records, assignment, solution
+        grid, network = records.study.grid, solution.network
+        # A meter hangs on its bus's secondary if that has one, which comes later.
+        self._node = {bus: node for node, bus in enumerate(network.bus.tolist()) if bus >= 0}
+        kinds = {*records.filed.phase.tolist(), *assignment.phase.tolist(), *((records.phased and "a") or ())}
+        places = [
+            (bus, phase)
+            for bus in self._node
+            for phase in (
+                sorted({one for kind in kinds for one in connections_like(grid, bus, kind)})
+                if records.phased
+                else [PHASES]
+            )
+        ]
+        self._bus, self._phase = (
+            np.array([bus for bus, _ in places]),
+            np.array([phase for _, phase in places]),
+        )
+        self._actual = np.array([records.actual(assignment, *place) for place in places])
+        self._size, self._nodes = (
+            np.char.str_len(self._phase),
+            np.array([self._node[bus] for bus, _ in places]),
+        )
+        turned, customers = solution.study.grid, solution.pool.layout.customers
+        rows = zip(self._bus.tolist(), self._actual.tolist(), strict=True)
+        weights = np.array([connection(turned, *place) if records.phased else [1 + 0j] for place in rows])
+
+        # After the places come the customers' own, and last the voltage upstream of all sources.
+        upstream = network.ends[network.kind == Kind.UPSTREAM, 0]
+        prediction = solution.prediction(
+            np.concatenate([self._nodes, customers.bus, upstream]),
+            np.vstack([weights, customers.weights, np.full((1, network.phases), 1 / network.phases)]),
+        )
+        power, width = solution.problem.window.columns.power, int(solution.problem.window.counts.max())
+        known = 0 if power is None else prediction.response.drop(power)
+        self._weights = prediction.weights[1:]
+        self._voltage = (prediction.weights @ solution.residuals - known)[1:, :, :width]
+        self._hops = hops(network, network.kind < Kind.SPARE)
+
+        # Where most loads have a meter, one that has none is the likelier to be a misfiled meter's.
+        loaded, filed = (
+            loaded_buses(records.study.loads),
+            np.bincount(records.filed.bus, minlength=grid.n_buses) > 0,
+        )
+        covered = (filed & loaded).sum() / (loaded.sum() + 1)
+        self._vacancy = np.where(filed, 1 - covered, 1.0) * (loaded | filed)
+
+    def of_meter(self, meter: int) -> Places:
+        """The posterior of its place."""
+        records, constants = self._records, self._records.study.constants
+        home, stated = int(records.filed.bus[meter]), str(records.filed.phase[meter])
+        wrong_phase, wrong_bus = records.shares(self._assignment)
+        sizes = [len(one) for one in connections_like(records.study.grid, home, stated)] or [len(stated)]
+        chosen = np.flatnonzero(np.isin(self._size, sizes) & (self._vacancy[self._bus] > 0))
+        bus, at_home = self._bus[chosen], self._bus[chosen] == home
+
+        options = np.bincount(bus)[bus]
+        alike = self._actual[chosen] == records.actual(self._assignment, home, stated)
+        phase = np.where(alike, 1 - wrong_phase, wrong_phase / 2) if stated else 1 / options
+        near = phase * ~at_home * self._vacancy[bus] / (1 + self._hops[self._node[home], self._nodes[chosen]])
+        prior = (1 - wrong_bus) * phase * at_home / (phase @ at_home or 1)
+        prior += wrong_bus * (1 - constants.off_grid) * near / (near.sum() or 1)
+
+        costs = self._costs(self._solution.pool.column[[meter]], chosen, None)
+        with np.errstate(divide="ignore"):
+            probability = softmax(np.log(np.append(prior, wrong_bus * constants.off_grid)) - costs)
+        return Places(np.append(bus, -1), np.append(self._phase[chosen], ""), probability)
+
+    def of_branches(self, meters: Bool[np.ndarray, " meters"]) -> Iterator[tuple[int, int, Places]]:
+        """For each branch with some of these meters: its line, their number, and the posterior of its phase."""
+        records, assignment = self._records, self._assignment
+        wrong, usable = records.shares(assignment)[0], meters & ~assignment.aside
+        for branch in records.branches:
+            members = np.flatnonzero(usable & np.isin(assignment.bus, branch.buses))
+            chosen = np.flatnonzero((self._bus == branch.root) & (self._size == 1))
+            if len(members) and len(chosen):
+                phases = self._phase[chosen]
+                now = chosen[phases == assignment.branches.get(branch.line, branch.phase)]
+                costs = self._costs(self._solution.pool.column[members], chosen, int(now[0]))[:-1]
+                prior = np.where(phases == branch.phase, 1 - wrong, wrong / (len(phases) - 1))
+                yield (
+                    branch.line,
+                    len(members),
+                    Places(self._bus[chosen], phases, softmax(np.log(prior) - costs)),
+                )
+
+    def _costs(
+        self, columns: Int[np.ndarray, " some"], places: Int[np.ndarray, " places"], now: int | None
+    ) -> Float[np.ndarray, " places+1"]:
+        """Those of the mean of these columns, if it hung at each place and not at `now`; last, at none.
+
+        A meter on none of this grid shares at most the voltage upstream, in any proportion.
+        """
+        solution, window, width = self._solution, self._solution.problem.window, self._voltage.shape[-1]
+        errors = solution.left_out(columns, solution.residuals)[1:, :, :width]
+        rows = np.append(places, [len(self._bus) + columns[0] if now is None else now, -1])
+        predicted = self._voltage[:, rows] - self._weights[:, rows[:, None], columns] @ errors
+        own = errors.mean(axis=1, keepdims=True) + predicted[:, -2:-1]
+        # Each band counts by the inverse of what such a meter has to itself there.
+        scale = 1 / np.sqrt(window.typical[1:, None, None])
+        own, predicted = own * scale, predicted * scale
+        upstream = predicted[:, -1:]
+        fitted = upstream * np.sum(own * upstream) / (np.sum(upstream**2) + 1e-300)
+        squares = ((own - np.concatenate([predicted[:, :-2], fitted], axis=1)) ** 2).sum(axis=(0, 2))
+        count = window.counts[1:].sum()
+        costs = count / 2 * np.log(squares + 1e-300) / solution.temperature
+        # Fitting that proportion costs what one more parameter does.
+        return np.asarray(costs + np.log(count) / 2 * (np.arange(len(costs)) == len(places)))

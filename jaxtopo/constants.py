@@ -1,0 +1,54 @@
+"""Every number that can move a probability of `posterior` or `verify`.
+
+`python -m benchmarks.constants` refits those in `TUNED` to the log loss of the tuning trials. The others are
+beliefs about grids and meters, or set the effort.
+"""
+
+from typing import Annotated, NamedTuple
+
+DECISIVE = 0.95
+"""A verdict is a probability of at least this, and nothing else."""
+
+
+class Constants(NamedTuple):
+    """Each has its unit and its reason. A spread is the scale of a parameter's prior."""
+
+    temperature: Annotated[float, "1", "Divides the likelihood: a load's spike shows in every band"] = 1.8
+    freedom: Annotated[float, "degrees", "Of Student's t in time, so that no moment dominates"] = 4.0
+    neighbours: Annotated[int, "meters", "The most alike others, which fill gaps and check the fit"] = 4
+    clock_spread: Annotated[float, "intervals", "How far a good clock is off"] = 0.12
+    tails: Annotated[float, "spreads", "Beyond this a prior's cost grows only linearly"] = 2.0
+    level_spread: Annotated[float, "log variance", "Only the rough size of each part is known"] = 2.5
+    band_spread: Annotated[float, "log variance", "How far one band strays from that size"] = 0.7
+    load_spread: Annotated[float, "log variance", "A customer against its statistics"] = 0.9
+    sun_spread: Annotated[float, "1", "A customer's part in unrecorded solar power"] = 1.0
+    service_spread: Annotated[float, "log variance", "The drop on one service line against the usual"] = 1.0
+    service_coupling: Annotated[float, "1", "How far that drop grows with the customer's load"] = 0.5
+    noise_spread: Annotated[float, "log variance", "One meter's noise against the usual"] = 0.4
+    ratio_spread: Annotated[float, "kvar/kW", "The loads' power factor against the records"] = 0.15
+    length_spread: Annotated[float, "log ohm", "A line against its records"] = 0.25
+    guess_spread: Annotated[float, "log ohm", "A line that the records lack against our guess"] = 1.0
+    gain_error: Annotated[float, "pu", "A class 0.5 meter's fixed error"] = 0.002
+    tap_error: Annotated[float, "pu", "The unknown level of a source or ratio of a transformer"] = 0.03
+    moved_odds: Annotated[float, "odds", "Of one more open point having moved since the records"] = 0.6
+    loop_odds: Annotated[float, "odds", "Of one closed loop more or fewer than the records have"] = 0.0025
+    missing_line: Annotated[float, "probability", "That a closed line is not in the records"] = 0.03
+    switching: Annotated[float, "probability", "That the topology changes within the window"] = 0.03
+    wrong_clock: Annotated[float, "probability", "That a meter's clock is whole readings off"] = 0.01
+    wrong_phase: Annotated[float, "probability", "That a recorded phase is wrong, if checked"] = 0.08
+    wrong_bus: Annotated[float, "probability", "That a recorded bus is wrong, if checked"] = 0.04
+    unchecked: Annotated[float, "1", "The factor on those two where no check is asked for"] = 0.1
+    off_grid: Annotated[float, "probability", "That a misfiled meter is on none of this grid"] = 0.05
+    misfit_ratio: Annotated[
+        float, "variance", "Predicting a meter this much worse than its like do fails"
+    ] = 3.0
+    widespread: Annotated[float, "share", "With this many meters at fault, the fault is not local"] = 0.25
+    witnesses: Annotated[int, "buses", "So many that fit vouch for the lines above a misfit"] = 3
+    reach: Annotated[float, "nats", "A rival that stays this far behind is fitted no further"] = 14.0
+    recovery: Annotated[float, "share", "What a rival without a fit keeps of its deficit"] = 0.2
+    tolerance: Annotated[float, "nats", "A fit ends when it expects to gain less"] = 0.003
+
+
+CONSTANTS = Constants()
+
+TUNED = ("temperature", "load_spread", "service_spread", "noise_spread", "length_spread", "moved_odds")
