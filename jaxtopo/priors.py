@@ -5,7 +5,6 @@ constraint, not in the cost.
 """
 
 from collections.abc import Iterable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -45,8 +44,6 @@ class BernoulliPrior(Cost):
     # since `jax.grad` refuses leaves of booleans.
     _pins: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     _traced_pins: Bool[Array, "2 lines"] | None
-    # What stored sweeps know it by.
-    _described_by: ClassVar = ("log_odds_open", "surely_closed", "surely_open")
 
     def __init__(self, probability: ArrayLike) -> None:
         closed = checked("probability", probability, (None,))
@@ -103,7 +100,6 @@ class _PairPrior(Cost):
     _pairs: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     strength: Float[Array, ""] | Float[Array, " pairs"]
     _lines: int = eqx.field(static=True)
-    _described_by: ClassVar = ("pairs", "strength", "_lines")
 
     def __init__(self, grid: Grid, pairs: list[tuple[str, str]], strength: ArrayLike = 5.0) -> None:
         if any(isinstance(pair, str) or len(set(pair)) != 2 or len(pair) != 2 for pair in pairs):

@@ -2,6 +2,7 @@
 
 A centre is a topology whose neighbours are all proposed. They are screened at the centre's parameters, which
 favours the centre, and those that come near get a fit of their own. The best that is left is the next centre.
+Fitted parameters can hide a wrong centre from its neighbours, so a descent without them proposes a leap too.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ CENTRES = 24
 """The most topologies whose neighbours are all weighed, unless more are asked for."""
 
 # The effort: the milliseconds that one step of all fits may take, and bounds on their number and steps.
-_WORK, _FITS, _STEPS = 400, (24, 256), 400
+_WORK, _FITS, _STEPS = 800, (24, 256), 400
 
 
 class Question(eqx.Module):
@@ -78,7 +79,7 @@ class Centres(NamedTuple):
         """That of a flat index."""
         centre, column = jnp.divmod(index, self.key.shape[1])
         moves = jax.tree.map(lambda part: part[centre], self.moves)
-        return jnp.where(column == 0, moves.b, space.apply(moves, jnp.maximum(column - 1, 0)))
+        return space.apply(moves, column - 1)
 
 
 class Explored(NamedTuple):
@@ -95,7 +96,7 @@ def combined(
     costs: Float[Array, "centres columns"], fitted: Bool[Array, "centres columns"], recovery: float
 ) -> Float[Array, "centres columns"]:
     """The evidence, where those that had no fit are taken to make up all but `recovery` of their deficit."""
-    return jnp.where(fitted, costs, recovery * costs + (1 - recovery) * costs[:, :1])
+    return jnp.where(fitted | (costs < costs[:, :1]), costs, recovery * costs + (1 - recovery) * costs[:, :1])
 
 
 def evidence_of(explored: Explored, recovery: float) -> Float[Array, "centres columns"]:
@@ -110,7 +111,17 @@ def evidence_of(explored: Explored, recovery: float) -> Float[Array, "centres co
 
 
 class _State(NamedTuple):
-    """`queue` holds the screened costs of the last centre's rivals that are yet to get a fit."""
+    """The search between two fits.
+
+    Attributes:
+        used: The number of centres.
+        epoch: How many of them were the best so far.
+        b: The last centre, or the next.
+        queue: What the last centre's rivals that are yet to get a fit may at best cost.
+        leap: Where the last descent ended.
+        leaping: Whether that is yet to get a fit.
+        leapt: Its cost, until it becomes a centre.
+    """
 
     found: Explored
     used: Int[Array, ""]
@@ -118,16 +129,17 @@ class _State(NamedTuple):
     b: Float[Array, " lines"]
     fit: Minimum
     queue: Float[Array, " columns"]
-    descending: Bool[Array, ""]
+    leap: Float[Array, " lines"]
+    leaping: Bool[Array, ""]
+    leapt: Float[Array, ""]
     going: Bool[Array, ""]
-    rounds: Int[Array, ""]
 
 
 def explore(question: Question, starts: Float[Array, "starts lines"], room: int) -> Explored:
     """Search from the first of `starts`, and from the others if they lead to something better."""
     model, space = question.model, question.space
     b, point, zero = space.nearest(starts[0]), model.start, jnp.zeros((), int)
-    slots = room + bool(len(point)) * int(np.clip(_WORK / max(model.work, 1e-9), *_FITS))
+    slots = 2 * room + bool(len(point)) * int(np.clip(_WORK / max(model.work, 1e-9), *_FITS))
     never = jnp.full((room, 1 + len(space.loops) * len(space.movable)), jnp.inf, float)
 
     def blank(like: object, *axes: int) -> object:
@@ -149,10 +161,12 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
         state, _ = jax.lax.while_loop(
             lambda carry: carry[1], lambda carry: _fitted(question, carry[0]), (state, yes)
         )
-        state = jax.lax.cond(state.going, lambda: _proposed(question, state, starts), lambda: state)
-        return state._replace(rounds=state.rounds + 1)
+        proposed: _State = jax.lax.cond(
+            state.going, lambda: _proposed(question, state, starts), lambda: state
+        )
+        return proposed
 
-    first = _State(found, zero, zero, b, fit, never[0], yes, yes, zero)
+    first = _State(found, zero, zero, b, fit, never[0], b, ~yes, -never[0, 0], yes)
     return jax.lax.while_loop(lambda state: state.going, round_, first).found
 
 
@@ -163,38 +177,52 @@ def _key(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+
 
 
 def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]:
-    """One fit: of the next rival, or if none is left, of the next centre. And whether it was a rival's."""
+    """One fit: of the leap, or else of the next rival, or else of the next centre. And whether more follow."""
     found, space, constants = state.found, question.space, question.constants
     centres, fits, divisor = found.centres, found.fits, question.divisor(found.checks)
-    column, best = state.queue.argmin(), found.fit.value / divisor + question.prior(found.b)
-    spent = (fits.key >= 0).sum() - state.used >= len(fits.key) - len(centres.key)
-    rival = jnp.isfinite(state.queue[column]) & ~spent
+    column, leading = state.queue.argmin(), found.fit.value / divisor + question.prior(found.b)
+    best = jnp.minimum(leading, state.leapt)
+    spent = (fits.key >= 0).sum() - state.used >= len(fits.key) - 2 * len(centres.key) + (
+        not fits.point.size
+    ) * len(fits.key)
+    rival = state.leaping | ((state.queue[column] < best + constants.reach) & ~spent)
 
-    def of_rival() -> tuple[Array, Array, Array, Array]:
-        index = (state.used - 1) * len(state.queue) + column
-        ceiling = (best + constants.reach - centres.prior.ravel()[index]) * divisor
-        return centres.topology(space, index), state.fit.point, ceiling, jnp.array(True)
+    def of_rival() -> tuple[Array, Array, Array]:
+        b = centres.topology(space, (state.used - 1) * len(state.queue) + column)
+        return jnp.where(state.leaping, state.leap, b), state.leaping, jnp.array(True)
 
-    def of_centre() -> tuple[Array, Array, Array, Array]:
+    def of_centre() -> tuple[Array, Array, Array]:
         totals = evidence_of(found, constants.recovery) / divisor + centres.prior
-        index = jnp.where(jnp.isin(centres.key, centres.key[:, 0]), jnp.inf, totals).argmin()
-        behind = jnp.where(
-            jnp.isin(centres.key.ravel()[index], centres.key[:, 0]), jnp.inf, totals.ravel()[index] - best
-        )
+        totals = jnp.append(state.leapt, jnp.where(jnp.isin(centres.key, centres.key[:, 0]), jnp.inf, totals))
+        index, behind = totals.argmin(), totals.min() - jnp.nan_to_num(leading)
         # What is half of the reach behind has no weight itself, but a neighbour of it may.
-        wanted = (behind < 0) | ((behind < constants.reach / 2) & ~spent)
-        going = state.descending | (wanted & (state.used < question.centres))
-        b = jnp.where(state.descending, state.b, centres.topology(space, index))
-        slot = fits.slot(_key(b)[0])
-        return b, jnp.where(slot < 0, state.fit.point, fits.point[slot]), jnp.full((), jnp.inf, float), going
+        wanted = (behind < constants.reach / 2) & ~spent & (state.used < question.centres)
+        going = wanted | ((behind < 0) & (state.used < len(centres.key)))
+        b = jnp.where(index == 0, state.leap, centres.topology(space, index - 1))
+        return b, (behind < 0) & ((index > 0) | (state.used == 0)), going
 
-    b, start, ceiling, going = jax.lax.cond(rival, of_rival, of_centre)
-    fit = evidence(question, b, state.fit._replace(point=start), ceiling, going * _STEPS)
-    as_rival = state._replace(
-        found=found._replace(fits=_entered(fits, b, fit, state.epoch)),
-        queue=state.queue.at[column].set(jnp.inf),
+    # Whatever may take the lead is fitted from the first guess, so that the way there leaves no trace.
+    b, afresh, going = jax.lax.cond(rival, of_rival, of_centre)
+    slot = fits.slot(_key(b)[0])
+    start = state.fit._replace(point=jnp.where(rival | (slot < 0), state.fit.point, fits.point[slot]))
+    start = select(
+        afresh, start._replace(point=question.model.start, curvature=question.model.curvature()), start
     )
-    return select(rival, as_rival, state._replace(b=b, fit=fit, going=going)), rival
+    ceiling = jnp.where(rival & ~afresh, (best + constants.reach - question.prior(b)) * divisor, jnp.inf)
+    fit = evidence(question, b, start, ceiling, going * _STEPS)
+    fit = select(
+        (slot >= 0) & (fits.cost[slot] < fit.value),
+        fit._replace(point=fits.point[slot], value=fits.cost[slot]),
+        fit,
+    )
+
+    state = state._replace(
+        found=found._replace(fits=select(going, _entered(fits, b, fit, state.epoch), fits))
+    )
+    as_leap = state._replace(leaping=~rival, leapt=fit.value / divisor + question.prior(b))
+    as_rival = select(state.leaping, as_leap, state._replace(queue=state.queue.at[column].set(jnp.inf)))
+    leapt = jnp.where((b == state.leap).all(), jnp.inf, state.leapt)
+    return select(rival, as_rival, state._replace(b=b, fit=fit, leapt=leapt, going=going)), rival
 
 
 def evidence(
@@ -211,64 +239,61 @@ def evidence(
 
 
 def _entered(fits: Fits, b: Float[Array, " lines"], fit: Minimum, epoch: Int[Array, ""]) -> Fits:
-    """With this fit, unless its topology has had a better one."""
     key = _key(b)[0]
     slot = jnp.where(fits.key == key, 2, fits.key < 0).argmax()
-    point, cost = select(
-        fit.value < fits.cost[slot], (fit.point, fit.value), (fits.point[slot], fits.cost[slot])
-    )
-    return Fits(*(part.at[slot].set(new) for part, new in zip(fits, (key, point, cost, epoch), strict=True)))
+    return Fits(*(part.at[slot].set(new) for part, new in zip(fits, (key, *fit[:2], epoch), strict=True)))
 
 
 def _proposed(question: Question, state: _State, starts: Float[Array, "starts lines"]) -> _State:
-    """Screen the neighbours of the topology just fitted. Go on to a better one, or else make it a centre."""
-    found, space, constants, (b, fit) = state.found, question.space, question.constants, state[3:5]
-    checks, old = question.model.check(b, fit.point), question.divisor(found.checks)
+    """Make a centre of the topology just fitted: screen its neighbours and, if it leads, look for a leap."""
+    found, model, space, (b, fit) = state.found, question.model, question.space, state[3:5]
+    checks, old = model.check(b, fit.point), question.divisor(found.checks)
     leading = ~(fit.value / old + question.prior(b) >= found.fit.value / old + question.prior(found.b))
-    divisor, screen = jnp.where(leading, question.divisor(checks), old), question.model.by_topology(fit.point)
-    total, free = (
-        fit.value / divisor + question.prior(b),
-        leading & (state.rounds < 2 * len(found.centres.key)),
-    )
+    divisor = jnp.where(leading, question.divisor(checks), old)
 
-    def from_start(index: Int[Array, ""], best: Descent) -> Descent:
-        start, cost = select(
-            index == 0, (b, total), (space.nearest(starts[index]), jnp.full((), jnp.inf, float))
-        )
-        end = descend(space, lambda b: screen(b) / divisor + question.prior(b), start, cost, move=free)
-        return select((index == 0) | (end.cost < best.cost - MIN_GAIN), end, best)
+    def descent(index: Int[Array, ""], carry: tuple[Descent, Descent]) -> tuple[Descent, Descent]:
+        """The first stays at the centre, the second starts there, and the others at the other `starts`."""
+        screen = model.by_topology(jnp.where(index == 0, fit.point, model.neutral(fit.point)))
+        start = jnp.where(index < 2, b, space.nearest(starts[index - 1]))
+        end = descend(space, lambda b: screen(b) / divisor + question.prior(b), start, move=index > 0)
+        further = (index > 0) & (end.cost < carry[1].cost - MIN_GAIN)
+        return select(index == 0, end, carry[0]), select(further, end, carry[1])
 
     moves = space.moves(b)
-    unmoved = Descent(b, total, jnp.zeros(moves.allowed.shape))
-    end = jax.lax.fori_loop(0, jnp.where(state.rounds == 0, len(starts), 1), from_start, unmoved)
-
-    prior = jnp.append(question.prior(b), space.costs(question.prior, moves, moves.allowed))
-    totals = jnp.append(total, end.neighbours)
+    none = Descent(b, jnp.full((), jnp.inf, float), jnp.zeros(moves.allowed.shape))
+    around, leap = jax.lax.fori_loop(
+        0, 1 + leading * jnp.where(state.used == 0, len(starts), 1), descent, (none, none)
+    )
+    prior = jnp.append(*space.costs(question.prior, moves, moves.allowed, jnp.array(True)))
+    totals = jnp.append(fit.value / divisor + prior[0], around.neighbours)
     screened = jnp.where(jnp.isfinite(totals), (totals - prior) * divisor, jnp.inf)
-    key, parts = _key(b)
-    toggled = parts[space.movable] * jnp.where(jnp.append(b, 0)[space.movable] > 0, -1, 1)
-    closed = (parts[moves.left_out] * (b[moves.left_out] == 0))[:, None] * (
-        moves.left_out[:, None] != space.movable[None]
-    )
-    keys = jnp.append(key, key + closed + toggled[None])
+    keys = _keys(space, moves)
 
-    # A fit from an earlier best centre may have ended in a worse minimum, and is made again.
-    epoch = state.epoch + leading
-    fits = _entered(found.fits, b, fit, epoch)
-    slot, first = (
-        fits.slot(keys),
-        jnp.append(False, end.neighbours == end.neighbours.min(axis=1, keepdims=True)),
+    # The best of each loop gets a fit whatever it costs. One from an earlier best centre is made again.
+    epoch, fits = state.epoch + leading, _entered(found.fits, b, fit, state.epoch + leading)
+    slot, first = fits.slot(keys), around.neighbours == around.neighbours.min(axis=1, keepdims=True)
+    hoped = combined(totals[None], jnp.array(False), question.constants.recovery)[0]
+    hoped = jnp.where(jnp.append(False, first), jnp.minimum(hoped, totals[0]), hoped)
+    wanted = jnp.isfinite(totals) & ((slot < 0) | (fits.epoch[slot] < epoch)) & bool(len(fit.point))
+    centres = jax.tree.map(
+        lambda table, new: table.at[state.used].set(new), found.centres, Centres(moves, keys, screened, prior)
     )
-    near = first | (constants.recovery * (totals - total) < constants.reach)
-    queue = jnp.where(
-        near & ((slot < 0) | (fits.epoch[slot] < epoch)) & bool(len(fit.point)), totals, jnp.inf
+    leaping = fits.slot(_key(leap.b)[0]) < 0
+    return state._replace(
+        found=Explored(centres, fits, *select(leading, (b, fit, checks), found[2:])),
+        used=state.used + 1,
+        epoch=epoch,
+        queue=jnp.where(wanted, hoped, jnp.inf),
+        leap=jnp.where(leaping, leap.b, state.leap),
+        leaping=leaping,
     )
-    row = Centres(moves, keys, screened, prior)
-    centres = jax.tree.map(lambda table, new: table.at[state.used].set(new), found.centres, row)
-    found = Explored(centres, fits, *select(leading, (b, fit, checks), found[2:]))
-    stay = state._replace(
-        found=found, used=state.used + 1, epoch=epoch, queue=queue, descending=jnp.array(False)
+
+
+def _keys(space: Space, moves: Moves) -> Int[Array, " 1+moves"]:
+    """Those of a topology and of its neighbours."""
+    key, parts = _key(moves.b)
+    toggled = parts[space.movable] * jnp.where(jnp.append(moves.b, 0)[space.movable] > 0, -1, 1)
+    closed = parts[moves.left_out] * (moves.b[moves.left_out] == 0)
+    return jnp.append(
+        key, key + closed[:, None] * (moves.left_out[:, None] != space.movable[None]) + toggled[None]
     )
-    onward = state._replace(b=end.b, queue=queue + jnp.inf, descending=jnp.array(True))
-    moved: _State = select((end.b != b).any(), onward, stay)
-    return moved

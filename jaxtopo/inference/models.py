@@ -28,6 +28,8 @@ class Model(Protocol):
 
     def curvature(self) -> Float[Array, " parameters"]: ...
 
+    def neutral(self, point: Float[Array, " parameters"]) -> Float[Array, " parameters"]: ...
+
     def check(self, b: Float[Array, " lines"], point: Float[Array, " parameters"]) -> Checks: ...
 
 
@@ -57,6 +59,9 @@ class Plain(eqx.Module):
 
     def curvature(self) -> Float[Array, " 0"]:
         return self.start
+
+    def neutral(self, point: Float[Array, " 0"]) -> Float[Array, " 0"]:
+        return point
 
     def check(self, b: Float[Array, " lines"], point: Float[Array, " 0"]) -> Checks:
         return Checks(jnp.ones(()), jnp.zeros(0))

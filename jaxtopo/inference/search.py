@@ -83,14 +83,13 @@ class Space(eqx.Module):
         return Moves(b, tree.open, allowed & (~itself | (closed | (closed.sum() < self.max_loops))[:, None]))
 
     def apply(self, moves: Moves, move: Int[Array, ""]) -> Float[Array, " lines"]:
-        """The topology that a move leads to, by its flat index."""
+        """The topology that a move leads to, by its flat index; -1 is none."""
         if not len(self.loops):
             return moves.b
         loop, entry = jnp.divmod(move, len(self.movable))
-        lines = jnp.arange(len(moves.b))
-        return jnp.where(
-            lines == self.movable[entry], 1 - moves.b, jnp.maximum(moves.b, lines == moves.left_out[loop])
-        )
+        lines = jnp.where(move < 0, -1, jnp.arange(len(moves.b)))
+        closed = jnp.maximum(moves.b, lines == moves.left_out[loop])
+        return jnp.where(lines == self.movable[entry], 1 - moves.b, closed)
 
     def expected(self, moves: Moves, weights: Float[Array, "loops movable"]) -> Float[Array, " lines"]:
         """The changes of `b` that the moves make, summed with these weights."""
@@ -99,17 +98,22 @@ class Space(eqx.Module):
         return ((1 - 2 * moves.b) * toggled).at[moves.left_out].add(others * (1 - moves.b[moves.left_out]))
 
     def costs(
-        self, objective: Objective, moves: Moves, wanted: Bool[Array, "loops movable"]
-    ) -> Float[Array, "loops movable"]:
-        """The objective after each wanted move; infinity for the others."""
-        (queue,) = jnp.nonzero(wanted.ravel(), size=max(wanted.size, 1))
+        self,
+        objective: Objective,
+        moves: Moves,
+        wanted: Bool[Array, "loops movable"],
+        itself: Bool[Array, ""],
+    ) -> tuple[Float[Array, ""], Float[Array, "loops movable"]]:
+        """The objective without a move if `itself` is wanted, and after each wanted one; else infinity."""
+        asked = jnp.append(itself, wanted)
+        (queue,) = jnp.nonzero(asked, size=len(asked))
 
-        def evaluate(index: Int[Array, ""], costs: Float[Array, " moves"]) -> Float[Array, " moves"]:
-            value = objective(self.apply(moves, queue[index]))
+        def evaluate(index: Int[Array, ""], costs: Float[Array, " 1+moves"]) -> Float[Array, " 1+moves"]:
+            value = objective(self.apply(moves, queue[index] - 1))
             return costs.at[queue[index]].set(jnp.where(jnp.isnan(value), jnp.inf, value))
 
-        costs = jax.lax.fori_loop(0, wanted.sum(), evaluate, jnp.full(len(queue), jnp.inf, float))
-        return costs[: wanted.size].reshape(wanted.shape)
+        costs = jax.lax.fori_loop(0, asked.sum(), evaluate, jnp.full(len(asked), jnp.inf, float))
+        return costs[0], costs[1:].reshape(wanted.shape)
 
 
 class Descent(NamedTuple):
@@ -121,37 +125,27 @@ class Descent(NamedTuple):
 
 
 def descend(
-    space: Space,
-    objective: Objective,
-    b: Float[Array, " lines"],
-    cost: Float[Array, ""],
-    *,
-    move: bool | Array = True,
+    space: Space, objective: Objective, b: Float[Array, " lines"], *, move: bool | Array = True
 ) -> Descent:
-    """From `b` and its cost, take the best move of each loop in turn until no loop has a better one.
+    """From `b`, take the best move of each loop in turn until no loop has a better one.
 
     Without `move`, stay at `b` and only price its neighbours.
     """
-    loops = len(space.loops)
+    loops = max(len(space.loops), 1)
 
     def improve(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
-        (b, cost, neighbours), loop, idle = carry
-        moves, row = space.moves(b), (jnp.arange(loops) == loop)[:, None]
-        costs = space.costs(objective, moves, moves.allowed & row)
-        better = move & (costs.min() < cost - MIN_GAIN)
-        b = jnp.where(better, space.apply(moves, costs.argmin()), b)
-        found = Descent(b, jnp.where(better, costs.min(), cost), jnp.where(row, costs, neighbours))
-        return found, (loop + 1) % loops, jnp.where(better, 0, idle + 1)
+        (b, cost, neighbours), trip, idle = carry
+        moves, row = space.moves(b), (jnp.arange(len(neighbours)) == trip % loops)[:, None]
+        own, costs = space.costs(objective, moves, moves.allowed & row, trip == 0)
+        options = jnp.append(jnp.minimum(own, cost), jnp.where(move, costs + MIN_GAIN, jnp.inf))
+        best = options.argmin()
+        cost = jnp.append(options[0], costs)[best]
+        found = Descent(space.apply(moves, best - 1), cost, jnp.where(row, costs, neighbours))
+        return found, trip + 1, jnp.where(best > 0, 0, idle + 1)
 
-    start, zero = (
-        Descent(b, cost, jnp.full((loops, len(space.movable)), jnp.inf, float)),
-        jnp.zeros((), dtype=int),
-    )
-    return (
-        jax.lax.while_loop(lambda carry: carry[2] < loops, improve, (start, zero, zero))[0]
-        if loops
-        else start
-    )
+    never, zero = jnp.full((), jnp.inf, float), jnp.zeros((), dtype=int)
+    start = Descent(b, never, jnp.full((len(space.loops), len(space.movable)), never))
+    return jax.lax.while_loop(lambda carry: carry[2] < loops, improve, (start, zero, zero))[0]
 
 
 def search(
@@ -174,8 +168,7 @@ def _search(
     space: Space, objective: Objective, starts: Float[Array, "starts lines"]
 ) -> Float[Array, " lines"]:
     def from_start(weights: Float[Array, " lines"]) -> tuple[Array, Array]:
-        b = space.nearest(weights)
-        return descend(space, objective, b, jnp.nan_to_num(objective(b), nan=jnp.inf))[:2]
+        return descend(space, objective, space.nearest(weights))[:2]
 
     found, costs = jax.lax.map(from_start, starts)
     return found[costs.argmin()]

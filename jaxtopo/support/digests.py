@@ -5,20 +5,23 @@ import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+Names: TypeAlias = Callable[[object], Sequence[str] | None]
+"""The attributes that stand for a dataclass, or None for its fields."""
 
-def digest(value: object) -> str:
+
+def digest(value: object, names: Names | None = None) -> str:
     """A hash of content that is the same in every process: of fields, arrays, source code and closures."""
-    return hashlib.sha256(json.dumps(plain(value)).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(plain(value, names=names)).encode()).hexdigest()[:32]
 
 
 def version_of(methods: object) -> str:
@@ -37,7 +40,9 @@ def _source_of(package: Path) -> str:
     )
 
 
-def plain(value: Any, parents: tuple[int, ...] = (), *, deep: bool = False) -> Any:
+def plain(
+    value: Any, parents: tuple[int, ...] = (), *, deep: bool = False, names: Names | None = None
+) -> Any:
     """The content of `value` as JSON. Modules and classes go by name, and if `deep` a user's by source."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -49,7 +54,7 @@ def plain(value: Any, parents: tuple[int, ...] = (), *, deep: bool = False) -> A
         return _array(value)
     if id(value) in parents:
         return "itself"
-    inner = partial(plain, parents=(*parents, id(value)), deep=deep)
+    inner = partial(plain, parents=(*parents, id(value)), deep=deep, names=names)
     if isinstance(value, tuple | list):
         return [inner(item) for item in value]
     if isinstance(value, Mapping):
@@ -69,8 +74,8 @@ def plain(value: Any, parents: tuple[int, ...] = (), *, deep: bool = False) -> A
         return value.__name__
     if dataclasses.is_dataclass(value):
         # Defaults are left out, so that a field which a later release adds changes no digest.
-        names = getattr(value, "_described_by", [field.name for field in dataclasses.fields(value)])
-        fields = {name: inner(getattr(value, name, None)) for name in names}
+        chosen = (names and names(value)) or [field.name for field in dataclasses.fields(value)]
+        fields = {name: inner(getattr(value, name, None)) for name in chosen}
         for field in dataclasses.fields(value):
             if field.default is not dataclasses.MISSING and fields[field.name] == inner(field.default):
                 del fields[field.name]

@@ -22,6 +22,7 @@ from jaxtopo.support.digests import digest, version_of
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import resolve
 from jaxtopo.sweeps.folder import Folder
+from jaxtopo.sweeps.migration import names_in_format_1
 from jaxtopo.sweeps.processes import from_all, on_first
 from jaxtopo.sweeps.results import SweepResult, Tally
 from jaxtopo.sweeps.runner import Runner, default_chunk_size
@@ -85,7 +86,7 @@ def sweep(
         settings = describe(scenario, named, counts, seed)
         version = version_of((named, scenario.topologies, scenario.faults))
         folder = Folder(out, settings, scenario.records.line_names, version)
-        on_first(partial(folder.claim, runs))
+        on_first(partial(folder.claim, runs, describe(scenario, named, counts, seed, names_in_format_1)))
 
     total = len(counts) * runs * len(named)
 

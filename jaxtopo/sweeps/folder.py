@@ -13,7 +13,7 @@ from jaxtopo.io.output import whole_file, write_json
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.results import SweepResult, summary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FORMAT = "jaxtopo-sweep"
 
@@ -34,8 +34,8 @@ class Folder:
         self._version, self._suffix = version, ""
         self.notes: list[str] = []
 
-    def claim(self, runs: int) -> None:
-        """Start the folder, or raise unless it holds this very sweep."""
+    def claim(self, runs: int, in_format_1: dict[str, Any]) -> None:
+        """Start the folder, or raise unless it holds this very sweep, which format 1 describes as given."""
         header = self._path / "sweep.json"
         content = _read(header)
         if content is None:
@@ -48,13 +48,18 @@ class Folder:
             write_json(header, about | {"lines": self._line_names, "made_by": self._version})
             return
         stored = _settings_in(header, content)
+        if (about := json.loads(content))["version"] == 1 and stored == in_format_1:
+            # A folder that cannot be written is still read.
+            with suppress(InputError):
+                write_json(header, about | {"version": FORMAT_VERSION, "settings": self._settings})
+            stored = self._settings
         if changed := [key for key in self._settings | stored if stored.get(key) != self._settings.get(key)]:
             details = "; ".join(_change(key, stored.get(key), self._settings.get(key)) for key in changed)
             raise InputError(
                 f"{self._path}: it holds a sweep with other settings ({details}); "
                 "repeat those settings, or choose another folder"
             )
-        if (first := json.loads(content).get("made_by")) != self._version:
+        if (first := about.get("made_by")) != self._version:
             self._choose_version(first, runs)
 
     def _choose_version(self, first: str | None, runs: int) -> None:

@@ -7,19 +7,23 @@ import jax
 
 from jaxtopo.scoring.methods import Method
 from jaxtopo.simulation import Scenario
-from jaxtopo.support.digests import digest, plain
+from jaxtopo.support.digests import Names, digest, plain
 
 
 def describe(
-    scenario: Scenario, methods: Mapping[str, str | Method], samples: Sequence[int], seed: int
+    scenario: Scenario,
+    methods: Mapping[str, str | Method],
+    samples: Sequence[int],
+    seed: int,
+    names: Names | None = None,
 ) -> dict[str, Any]:
     """The settings. Built-in methods go by name; the grid, the homes and other estimators by a digest."""
     # What older folders lack is left out while it has its default, so that those still match.
     newer = {
         "phases": scenario.phases > 1 and scenario.phases,
         "own_loads": scenario.own_loads,
-        "topologies": scenario.topologies is not None and digest(scenario.topologies),
-        "faults": bool(scenario.faults) and digest(scenario.faults),
+        "topologies": scenario.topologies is not None and digest(scenario.topologies, names),
+        "faults": bool(scenario.faults) and digest(scenario.faults, names),
     }
     return {key: value for key, value in newer.items() if value} | {
         "grid": digest(scenario.grid),
@@ -30,7 +34,9 @@ def describe(
         "pv_share": float(scenario.pv_share),
         "metered_share": float(scenario.metered_share),
         "switches_only": bool(scenario.switches_only),
-        "methods": [[name, how if isinstance(how, str) else digest(how)] for name, how in methods.items()],
+        "methods": [
+            [name, how if isinstance(how, str) else digest(how, names)] for name, how in methods.items()
+        ],
         "samples": list(samples),
         "seed": seed,
     }

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.likelihoods import RadialFieldLikelihood
-from jaxtopo.likelihoods.field.gaussian import reduce_to_core, terms
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.variances import Variances, frequency
+from jaxtopo.likelihoods.field.problem import Problem
+from jaxtopo.likelihoods.field.sparse import Sparse
+from jaxtopo.likelihoods.field.variances import Variances
+from jaxtopo.likelihoods.field.window import Columns
 from jaxtopo.measurements.bands import Values
 from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import as_measured
+from jaxtopo.physics.linear import Kind
+from jaxtopo.physics.trees import open_lightest_lines
 from jaxtopo.simulation import Meters
 from jaxtopo.support.arrays import padded, to_jax
 from jaxtopo.support.programs import stored
@@ -28,8 +30,8 @@ BANDS = np.array([1, 3])
 _ROWS = 13
 # In squared voltage: the least noise of any meter, and the step of what moves all meters at once.
 _LEAST_NOISE, _COMMON_STEP = 2e-5, 4e-3
-# The share of a typical customer's variance that any meter's may have beyond the statistics.
-_EVEN = 0.1
+# The middle of each of `BANDS`, in radians per reading.
+_FREQUENCY = 0.75 * np.pi * 2.0 ** (1 - BANDS)
 # The share of a line's error in length that looks like a random drop.
 _RANDOM_LENGTH = 0.5
 
@@ -61,19 +63,15 @@ class Conditions(NamedTuple):
         return cls(np.ones(2), np.ones(2), noise, 4 * errors.service_drop**2 * swing, errors.length_error)
 
     @classmethod
-    def of_fit(cls, model: FieldModel) -> "Conditions":
+    def of_fit(cls, problem: Problem) -> "Conditions":
         """Those that some meters show."""
-        fitted, demand = jax.device_get((model.variances(), model.demand))
-        bands, metered = np.minimum(BANDS, len(fitted.own) - 1), np.asarray(model.window.metered)
-        own, stated = fitted.own[bands, 0], demand.own[0, bands, 0]
-        free = stated.sum(axis=0) > 0
-        patterns = [(one[bands] ** 2).sum(axis=(1, 2, 3)) + 1e-40 for one in (fitted.shared, demand.shared)]
-        load = own + np.asarray(model.window.load_power)[bands]
+        fitted, (scales, bands, _), metered = problem.variances(), problem.parameters, problem.window.metered
+        load = np.where(problem.window.measured[0], problem.guess.size, fitted.active + fitted.premises**2)
         return cls(
-            own[:, free].sum(axis=1) / stated.sum(axis=1) if free.any() else np.ones(2),
-            patterns[0] / patterns[1],
-            np.median(fitted.noise[bands][:, metered], axis=1),
-            np.median((fitted.service[bands] ** 2 * load)[:, metered], axis=1),
+            np.exp(scales.load + np.asarray(bands.load)[BANDS]),
+            np.exp(scales.load + scales.shared + np.asarray(bands.shared)[BANDS]),
+            np.median(fitted.noise[BANDS][:, metered], axis=1),
+            np.median((fitted.service**2 * load)[BANDS][:, metered], axis=1),
             Meters.preset("installed").length_error,
         )
 
@@ -86,55 +84,70 @@ class Covariances:
     ) -> None:
         # The readings give only shapes. Whatever else the model would take from them is replaced.
         blank = as_measured(1 + 1e-3 * np.random.default_rng(0).random((_ROWS, len(meters))), None, None)
-        self._model = RadialFieldLikelihood(grid, loads, blank, meters=meters)
-        self._variances, self._meters = _variances(self._model, conditions), len(meters)
+        likelihood = RadialFieldLikelihood(grid, loads, blank, meters=meters)
+        problem, self._sparse, self._meters = (
+            jax.device_get(likelihood.problem),
+            likelihood.sparse,
+            len(meters),
+        )
+        variances = _variances(problem, len(self._sparse.ratio), conditions)
+        doubt = (
+            4 * self._sparse.phases * (_RANDOM_LENGTH * conditions.length * np.hypot(*grid.impedance_pu)) ** 2
+        )
+        self._model = jax.tree.map(to_jax, (variances, problem.window.metered, doubt))
 
     def precision(self, closed: Bool[np.ndarray, " lines"]) -> Float[np.ndarray, "bands meters meters"]:
         """The inverse of the covariance."""
-        whole = np.asarray(_precision(self._model, self._variances, to_jax(1.0 * closed)))
+        whole = np.asarray(_precision(self._sparse, *self._model, to_jax(1.0 * closed)))
         return whole[:, : self._meters, : self._meters]
 
 
-def _variances(model: FieldModel, conditions: Conditions) -> Variances:
-    circuit, demand = model.circuit, jax.device_get(model.demand)
-    own = (demand.own[0] + _EVEN * demand.own[1] + demand.own[2])[BANDS] * conditions.own[:, None, None]
+def _variances(problem: Problem, links: int, conditions: Conditions) -> Variances:
+    guess, kind, own = problem.guess, problem.kind[:links], conditions.own[:, None]
     # Sources and taps move far more than what tells two topologies apart, so any large variance will do.
-    moving = np.pad(np.asarray(circuit.regulator), (0, circuit.n_sources + 1), constant_values=True)
-    drop = np.multiply.outer(
-        (_COMMON_STEP / 4 / frequency(model.window)[BANDS]) ** 2 * moving, [0.1 * (circuit.phases > 1), 1]
+    moving = np.outer(
+        (_COMMON_STEP / 4 / _FREQUENCY) ** 2, (kind >= Kind.REGULATOR) & (kind <= Kind.UPSTREAM)
     )
-    shared = demand.shared[BANDS] * np.sqrt(conditions.shared)[:, None, None, None]
-    none = np.zeros((len(BANDS), len(model.customers.outlet_bus)))
+    active = guess.size[BANDS] * own
     parts: dict[str, Values] = dict(  # noqa: C408
-        noise=conditions.noise[:, None] + 0 * own[:, 0],
-        errors=0 * own[:, 0],
-        own=own,
-        shared=shared,
-        service=np.sqrt(conditions.service[:, None] / (own[:, 0] + BASE_KW**-8)) * demand.served,
-        transformer=none,
-        transformer_drop=none,
-        spread=0 * demand.unrecorded[BANDS],
-        drop=drop,
-        stretch=np.ones(circuit.n_lines),
-        loading=demand.loading[..., BANDS] * np.stack([conditions.own, np.sqrt(conditions.shared)]),
-        length=np.full((circuit.n_lines, 2, len(BANDS)), (_RANDOM_LENGTH * conditions.length) ** 2),
+        active=active,
+        reactive=guess.reactive[BANDS] * own,
+        premises=0 * active,
+        shared=guess.shared[BANDS] * np.sqrt(conditions.shared)[:, None, None, None],
+        expected=0 * guess.mean,
+        ratio=guess.ratio,
+        service=np.sqrt(conditions.service[0] / (active[0] + BASE_KW**-8)) * problem.window.metered,
+        noise=conditions.noise[:, None] + 0 * active,
+        drop=np.multiply.outer(moving, [0.1, 1]),
+        stretch=np.ones(links),
     )
-    return Variances(**jax.tree.map(to_jax, parts))
+    return Variances(**parts)
 
 
 @stored
 def _precision(
-    model: FieldModel, variances: Variances, b: Float[Array, " lines"]
+    sparse: Sparse,
+    variances: Variances,
+    metered: Bool[Array, " customers"],
+    doubt: Float[Array, " lines"],
+    b: Float[Array, " lines"],
 ) -> Float[Array, "bands customers customers"]:
-    """The gradient of ½ yᵀΣ⁻¹y is Σ⁻¹y, so one at the identity gives all of Σ⁻¹."""
-    circuit = eqx.tree_at(lambda old: old.shunts_pu, model.circuit, 0 * model.circuit.shunts_pu)
+    """The gradient of ½ yᵀΣ⁻¹y is Σ⁻¹y, so one at the identity gives all of Σ⁻¹.
 
-    def cost(voltages: Float[Array, "customers bands customers"]) -> Float[Array, ""]:
-        window = model.window._replace(
-            columns=padded(voltages[:, :, None], 3, 2), band=jnp.arange(len(BANDS))
-        )
-        core = reduce_to_core(circuit, model.customers, window, variances, model.impedance_pu, model.angles)
-        return 0.5 * terms(circuit, core, b, 0)[1].sum()
+    A wrong length counts as a random drop, which is `doubt` times the variance of the line's flow.
+    """
+    links = len(variances.stretch)
+    b = padded(b - 1, links) + 1
+    tree, loads = (
+        open_lightest_lines(sparse.loops, b),
+        jax.ops.segment_sum(variances.active.T, sparse.customers.bus, len(sparse.place)),
+    )
+    flows = jax.vmap(sparse.flows, 1, 1)(loads)
+    drop = padded(doubt, links)[:, None] * jnp.abs(flows - tree.loops.T @ flows[tree.open])
 
-    identity = jnp.eye(len(model.customers.bus))
-    return jax.grad(cost)(jnp.repeat(identity[:, None], len(BANDS), axis=1)).swapaxes(0, 1)
+    def cost(voltage: Float[Array, "bands customers customers"]) -> Float[Array, ""]:
+        core = sparse.reduced(jnp.ones((2, links)), 0, variances, Columns(voltage, None), metered)
+        return 0.5 * sparse.terms(core._replace(drop=core.drop.at[:, 0].add(drop)), b, 0)[1].sum()
+
+    precision: Array = jax.grad(cost)(jnp.tile(jnp.eye(len(metered)), (len(BANDS), 1, 1)))
+    return precision

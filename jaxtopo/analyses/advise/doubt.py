@@ -68,13 +68,13 @@ def before_readings(
 
 def after_readings(result: Verification) -> Doubt:
     """The lines as probable as `verify` has them."""
-    assert result.bench is not None
-    (grid, loads, readings, meters, *_), model = result.bench.question, result.bench.likelihood
+    assert result.bench is not None and result.bench.solution is not None
+    (grid, loads, readings, meters, *_), model = result.bench.study, result.bench.solution.problem
     lines = result.lines.set_index("name").loc[list(grid.line_names)]
     weights = (grid.line_values("prior") < 1) * np.maximum(1 - lines["probability"].to_numpy(), _LEAST_WEIGHT)
     grouped = [list(group.lines) for group in result.groups]
     unsure = result.findings["name"][result.findings["verdict"] == "undetermined"]
     alone = [[name] for name in unsure if not any(name in group for group in grouped)]
-    read = tuple(compress(meters, np.asarray(model.window.metered)))
+    read = tuple(compress(meters, result.bench.study.metered))
     seen = result.warnings, read, readings.samples + 1, (*grouped, *alone)
     return Doubt(grid, loads, Conditions.of_fit(model), lines["closed"].to_numpy(), weights, *seen)

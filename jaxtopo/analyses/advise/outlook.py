@@ -10,11 +10,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxtopo.analyses.advise.trials import Trials
+from jaxtopo.constants import CONSTANTS, DECISIVE
 from jaxtopo.grid import Grid
-from jaxtopo.inference.posterior import CAUTION, DECISIVE, temperature_of
 
 # Two lines are not told apart if the readings leave the wrong one these odds, unless one is all but excluded.
 _HOPELESS, _EXCLUDED = 0.4, 0.01
+# Beyond so many readings, their worth grows as their root.
+_SHORT = 30
 # The windows that are tried, as multiples of the present one.
 _LONGER = np.array([1.25, 1.5, 2, 3, 4, 6, 8, 12, 16, 32, 64])
 
@@ -71,5 +73,5 @@ class Outlook(NamedTuple):
 
 
 def _counted(readings: float) -> float:
-    """What so many are worth to `posterior`, as errors that stay fixed do not average out."""
-    return readings / (CAUTION * temperature_of(float(readings)))
+    """What so many are worth to `posterior`, whose fits take up more of a rival's deficit the longer the window."""
+    return float(readings / CONSTANTS.temperature / np.sqrt(1 + readings / _SHORT))

@@ -12,7 +12,6 @@ from jaxtopo.analyses.advise.report import Advice
 from jaxtopo.analyses.advise.sites import candidates, nearest_to_doubt
 from jaxtopo.analyses.advise.trials import draw_trials
 from jaxtopo.analyses.verify import verify
-from jaxtopo.analyses.verify.searcher import closed_loops
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
@@ -89,7 +88,7 @@ def advise(
     samples = samples or doubt.readings or _USUAL_READINGS
     if not doubtful.any():
         raise InputError("no line is in doubt: none that may open or close lies on a loop")
-    if closed_loops(within, doubt.start):
+    if doubt.start.sum() > within.n_radial:
         notes.append("The advice is for radial topologies, though some loops are closed.")
 
     listed = records.meter_table.meters if records.meter_table else ()

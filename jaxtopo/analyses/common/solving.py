@@ -26,8 +26,6 @@ from jaxtopo.support.arrays import padded, padded_size, to_jax
 SPARES = 3
 """The lines that the records may lack, for which every problem has room."""
 
-# Beyond this rung customers are pooled.
-_LIMIT = 128
 # The milliseconds that one gradient at each centre may take.
 _WORK = 24.0
 
@@ -58,7 +56,7 @@ def posed(
         free = np.zeros(len(network.line), dtype=bool)
     chosen = padded(np.zeros(0, dtype=bool) if focus is None else focus, len(layout.customers.bus))
     kept = np.isin(network.bus, () if buses is None else buses)
-    return pooled(layout._replace(network=network), series, free, chosen, kept, _LIMIT, SPARES)
+    return pooled(layout._replace(network=network), series, free, chosen, kept, SPARES)
 
 
 class Prediction(NamedTuple):
@@ -167,7 +165,8 @@ def solve(
     network = pool.layout.network
     loops = min(loops, len(network.graph.chords)) if search else len(network.graph.chords)
     room = padded_size(max(loops, 2)) if pool.size else loops
-    spare = SPARES * (after is None)
+    # A search that goes on from another keeps that one's shapes.
+    spare = len(after.question.space.loops) - len(network.graph.chords) if after else SPARES
     problem = pack(
         pool.layout, pool.series, pool.size, max_loops=room, spare=spare, constants=study.constants
     )

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtopo.analyses.track.steps import StepModel, step_costs
 from jaxtopo.costs import Objective
 from jaxtopo.inference.search import Moves, Space
-from jaxtopo.likelihoods.field.gaussian import Core
-from jaxtopo.likelihoods.field.steps import StepModel, step_costs
+from jaxtopo.likelihoods.field.sparse import Core
 from jaxtopo.measurements.bands import Values
 from jaxtopo.physics.trees import Cotree, open_lightest_lines
 from jaxtopo.support.arrays import namespace
@@ -62,11 +62,20 @@ def evidence_of(
     moves: Moves,
     prior: Objective | None,
     read: Bool[Array, "customers steps"],
+    faults: Float[Array, " customers"],
     threshold: Float[Array, ""],
 ) -> Evidence:
-    """That of the steps in `core`, which these meters have `read`, for an alarm at `threshold` nats."""
+    """That of the steps in `core`, which these meters have `read`, for an alarm at `threshold` nats.
+
+    `faults` are the nats for each meter's having gone wrong. A move must explain more than a fault at an end
+    of the lines that it switches would.
+    """
     tree = open_lightest_lines(space.loops, moves.b)
     flows, meters = model.beyond(tree, model.mean), read.any(axis=1).sum()
+    both = jnp.stack([flows, model.beyond(tree, model.swing)])
+    at_buses = jnp.zeros(len(model.mean)).at[model.sparse.customers.bus].max(faults)
+    at_ends = jnp.append(at_buses[model.sparse.ends[:, : len(flows)]].max(axis=0), 0)
+    faulty = jnp.maximum(at_ends[moves.left_out][:, None], at_ends[space.movable][None]).reshape(-1, 1)
     # The last is no move.
     (queue,) = jnp.nonzero(moves.allowed.ravel(), size=moves.allowed.size + 1, fill_value=-1)
 
@@ -76,12 +85,13 @@ def evidence_of(
         loop = jnp.abs(tree.loops[move // len(space.movable)])
         exchange = b.sum() == moves.b.sum()
         moved = jnp.where(exchange, flows @ (b < moves.b), _CIRCULATING * jnp.max(loop * flows))
-        costs = step_costs(*model.terms(model.jumping(core, flows, loop * moved, b > moves.b), b), meters)
+        costs = step_costs(*model.terms(model.jumping(core, both, loop * moved, b > moves.b), b), meters)
         return found[0].at[move].set(costs), found[1].at[move].set(0.0 if prior is None else prior(b))
 
     never = jnp.full((len(queue), 2, read.shape[1]), jnp.inf, float)
     costs, priors = jax.lax.fori_loop(0, moves.allowed.sum() + 1, price, (never, never[:, 0, 0]))
     after, jump = (costs[-1:, :1] - costs[:-1]).swapaxes(0, 1) / _TEMPERATURE
+    after, jump = (jnp.clip(nats - faulty / _TEMPERATURE, jnp.minimum(nats, 0)) for nats in (after, jump))
     odds = jnp.where(moves.allowed.ravel(), jax.nn.log_softmax(-priors[:-1]), -jnp.inf)
 
     # A step may look like one of any move by mishap. That bounds what it proves, and keeps the moves' ranks.
@@ -95,6 +105,6 @@ def evidence_of(
 
 def _dark(model: StepModel, tree: Cotree, read: Bool[Array, "customers steps"]) -> Bool[Array, "lines steps"]:
     def beyond(meters: Bool[Array, " customers"]) -> Float[Array, " lines"]:
-        return model.beyond(tree, jnp.zeros(len(model.mean)).at[model.customers.bus].add(1.0 * meters))
+        return model.beyond(tree, jnp.zeros(len(model.mean)).at[model.sparse.customers.bus].add(1.0 * meters))
 
     return (2 * jax.vmap(beyond, 1, 1)(read) < beyond(model.metered)[:, None]) | ~read.any(axis=0)[None]

@@ -36,8 +36,8 @@ class Scenes:
         """Each state's prediction is brought to the level of the readings while it held."""
         if (scene := self.scenes.get(event)) is None:
             return None
-        question = self.learnt.question._replace(readings=as_measured(scene.voltage_pu, None, None))
-        bench = Bench(question, self.learnt.likelihood, scene.times)
+        study = self.learnt.study._replace(readings=as_measured(scene.voltage_pu, None, None))
+        bench = Bench(study, scene.times)
         if not (exhibit := bench.of_lines(bench.state(scene.open_before), bench.state(scene.open_after))):
             return None
         before = exhibit.times < scene.times[scene.row]
@@ -50,7 +50,7 @@ class Scenes:
 
 def scenes_of(learnt: Learnt, journal: Journal, numbers: Int[np.ndarray, " used"]) -> Scenes:
     """Those of the last events, from the readings of these numbers."""
-    length, scenes = learnt.question.readings.samples + 1, {}
+    length, scenes = learnt.study.readings.samples + 1, {}
     for event, (before, after) in list(enumerate(pairwise(journal.checkpoints[-1].entries)))[-_MOST_SCENES:]:
         row = int(np.searchsorted(numbers, after.start))
         if len(numbers) >= length and 0 < row < len(numbers):

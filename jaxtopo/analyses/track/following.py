@@ -26,7 +26,7 @@ class Follower:
     """
 
     def __init__(self, learnt: Learnt, present: Checkpoint | None, first: int, false_alarms: float) -> None:
-        self._names = learnt.question.grid.line_names
+        self._names = learnt.study.grid.line_names
         self._tracker = Tracker(learnt.likelihood, learnt.prior, false_alarms=false_alarms)
         if present is None:
             entry = Entry(first, first, 0, 1.0, self._named(~learnt.start), self._named(learnt.unsure))

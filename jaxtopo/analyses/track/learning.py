@@ -2,64 +2,61 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
-from jaxtopo.analyses.verify.meters.filing import MeterRecords
-from jaxtopo.analyses.verify.meters.rounds import settle
-from jaxtopo.analyses.verify.meters.verdicts import aside_note
-from jaxtopo.analyses.verify.searcher import closed_loops
-from jaxtopo.analyses.verify.solved import Question, Solved
-from jaxtopo.analyses.verify.switching import switching_in
-from jaxtopo.analyses.verify.ties import nearest_to_records
+from jaxtopo.analyses.common.posing import Study
+from jaxtopo.analyses.common.solving import closed_loops
+from jaxtopo.analyses.verify import judge, meter_notes
+from jaxtopo.constants import DECISIVE
 from jaxtopo.costs import Cost
 from jaxtopo.errors import some
-from jaxtopo.likelihoods.field.customers import loaded_buses
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.priors import LastStatePrior
+from jaxtopo.likelihoods.field import BandedLikelihood, RadialFieldLikelihood
+from jaxtopo.measurements.readings import as_measured
+from jaxtopo.priors import BernoulliPrior, CountPrior, LastStatePrior
 
 # Among switchings that the meters cannot tell apart, one that goes back to the records is the likelier.
 _CHANGED = 0.35
 
 
 class Learnt(NamedTuple):
-    """The model, on the grid of `question`, which holds the readings that it was fitted to.
+    """The model, on the grid of `study`, which holds the readings that it was fitted to.
 
     Attributes:
         start: The topology of the first reading.
         unsure: The lines whose state in that is in doubt.
     """
 
-    question: Question
-    likelihood: FieldModel
+    study: Study
+    likelihood: BandedLikelihood
     prior: Cost
     start: Bool[np.ndarray, " lines"]
     unsure: Bool[np.ndarray, " lines"]
     notes: list[str]
 
 
-def learn(question: Question) -> Learnt:
+def learn(study: Study) -> Learnt:
     """If these readings hold a switching, the model comes from the longer part."""
-    records = MeterRecords(question.grid, question.meters, loaded_buses(question.loads), {})
-    settled, first = settle(question, records, ()), None
-    while not settled.solved.rough and (row := switching_in(settled.solved)):
-        question, later = question.within(0, row), question.after(row)
-        if later.readings.samples > question.readings.samples:
-            first, question = first or Solved(question, settled.solved.kept, rough=False), later
-        settled = settle(question, records, ())
+    began = judged = judge(study)
+    while began.switchings:
+        began = judge(study.within(0, began.switchings[0]))
+    judged = max(began, judged, key=lambda one: one.solution.study.readings.samples)
+    study, notes = judged.solution.study, meter_notes(judged)
+    grid, readings = study.grid, np.where(judged.assignment.aside, np.nan, study.readings.with_gaps())
 
-    solved = settled.solved
-    grid, found, began = solved.question.grid, solved.found, (first or solved).found
-    chance = np.asarray(began.probability)
-    start = nearest_to_records(grid, np.asarray(began.b) > 0, chance)
-    loops = max(closed_loops(grid, state) for state in (start, np.asarray(found.b) > 0, grid.recorded))
-    model = found.likelihood.allowing(0 if question.topology == "radial" else min(loops + 1, grid.n_loops))
-    notes = aside_note(records, settled.filing.aside, ())
-    if solved.rough or found.poor_fit:
-        worst = [grid.bus_names[bus] for bus in np.argsort(-np.asarray(found.misfit))[:3]]
+    loops = max(closed_loops(study, state) for state in (began.closed, judged.closed, grid.recorded))
+    model = RadialFieldLikelihood(grid, study.loads, as_measured(readings, None, None), meters=study.meters)
+    problem = model.problem.allowing(0 if study.topology == "radial" else min(loops + 1, grid.n_loops))
+    model = eqx.tree_at(lambda old: old.problem, model, problem).fit(1.0 * judged.closed)
+    if (misfit := judged.misfit).max() > 1:
+        worst = [grid.bus_names[bus] for bus in np.argsort(-misfit)[:3]]
         notes.append(
             f"No topology explains the first readings, least of all at bus {some(worst)}, so events near "
             "there may be wrong. Run verify on a day of them."
         )
-    prior = solved.searcher.prior_for(model) + LastStatePrior(grid.recorded, _CHANGED)
-    return Learnt(solved.question, model, prior, start, np.asarray(began.undetermined), notes)
+    # This spread gives one closed loop more or fewer its odds.
+    count = CountPrior(grid.recorded.sum(), (-2 * np.log(study.constants.loop_odds)) ** -0.5)
+    prior = BernoulliPrior.from_grid(grid) + count + LastStatePrior(grid.recorded, _CHANGED)
+    chance = began.solution.by_line(np.asarray(began.solution.found.probability))
+    return Learnt(study, model, prior, began.closed, np.abs(began.closed - chance) > 1 - DECISIVE, notes)

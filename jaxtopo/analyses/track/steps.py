@@ -5,17 +5,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.likelihoods.field.circuit import Circuit
-from jaxtopo.likelihoods.field.customers import Customers
-from jaxtopo.likelihoods.field.gaussian import Core, drop_per_flow, line_flows, reduce_to_core, terms
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.parameters import Parameters
-from jaxtopo.likelihoods.field.variances import Variances, frequency
-from jaxtopo.likelihoods.field.window import Window
+from jaxtopo.likelihoods.field import BandedLikelihood
+from jaxtopo.likelihoods.field.sparse import Core, Sparse
+from jaxtopo.likelihoods.field.variances import Variances
+from jaxtopo.likelihoods.field.window import Columns
+from jaxtopo.physics.linear import Kind
 from jaxtopo.physics.trees import Cotree
-from jaxtopo.support.arrays import to_jax
+from jaxtopo.support.arrays import padded, to_jax
 
 BLOCKS = 3
 
@@ -31,8 +29,12 @@ _SKEW = 0.1
 _FREEDOM = 6.0
 # The log-odds against an upset step.
 _SELDOM = 2.0
-_SWELLING = ("length", "length_shared", "unrecorded", "unrecorded_pattern", "further_patterns", "reactive")
-_SHAPING = ("exposure", "length", "load", "tap")
+# What a short fit leaves of the error of a line's length.
+_LENGTH = 0.1
+# Reactive over active load, where only the size of a drop matters.
+_KVAR_PER_KW = 0.4
+# How many times the usual variance a meter has that has gone wrong.
+_FAULTY = 100.0
 
 
 class Sizes(NamedTuple):
@@ -46,7 +48,7 @@ class Sizes(NamedTuple):
 
 
 class StepModel(eqx.Module):
-    """A fitted model with its bands made into one.
+    """A fitted model of the fastest band, whose coefficients are steps.
 
     A core of it has three blocks. The first is for a calm step. The second is for an upset one: taps, sources
     and capacitors may step, and any flow change by a part of itself, as in an outage. The third is for a
@@ -55,52 +57,43 @@ class StepModel(eqx.Module):
     Attributes:
         variances: Those of a step.
         mean: The size of each bus's mean load.
-        capacitors: That of its capacitors.
+        swing: The variance of its steps.
+        capacitor: Each customer's capacitors.
+        per_flow: The power of each link's drop for a unit of power in its flow.
     """
 
-    circuit: Circuit
-    customers: Customers
+    sparse: Sparse
     variances: Variances
     mean: Float[Array, " buses"]
-    capacitors: Float[Array, " buses"]
+    swing: Float[Array, " buses"]
+    capacitor: Float[Array, " customers"]
     metered: Bool[Array, " customers"]
-    impedance_pu: Float[Array, "2 lines"]
+    kind: Int[Array, " links"]
+    scale: Float[Array, "2 links"]
+    per_flow: Float[Array, " links"]
     max_loops: int = eqx.field(static=True)
-    angles: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: FieldModel) -> "StepModel":
-        """That of the steps between the readings that `model` was fitted to, and of later ones."""
-        circuit, window, by_band = model.circuit, model.window, _plain(model).variances()
-        weights = window.counts * (2 * np.sin(frequency(window)[:, 0] / 2)) ** 2 / window.counts[1:].sum()
-
-        def summed(variance: Float[Array, "bands ..."]) -> Float[Array, "1 ..."]:
-            return jnp.tensordot(weights, variance, 1)[None]
-
+    def of(cls, likelihood: BandedLikelihood) -> "StepModel":
+        """That of the steps between the readings that `likelihood` was fitted to, and of later ones."""
+        problem, sparse, links = likelihood.posed(), likelihood.sparse, len(likelihood.sparse.ratio)
+        fitted, kind = problem.variances(), problem.kind[:links]
         # A regulator stands still between its steps, and each of those is an upset.
-        moving = jnp.pad(
-            jnp.where(circuit.regulator, _STILL, 1), (0, circuit.n_sources + 1), constant_values=1
+        moving = jnp.where(kind == Kind.REGULATOR, _STILL, 1)
+        variances = fitted._replace(
+            **{name: 2 * getattr(fitted, name)[1:2] for name in ("active", "reactive", "noise")},
+            **{name: np.sqrt(2) * getattr(fitted, name)[1:2] for name in ("premises", "shared")},
+            drop=2 * fitted.drop[1:2, :links] * moving[None, :, None],
+            expected=0 * fitted.expected,
+            stretch=fitted.stretch[:links],
         )
-        loading = by_band.loading[:, 0] @ weights, jnp.sqrt(by_band.loading[:, 1] ** 2 @ weights)
-        variances = Variances(
-            noise=summed(by_band.noise),
-            errors=summed(by_band.errors),
-            own=summed(by_band.own),
-            shared=jnp.sign(by_band.shared[1:2]) * jnp.sqrt(summed(by_band.shared**2)),
-            service=by_band.service[1:2],
-            transformer=by_band.transformer[1:2],
-            transformer_drop=by_band.transformer_drop[1:2],
-            spread=summed(by_band.spread),
-            drop=summed(by_band.drop) * moving[None, :, None],
-            stretch=by_band.stretch,
-            loading=jnp.stack(loading, axis=1)[..., None],
-            length=by_band.length[..., 1:2],
+        mean, swing = (
+            jax.ops.segment_sum(part, sparse.customers.bus, len(sparse.place))
+            for part in (jnp.abs(fitted.expected[0]), variances.active[0] + variances.premises[0] ** 2)
         )
-        # Capacitors and line charging are part of the mean, which no step has.
-        without_shunts = eqx.tree_at(lambda old: old.shunts_pu, circuit, 0 * circuit.shunts_pu)
-        mean = by_band.loading[:, 1, 0] / jnp.sqrt(window.counts.sum())
-        parts = model.customers, variances, mean, circuit.shunts_pu[0], window.metered, model.impedance_pu
-        return cls(without_shunts, *parts, model.max_loops, model.angles or model.max_loops > 0)
+        per_flow = padded(4 * (np.array([1, _KVAR_PER_KW]) @ likelihood.impedance_pu) ** 2, links)
+        rest = problem.guess.capacitor, problem.window.metered, kind, problem.scale[:, :links], per_flow
+        return cls(sparse, variances, mean, swing, *rest, problem.max_loops)
 
     def first_sizes(self) -> Sizes:
         """Those that it was fitted at."""
@@ -109,73 +102,65 @@ class StepModel(eqx.Module):
     def core(
         self,
         sizes: Sizes,
-        steps: Float[Array, "customers 3 width"],
+        step: Float[Array, " customers"],
         read: Bool[Array, " customers"],
         unrest: Float[Array, " customers"],
     ) -> Core:
-        """The work that all topologies share, for steps of squared voltage and of metered p and q.
+        """The work that all topologies share, for a step of the squared voltage.
 
         `sizes` has a row for each block. `unrest` is the power by which each meter's step differs from those
         before and after it.
         """
-        usual, factor, circuit = self.variances, Sizes(*map(jnp.exp, sizes)), self.circuit
-        tapped = jnp.pad(circuit.tapped, (0, circuit.n_sources + 1), constant_values=True)
-        upset = (np.arange(BLOCKS) > 0)[:, None, None]
-        variances = Variances(
+        usual, factor = self.variances, Sizes(*map(jnp.exp, sizes))
+        tapped = (self.kind >= Kind.TRANSFORMER) & (self.kind <= Kind.UPSTREAM)
+        upset, load = (np.arange(BLOCKS) > 0)[:, None], factor.loads * factor.load
+        variances = usual._replace(
             noise=usual.noise * factor.noises * factor.noise + _SKEW**2 * unrest[None],
-            errors=usual.errors,
-            own=usual.own * (factor.loads * factor.load)[:, None],
+            active=usual.active * load,
+            reactive=usual.reactive * load + upset * self.capacitor[None] ** 2,
+            premises=usual.premises * jnp.sqrt(load),
             shared=usual.shared * jnp.sqrt(factor.shared)[..., None, None],
-            service=jnp.repeat(usual.service, BLOCKS, axis=0),
-            transformer=jnp.repeat(usual.transformer, BLOCKS, axis=0),
-            transformer_drop=jnp.repeat(usual.transformer_drop, BLOCKS, axis=0),
-            spread=usual.spread + upset * np.eye(2)[None, 1, :, None] * self.capacitors[None, None] ** 2,
-            drop=usual.drop + upset * _TAP**2 * tapped[None, :, None],
-            stretch=usual.stretch,
-            loading=jnp.repeat(usual.loading, BLOCKS, axis=-1),
-            length=jnp.repeat(usual.length, BLOCKS, axis=-1),
+            drop=usual.drop + upset[..., None] * _TAP**2 * tapped[None, :, None],
         )
-        columns = jnp.repeat(steps[:, None], BLOCKS, axis=1)
-        unused = dict.fromkeys(Window._fields[4:], jnp.zeros(()))
-        window = Window(jnp.ones(BLOCKS), columns, jnp.arange(BLOCKS), read & self.metered, **unused)
-        return reduce_to_core(circuit, self.customers, window, variances, self.impedance_pu, self.angles)
+        columns = Columns(jnp.tile(step[None, :, None], (BLOCKS, 1, 1)), None)
+        return self.sparse.reduced(self.scale, self.max_loops, variances, columns, read & self.metered)
 
     def beyond(self, tree: Cotree, at_buses: Float[Array, " buses"]) -> Float[Array, " lines"]:
         """The sum over the buses that each line of `tree` feeds."""
-        flows = line_flows(self.circuit, at_buses)
+        flows = self.sparse.flows(at_buses)[: tree.loops.shape[1]]
         return jnp.abs(flows - flows[tree.open] @ tree.loops)
 
     def jumping(
         self,
         core: Core,
-        flows: Float[Array, " lines"],
+        flows: Float[Array, "2 lines"],
         moved: Float[Array, " lines"],
         closing: Bool[Array, " lines"],
     ) -> Core:
-        """`core` with the drops of an upset and of a switching.
+        """`core` with the drops of wrong lengths, of an upset and of a switching.
 
-        A switching takes the voltage off a line that is `closing`, and changes the usual `flows` around its
-        loop by the load that it has `moved`.
+        `flows` are the `mean` and the `swing` beyond each line. A switching takes the voltage off a line that
+        is `closing`, and changes the flows around its loop by the load that it has `moved`.
         """
-        per_flow = drop_per_flow(self.circuit, self.impedance_pu)[:, 1]
-        upset = per_flow * (_UPSET * flows) ** 2
-        added = jnp.column_stack([upset, upset + per_flow * moved**2 + _ACROSS**2 * closing])
-        drop = core.links.drop.at[: len(added), 0, 1:].add(added)
-        return core._replace(links=core.links._replace(drop=drop))
+        per_flow = self.per_flow[: len(moved)]
+        calm = per_flow * self.sparse.phases * _LENGTH**2 * flows[1]
+        upset = calm + per_flow * (_UPSET * flows[0]) ** 2
+        added = jnp.column_stack([calm, upset, upset + per_flow * moved**2 + _ACROSS**2 * closing])
+        return core._replace(drop=core.drop.at[: len(added), 0].add(added))
 
     def terms(
         self, core: Core, b: Float[Array, " lines"]
     ) -> tuple[Float[Array, " blocks"], Float[Array, "blocks width"]]:
         """log|Σ| and yᵀΣ⁻¹y in each block."""
-        return terms(self.circuit, core, b, self.max_loops)
+        return self.sparse.terms(core, padded(b - 1, len(self.kind)) + 1, self.max_loops)
 
 
-def _plain(model: FieldModel) -> FieldModel:
-    """Without the parameters that can take the shape of a jump, if one was among the readings of the fit."""
-    scales, factors = model.parameters
-    capped = {name: jnp.minimum(getattr(scales, name), 0) for name in _SWELLING}
-    reset = {name: 0 * getattr(factors, name) for name in _SHAPING}
-    return model.with_parameters(Parameters(scales._replace(**capped), factors._replace(**reset)))
+def fault_nats(
+    surprise: Float[Array, " customers"], squares: Array, meters: Array
+) -> Float[Array, " customers"]:
+    """What a step gains if one meter has gone wrong, given the part of `squares` that leaving it out removes."""
+    left = jnp.maximum(squares - surprise * (1 - 1 / _FAULTY), 0)
+    return 0.5 * ((_FREEDOM + meters) * jnp.log((_FREEDOM + squares) / (_FREEDOM + left)) - np.log(_FAULTY))
 
 
 def step_costs(

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxtopo.analyses.track.evidence import ONCE_A_YEAR, Evidence, evidence_of
+from jaxtopo.analyses.track.steps import BLOCKS, Sizes, StepModel, fault_nats
+from jaxtopo.constants import DECISIVE
 from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError
-from jaxtopo.inference.posterior import DECISIVE, space_of
 from jaxtopo.inference.search import Moves, Space
-from jaxtopo.inference.switchings import ONCE_A_YEAR, Evidence, evidence_of
-from jaxtopo.likelihoods.field.gaussian import Core
-from jaxtopo.likelihoods.field.model import FieldModel
-from jaxtopo.likelihoods.field.steps import BLOCKS, Sizes, StepModel
+from jaxtopo.likelihoods.field import BandedLikelihood
+from jaxtopo.likelihoods.field.sparse import Core
 from jaxtopo.solvers.loop import select
 from jaxtopo.support.arrays import checked, namespace, padded, require, to_jax
 from jaxtopo.support.derivatives import refused
@@ -126,17 +126,25 @@ class Tracker(eqx.Module):
     threshold: Float[Array, ""]
 
     def __init__(
-        self, likelihood: FieldModel, prior: Objective | None = None, *, false_alarms: ArrayLike = ONCE_A_YEAR
+        self,
+        likelihood: BandedLikelihood,
+        prior: Objective | None = None,
+        *,
+        false_alarms: ArrayLike = ONCE_A_YEAR,
     ) -> None:
-        if not isinstance(likelihood, FieldModel):
+        if not isinstance(likelihood, BandedLikelihood):
             raise InputError("a Tracker needs a FieldLikelihood or a RadialFieldLikelihood")
-        if not len(likelihood.circuit.loops):
+        if not len(likelihood.loops):
             raise InputError("the grid has no loop, so no switching could keep all its buses supplied")
-        require(likelihood.window.measured, np.logical_not, "a Tracker needs readings without metered power")
+        require(
+            likelihood.problem.window.measured,
+            np.logical_not,
+            "a Tracker needs readings without metered power",
+        )
         rate = checked("false_alarms", false_alarms, ())
         require(rate, lambda value: (value > 0) & (value < 1), "false_alarms must lie between 0 and 1")
         self.model, self.prior = _step_model(likelihood), prior
-        self.space = space_of(likelihood, prior, meshed=True)
+        self.space = Space.of(likelihood.loops, prior, likelihood.problem.max_loops)
         self.threshold = to_jax(_MARGIN - namespace(rate).log(rate))
 
     # `lax.scan` hashes the method that it is given, and arrays have no hash.
@@ -148,7 +156,7 @@ class Tracker(eqx.Module):
 
     def init(self, b: ArrayLike) -> TrackerState:
         """The state before any reading, in topology `b`."""
-        b, zero = checked("b", b, (self.model.circuit.n_lines,)), np.zeros((), dtype=int)
+        b, zero = checked("b", b, self.space.lower.shape), np.zeros((), dtype=int)
         recent = np.zeros((3, len(self.model.metered)))
         rest = zero, zero, recent, np.zeros(3, dtype=int), self.model.first_sizes(), self._no_sums()
         return TrackerState(b, *jax.tree.map(to_jax, rest))
@@ -180,9 +188,11 @@ class Tracker(eqx.Module):
         read = (rows[1:] > 0) & (rows[:-1] > 0)
         steps = jnp.diff(rows, axis=0) * read
         unrest = (read[::2] * (steps[::2] - steps[1:2]) ** 2).mean(axis=0)
-        core, sizes = self._followed(state, steps[1], read[1], unrest)
+        core, sizes, faults = self._followed(state, steps[1], read[1], unrest)
         moves = self.space.moves(state.b)
-        evidence = evidence_of(self.model, core, self.space, moves, self.prior, read[1:2].T, self.threshold)
+        evidence = evidence_of(
+            self.model, core, self.space, moves, self.prior, read[1:2].T, faults, self.threshold
+        )
         sums = state.sums.added(evidence, state.numbers[1:])
         switching = self._decided(state, moves, sums, evidence.odds)
         return TrackerState(
@@ -201,13 +211,13 @@ class Tracker(eqx.Module):
         step: Float[Array, " customers"],
         read: Bool[Array, " customers"],
         unrest: Float[Array, " customers"],
-    ) -> tuple[Core, Sizes]:
-        """The core for this step, and the sizes for the next, each moved towards MacKay's fixed point."""
+    ) -> tuple[Core, Sizes, Float[Array, " customers"]]:
+        """The core for this step, the sizes for the next, each moved towards MacKay's fixed point, and `fault_nats`."""
 
-        def parts(sizes: Sizes) -> tuple[Float[Array, ""], Core]:
-            core = self.model.core(sizes, padded(step[:, None, None], 3, 1), read, unrest)
+        def parts(sizes: Sizes) -> tuple[Float[Array, ""], tuple[Core, Array]]:
+            core = self.model.core(sizes, step, read, unrest)
             log_determinant, squares = self.model.terms(core, state.b)
-            return log_determinant[1] - squares[2, 0], core
+            return log_determinant[1] - squares[2, 0], (core, squares[2, 0])
 
         def moved(size: Array, slope: Array, rate: float) -> Array:
             expected, shown = slope[1:] + _STEADYING
@@ -216,8 +226,9 @@ class Tracker(eqx.Module):
 
         # Until their drops are added, the last two blocks are alike. Each gives one part of the gradient.
         by_block = jax.tree.map(lambda size: jnp.tile(size, (BLOCKS, 1)), state.sizes)
-        slopes, core = jax.grad(parts, has_aux=True)(by_block)
-        return core, Sizes(*map(moved, state.sizes, slopes, _FOLLOWING))
+        slopes, (core, squares) = jax.grad(parts, has_aux=True)(by_block)
+        faults = fault_nats(slopes.noise[2] / (slopes.noise[1] + 1e-300), squares, read.sum())
+        return core, Sizes(*map(moved, state.sizes, slopes, _FOLLOWING)), faults
 
     def _decided(
         self, state: TrackerState, moves: Moves, sums: Sums, odds: Float[Array, " moves"]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxtopo.analyses.common.posing import beliefs, question_of
+from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
 from jaxtopo.analyses.common.window import latest_loads
 from jaxtopo.analyses.track import state_file
 from jaxtopo.analyses.track.clock import Clock
@@ -25,7 +25,6 @@ from jaxtopo.analyses.track.intake import taken_in
 from jaxtopo.analyses.track.journal import LEARNING, Journal
 from jaxtopo.analyses.track.learning import Learnt, learn
 from jaxtopo.analyses.track.report import Tracking
-from jaxtopo.analyses.verify.solved import Topology
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid import Grid
 from jaxtopo.io.description import describe
@@ -210,14 +209,14 @@ def _learnt(
     p_kw, q_kvar = (power if np.isfinite(power).any() else None for power in first.values[1:])
     times, minutes = journal.clock.times(first.numbers), journal.clock.step_minutes
     data = MeterData(times, minutes, first.values[0], p_kw, q_kvar, (), first.meters)
-    _, question, load_notes = question_of(grid, believed, data, history, topology)
-    if len(question.meters) < len(first.meters):
-        stranded = sorted({meter.bus for meter in first.meters} - {meter.bus for meter in question.meters})
+    _, study, load_notes = study_of(grid, believed, data, history, topology)
+    if len(study.meters) < len(first.meters):
+        stranded = sorted({meter.bus for meter in first.meters} - {meter.bus for meter in study.meters})
         raise InputError(
             f"bus {some(stranded)} has readings, but every way to it has a prior of 0; raise one"
         )
     notes += load_notes
-    return learn(question._replace(readings=as_measured(first.values[0], None, None)))
+    return learn(study._replace(readings=as_measured(study.readings.with_gaps(), None, None)))
 
 
 def _notes(journal: Journal, follower: Follower, data: MeterData) -> list[str]:

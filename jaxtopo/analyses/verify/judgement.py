@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.solving import Solution, closed_loops, posed, solve
@@ -12,10 +12,13 @@ from jaxtopo.analyses.verify.assignment import Assignment, Check, MeterRecords
 from jaxtopo.analyses.verify.missing import spare_ends, with_spares
 from jaxtopo.analyses.verify.places import Places, Review
 from jaxtopo.analyses.verify.switching import switching_in
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid.graph import on_closed_loop
+from jaxtopo.likelihoods.field.problem import LADDER
 from jaxtopo.likelihoods.field.series import Series, most_alike
 
 # The most turns, and the meters of a large grid that are reviewed at once.
-_TURNS, _CHUNK = 5, 32
+_TURNS, _CHUNK = 5, 24
 
 
 class Judgement(NamedTuple):
@@ -40,6 +43,16 @@ class Judgement(NamedTuple):
     def closed(self) -> Bool[np.ndarray, " lines"]:
         """The best topology, among the grid's own lines."""
         return self.solution.by_line(self.solution.b) > 0
+
+    @property
+    def misfit(self) -> Float[np.ndarray, " buses"]:
+        """How badly each bus is explained; above one is a failure."""
+        solution, read = self.solution, self.solution.study.metered & ~self.assignment.aside
+        own = np.asarray(solution.found.checks.misfit)[solution.pool.column[: len(read)]]
+        misfit = np.zeros(solution.study.grid.n_buses)
+        everywhere = 2 * (self.shuffled or not solution.found.ok)
+        np.maximum.at(misfit, self.assignment.bus[read], np.nan_to_num(own[read]) + everywhere)
+        return misfit
 
 
 def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
@@ -81,6 +94,12 @@ def _lines(records: MeterRecords, assignment: Assignment, series: Series) -> Sol
     pool = posed(study, _muted(series, assignment), buses=_roots(records, None))
     recorded = closed_loops(study, study.grid.recorded | (study.grid.line_values("prior") == 1))
     loops = {"radial": 0, "auto": max(recorded + 1, 2), "meshed": study.grid.n_loops}[study.topology]
+    pinned = np.flatnonzero(
+        on_closed_loop(study.grid.source, study.grid.ends, study.grid.line_values("prior") == 1)
+    )
+    if len(pinned) and not loops:
+        names = some(study.grid.line_names[line] for line in pinned)
+        raise InputError(f"lines that cannot open form a loop, so no topology is radial: {names}")
     while True:
         solution = solve(study, pool, loops=loops)
         if not 0 < loops == closed_loops(study, solution.by_line(solution.b) > 0) < study.grid.n_loops:
@@ -95,7 +114,7 @@ def _muted(series: Series, assignment: Assignment) -> Series:
 
 def _roots(records: MeterRecords, focus: Bool[np.ndarray, " meters"] | None) -> np.ndarray:
     """The buses that a review needs besides the meters' own: where they are filed, and their branches start."""
-    if focus is None and len(records.filed.bus) > 3 * _CHUNK:
+    if focus is None and len(records.filed.bus) > LADDER[-2]:
         return np.zeros(0, dtype=int)
     filed = records.filed.bus[slice(None) if focus is None else focus].tolist()
     return np.array([*filed, *(records.branch_at[bus].root for bus in filed if bus in records.branch_at)])
@@ -118,7 +137,7 @@ def _fixed(
 def _reviewed(
     records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
 ) -> tuple[dict[int, Places], dict[int, Places]]:
-    """The posterior of each meter and branch. On a large grid, a few meters at a time are not pooled."""
+    """The posterior of each meter and branch. On a large grid, a check takes a few at a time out of their pools."""
     meters: dict[int, Places] = {}
     branches: dict[int, tuple[int, Places]] = {}
     for chosen, part in _parts(records, assignment, series, solution):
@@ -132,9 +151,15 @@ def _reviewed(
 def _parts(
     records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
 ) -> Iterator[tuple[Bool[np.ndarray, " meters"], Solution]]:
-    count, whole = len(series.metered), solution.pool.size and solution.pool.alone.all()
-    if whole and np.isin(_roots(records, series.metered), solution.network.bus).all():
-        yield series.metered, solution
+    count, pool = len(series.metered), solution.pool
+    alone = series.metered & pool.alone[:count] & np.isin(assignment.bus, solution.network.bus)
+    whole = (
+        pool.size
+        and (alone == series.metered).all()
+        and np.isin(_roots(records, alone), solution.network.bus).all()
+    )
+    if whole or not records.check:
+        yield from [(alone & np.isin(records.filed.bus, solution.network.bus), solution)] if pool.size else ()
         return
     order = np.argsort(records.study.grid.graph.node[assignment.bus], kind="stable")
     order, closed = order[series.metered[order]], solution.by_line(solution.b) > 0

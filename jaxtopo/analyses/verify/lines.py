@@ -43,13 +43,8 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     network, found, closed = solution.network, solution.found, judgement.closed
     probability, prior = solution.by_line(np.asarray(found.probability)), grid.line_values("prior")
 
-    misfit, read = np.zeros(grid.n_buses), solution.study.metered & ~assignment.aside
-    np.maximum.at(
-        misfit, assignment.bus[read], np.asarray(found.checks.misfit)[solution.pool.column[: len(read)][read]]
-    )
+    misfit, read = judgement.misfit, solution.study.metered & ~assignment.aside
     metered = np.isin(np.arange(grid.n_buses), assignment.bus[read])
-    if judgement.shuffled or not found.ok:
-        misfit = metered * (2 + np.nan_to_num(misfit))
     spares = np.flatnonzero(network.kind == Kind.SPARE)
     ends, chances = network.bus[network.ends[spares]], np.asarray(found.probability)[spares]
     # Spares that stand for the same line share its probability.

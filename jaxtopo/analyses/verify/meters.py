@@ -115,6 +115,9 @@ def meter_notes(judgement: Judgement) -> list[str]:
         notes.append(
             f"Meters of unknown phase count for less, as a mean of their bus's phases: {some(names[unknown])}."
         )
+    cure = "." if records.check else "; --check does that."
     if (skipped := study.metered & ~np.isin(np.arange(len(names)), list(judgement.meters))).any():
-        notes.append(f"Too many loops are closed to check where these meters hang: {some(names[skipped])}.")
+        notes.append(
+            f"On so large a grid, it was not checked where {counted(int(skipped.sum()), 'meter')} hang{cure}"
+        )
     return notes

@@ -9,8 +9,8 @@ from jaxtopo.analyses.common.solving import SPARES, Solution
 from jaxtopo.likelihoods.field.pooling import Pooled
 from jaxtopo.physics.linear import Kind, LinearGrid
 
-# A pair is proposed if it is so many links apart, and its likeness beyond the model is worth so many nats.
-_APART, _NATS = 3, 3.0
+# A pair is proposed if it is so many links apart, and reads more alike than the best pair would by chance.
+_APART = 3
 
 
 def hops(network: LinearGrid, links: Bool[np.ndarray, " links"]) -> Int[np.ndarray, "buses buses"]:
@@ -49,7 +49,10 @@ def spare_ends(solution: Solution) -> list[tuple[int, int]]:
         & (network.bus[bus, None] != network.bus[bus])
     )
     pairs: list[tuple[int, int]] = []
-    while len(pairs) < SPARES and nats.max() > _NATS:
+    while (
+        len(pairs) < SPARES
+        and nats.max() > np.log(window.metered.sum() ** 2 / 2) / solution.study.constants.temperature + 1
+    ):
         first, second = np.unravel_index(nats.argmax(), nats.shape)
         pairs.append((int(network.bus[bus[first]]), int(network.bus[bus[second]])))
         same = np.outer(apart[first] == 0, apart[second] == 0)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxtopo.analyses.common.exhibits import Bench
 from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
+from jaxtopo.analyses.common.solving import closed_loops
 from jaxtopo.analyses.common.window import latest_loads, latest_readings
 from jaxtopo.analyses.verify.assignment import Check
 from jaxtopo.analyses.verify.clocks import on_one_clock
@@ -168,6 +169,8 @@ def _line_notes(judgement: Judgement, found: Lines) -> list[str]:
         for line in found.missing
         if line.probability > DECISIVE
     ]
+    if any(loops := [closed_loops(solution.study, closed) for closed in (found.closed, grid.recorded)]):
+        notes.append("Closed loops: {} found, {} in the records.".format(*loops))
     if hidden := list(compress(grid.line_names, found.blind & (grid.line_values("prior") < 1))):
         notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
     if solution.problem.parameters.scales.load < -_ABSENT * CONSTANTS.level_spread:

@@ -6,9 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.likelihoods.field.customers import Customers, Demand, Layout
-from jaxtopo.likelihoods.field.problem import rung
+from jaxtopo.likelihoods.field.problem import LADDER, rung
 from jaxtopo.likelihoods.field.series import Series
 from jaxtopo.support.arrays import summed_by
+
+# The largest rung that is left unpooled, and the one that larger grids are brought to.
+_UNPOOLED, _POOLED = LADDER[-2], LADDER[-3]
 
 
 class Pooled(NamedTuple):
@@ -31,10 +34,9 @@ def pooled(
     free: Bool[np.ndarray, " links"],
     focus: Bool[np.ndarray, " customers"],
     kept: Bool[np.ndarray, " buses"],
-    limit: int,
     spare: int,
 ) -> Pooled:
-    """The finest that fits the rung `limit` with `spare` more links, or else the least that any fits.
+    """With room for `spare` more links: unpooled if that is small enough, and else as finely as its rung allows.
 
     The `free` links, the customers in `focus` and the `kept` buses stay as they are.
     """
@@ -50,11 +52,11 @@ def pooled(
         return _pooled(layout, series, needed, free, alone, spare)
 
     found = grouped(1, focus | True)
-    if found.size and found.size <= limit:
+    if found.size and found.size <= _UNPOOLED:
         return found
     found = grouped(len(bus) + 1, focus)
     for least in np.unique(np.geomspace(1, len(bus), 16).astype(int)) if found.size else ():
-        if (finer := grouped(least, focus)).size and finer.size <= max(limit, found.size or 0):
+        if (finer := grouped(least, focus)).size and finer.size <= max(_POOLED, found.size or 0):
             return finer
     return found
 

@@ -21,10 +21,11 @@ from jaxtopo.likelihoods.field.variances import Guess, Variances, guess_of, vari
 from jaxtopo.likelihoods.field.window import Columns, Window, width_needed, window_of
 from jaxtopo.support.arrays import namespace, padded, padded_size, to_jax
 
-LADDER = (32, 64, 96, 128, 192)
+LADDER = (32, 64, 104, 152, 208)
 """The sizes of dense problems, in customers. Each has room for half as many more links."""
 
-_FEWEST_LOOPS = 8
+# Loops come in multiples of this.
+_LOOPS = 8
 
 
 class Problem(eqx.Module):
@@ -64,7 +65,7 @@ class Problem(eqx.Module):
     def work(self) -> float:
         """About the milliseconds that a gradient takes, which sets the effort of a search."""
         if isinstance(self.evaluator, Dense):
-            return (len(self.bus) / 56) ** 2.5 + 0.2
+            return (len(self.bus) / 64) ** 2.5 * (1 + self.evaluator.rows.shape[2]) / 3 + 0.2
         return len(self.kind) * self.evaluator.phases**2 * (self.window.columns.voltage.shape[-1] + 16) / 4000
 
     def at(self, point: Float[Array, " parameters"]) -> Self:
@@ -97,7 +98,7 @@ class Problem(eqx.Module):
 
     def by_topology(self, point: Float[Array, " parameters"]) -> Objective:
         """The tempered likelihood plus the parameters' prior, as a function of `b`."""
-        likelihood, prior = self.at(point).likelihood(), self._prior(point)
+        likelihood, prior = self.at(point).likelihood(), self.prior(point)
         return lambda b: likelihood(b) / self.constants.temperature + prior
 
     def by_parameters(self, b: Float[Array, " lines"]) -> Callable[[Array], Float[Array, ""]]:
@@ -109,7 +110,7 @@ class Problem(eqx.Module):
 
         def total(point: Float[Array, " parameters"]) -> Float[Array, ""]:
             likelihood = cost(self.at(point).variances(), window.columns, window.metered, window.counts)
-            return likelihood / self.constants.temperature + self._prior(point)
+            return likelihood / self.constants.temperature + self.prior(point)
 
         return total
 
@@ -117,6 +118,13 @@ class Problem(eqx.Module):
         """A guess at the diagonal of that function's Hessian."""
         data = information(self.parameters, self.window.counts, self.window.metered.sum())
         return data / self.constants.temperature + spreads(self.parameters, self.kind, self.constants) ** -2
+
+    def neutral(self, point: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
+        """Without the parameters that can make one topology look like another."""
+        scales, bands, factors = self.parameters.like(point)
+        scales, bands = (one._replace(sun=0 * one.sun, shared=0 * one.shared) for one in (scales, bands))
+        mimicking = {name: 0 * getattr(factors, name) for name in ("load", "noise", "exposure", "length")}
+        return Parameters(scales, bands, factors._replace(**mimicking)).vector()
 
     def check(self, b: Float[Array, " lines"], point: Float[Array, " parameters"]) -> Checks:
         """How wrong the model is: overall, and at each customer. One gradient gives all that it takes."""
@@ -155,7 +163,8 @@ class Problem(eqx.Module):
         limit = jnp.log(self.constants.misfit_ratio) + 4 * jnp.sqrt(self.constants.temperature / counts.sum())
         return Checks(dispersion, jnp.log(jnp.maximum(ratio, 1)) / limit)
 
-    def _prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
+    def prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
+        """The cost of these parameters."""
         return prior_cost(point / spreads(self.parameters, self.kind, self.constants), self.constants.tails)
 
 
@@ -192,9 +201,9 @@ def pack(
         width = padded_size(width) if namespace(series) is np else width
     else:
         used = len(network.graph.chords)
-        loops = max(_FEWEST_LOOPS, 2 ** (used + spare - 1).bit_length())
+        loops = _LOOPS * -(-max(used + spare, 1) // _LOOPS)
         evaluator = Dense.of(network, customers, 3 * size // 2 + loops, loops)
-        width, links = size * -(-width_needed(series) // size), len(evaluator.impedance)
+        width, links = size * (1 if width_needed(series) <= size else 3), len(evaluator.impedance)
         rest = np.concatenate([rest, np.ones(links - len(rest) - loops + used), np.zeros(loops - used)])
     window = window_of(series, width, constants)
     arrays = {
