@@ -14,6 +14,7 @@ class Constants(NamedTuple):
     """Each has its unit and its reason. A spread is the scale of a parameter's prior."""
 
     temperature: Annotated[float, "1", "Divides the likelihood: a load's spike shows in every band"] = 1.8
+    widening: Annotated[float, "1", "The power of the measured dispersion that divides it too"] = 1.0
     freedom: Annotated[float, "degrees", "Of Student's t in time, so that no moment dominates"] = 4.0
     neighbours: Annotated[int, "meters", "The most alike others, which fill gaps and check the fit"] = 4
     clock_spread: Annotated[float, "intervals", "How far a good clock is off"] = 0.12

@@ -31,7 +31,7 @@ class Question(eqx.Module):
     """A model and a prior over a space of topologies.
 
     Attributes:
-        widening: One if the model's measured dispersion divides its costs, and else zero.
+        widening: The power of the model's measured dispersion that divides its costs.
         centres: The most that may be used.
     """
 
@@ -44,7 +44,7 @@ class Question(eqx.Module):
 
     def divisor(self, checks: Checks) -> Float[Array, ""]:
         """What the model's own error takes from its evidence."""
-        return 1 + self.widening * jnp.maximum(checks.dispersion - 1, 0)
+        return jnp.maximum(checks.dispersion, 1) ** self.widening
 
 
 class Fits(NamedTuple):
@@ -57,6 +57,8 @@ class Fits(NamedTuple):
 
     def slot(self, keys: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
         """Where these keys are; -1 for those that are not."""
+        if not keys.ndim:
+            return jnp.where((self.key == keys).any(), (self.key == keys).argmax(), -1)
         order = jnp.argsort(self.key)
         found = order[jnp.searchsorted(self.key[order], keys).clip(max=len(order) - 1)]
         return jnp.where(self.key[found] == keys, found, -1)

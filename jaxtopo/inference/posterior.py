@@ -109,7 +109,9 @@ def posterior(
     starts = jnp.atleast_2d(checked("starts", starts, recorded.shape, (None, len(recorded))))
 
     model = real.posed().tempered(temperature) if real else Plain(likelihood, temperature)
-    numbers = jax.tree.map(lambda one: to_jax(np.array(one)), (CONSTANTS, 1.0 * widening, expansions))
+    numbers = jax.tree.map(
+        lambda one: to_jax(np.array(one)), (CONSTANTS, CONSTANTS.widening * widening, expansions)
+    )
     question = Question(model, prior, Space.of(loops, prior, meshed * len(loops)), *numbers)
     found = solved(question, starts, max(expansions, CENTRES))
     b = found.topologies[0]

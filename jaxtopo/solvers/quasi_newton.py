@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtopo.solvers.loop import select
@@ -34,7 +35,7 @@ class _State(NamedTuple):
     curvature: Float[Array, " n"]
     gradient: Float[Array, " n"]
     step: Float[Array, " n"]
-    pairs: tuple[Float[Array, "pairs n"], Float[Array, "pairs n"], Float[Array, " pairs"]]
+    pairs: tuple[Float[Array, "pairs n"], Float[Array, "pairs n"]]
     gain: Float[Array, ""]
     count: Int[Array, ""]
 
@@ -66,9 +67,7 @@ def quasi_newton(
         return select(better, _moved(state, value, gradient), retried)._replace(count=state.count + 1)
 
     never, zeros = jnp.full((), jnp.inf, float), jnp.zeros((_PAIRS, len(start)))
-    first = _State(
-        start, never, curvature, *zeros[:2], (zeros, zeros, zeros[:, 0]), never, jnp.zeros((), int)
-    )
+    first = _State(start, never, curvature, *zeros[:2], (zeros, zeros), never, jnp.zeros((), int))
     last = jax.lax.while_loop(unfinished, trip, first)
     return Minimum(last.point, last.value, last.curvature, (last.gain <= tolerance) & (last.value < never))
 
@@ -80,21 +79,22 @@ def _moved(state: _State, value: Float[Array, ""], gradient: Float[Array, " n"])
     scaled = state.curvature * (change @ (change / state.curvature)) / bend
     updated = scaled + change**2 / bend - (scaled * step) ** 2 / (step @ (scaled * step))
     longer = jax.tree.map(
-        lambda new, old: jnp.concatenate([new[None], old[:-1]]), (step, change, 1 / bend), state.pairs
+        lambda new, old: jnp.concatenate([new[None], old[:-1]]), (step, change), state.pairs
     )
     curvature, pairs = select(
         bend > 1e-14, (jnp.maximum(updated, _LEAST_CURVATURE), longer), (state.curvature, state.pairs)
     )
 
-    def back(rest: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        share = pair[2] * (pair[0] @ rest)
-        return rest - share * pair[1], share
-
-    def forth(rest: Array, pair: tuple[Array, Array, Array, Array]) -> tuple[Array, None]:
-        return rest + pair[0] * (pair[3] - pair[2] * (pair[1] @ rest)), None
-
-    rest, shares = jax.lax.scan(back, gradient, pairs)
-    newton = jax.lax.scan(forth, rest / curvature, (*pairs, shares), reverse=True)[0]
+    # The two-loop recursion, as two triangular systems. The newest pair is first.
+    steps, changes = pairs
+    products = steps @ changes.T
+    lower = jnp.tril(products) + jnp.diag(jnp.diag(products) == 0)
+    shares = solve_triangular(lower, steps @ gradient, lower=True)
+    rest = (gradient - shares @ changes) / curvature
+    newton = (
+        rest
+        + solve_triangular(lower, jnp.diag(products) * shares - changes @ rest, lower=True, trans=1) @ steps
+    )
     # One step's expectation is noisy, so the test of convergence sees a running mean.
     expected = gradient @ newton / 2
     gain = jnp.where(state.count > 0, 0.6 * state.gain + 0.4 * expected, expected)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.grid import BASE_KW, Grid
 from jaxtopo.likelihoods import RadialFieldLikelihood
+from jaxtopo.likelihoods.field.parameters import Scales
 from jaxtopo.likelihoods.field.problem import Problem
 from jaxtopo.likelihoods.field.sparse import Sparse
 from jaxtopo.likelihoods.field.variances import Variances
@@ -65,7 +66,8 @@ class Conditions(NamedTuple):
     @classmethod
     def of_fit(cls, problem: Problem) -> "Conditions":
         """Those that some meters show."""
-        fitted, (scales, bands, _), metered = problem.variances(), problem.parameters, problem.window.metered
+        fitted, metered = problem.variances(), problem.window.metered
+        scales, bands = problem.parameters.sizes, Scales(*problem.parameters.bands)
         load = np.where(problem.window.measured[0], problem.guess.size, fitted.active + fitted.premises**2)
         return cls(
             np.exp(scales.load + np.asarray(bands.load)[BANDS]),

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtopo.analyses.calibrate.evidence import MOST_UNKNOWNS, Evidence
+from jaxtopo.constants import CONSTANTS
 from jaxtopo.costs import Checks
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
@@ -59,7 +60,10 @@ def from_voltages(grid: Grid, data: MeterData, spectrum: LoadSpectrum) -> Eviden
     common = information.sum(axis=1)
     share = common / (common.sum() + 1e-9)
     information, score = information - np.outer(share, common), score - share * score.sum()
-    dispersion, misfit = max(float(checks.dispersion), 1), np.asarray(likelihood.by_bus(checks.misfit))
+    dispersion, misfit = (
+        max(float(checks.dispersion), 1) ** CONSTANTS.widening,
+        np.asarray(likelihood.by_bus(checks.misfit)),
+    )
     return Evidence(information / dispersion, score / dispersion, misfit, [], _LEAST_SPREAD)
 
 

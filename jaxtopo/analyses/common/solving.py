@@ -89,7 +89,8 @@ class Solution:
     @property
     def temperature(self) -> float:
         """What divides the log-likelihood, the model's own error included."""
-        return self.study.constants.temperature * max(float(self.found.checks.dispersion), 1)
+        constants = self.study.constants
+        return float(constants.temperature * max(self.found.checks.dispersion, 1) ** constants.widening)
 
     def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
         """The grid's lines among the links, with one for those that the problem has no need of."""
@@ -116,9 +117,15 @@ class Solution:
     @cached_property
     def residuals(self) -> Float[np.ndarray, "bands customers width"]:
         """Their columns, without the drop of the known powers."""
-        voltage, power = self.problem.window.columns
-        whole = voltage + (0 if power is None else self.response.drop(power))
+        whole = self.problem.window.columns.voltage + self.known(self.response)
         return np.asarray(whole * self.problem.window.metered[:, None])
+
+    def known(self, response: Response) -> Float[np.ndarray, "bands readers width"]:
+        """The drop that the metered powers make, and in the mean the expected ones."""
+        voltage, power = self.problem.window.columns
+        drop = np.zeros((len(voltage), len(response.active), voltage.shape[-1]))
+        drop[0, :, :1] = response.drop(self.variances.expected[..., None])
+        return np.asarray(drop + (0 if power is None else response.drop(power)))
 
     def response_under(
         self, b: Float[np.ndarray, " links"], probes: Complex[np.ndarray, "probes links phases"] | None = None
@@ -184,6 +191,6 @@ def solve(
     space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
     centres = np.clip(round(_WORK / problem.work), 2, CENTRES)
     prior = records_prior(study, network, recorded, len(cycles))
-    question = Question(problem, prior, space, problem.constants, to_jax(np.ones(())), to_jax(centres))
+    question = Question(problem, prior, space, problem.constants, problem.constants.widening, to_jax(centres))
     found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
     return Solution(study, pool, jax.device_get(problem).at(found.point), question, found)

@@ -37,7 +37,7 @@ def on_one_clock(study: Study) -> tuple[Study, list[str]]:
             f"These meters change only every {held} readings, and count for less: {some(names[period == held], 20)}."
         )
     for lag in np.unique(lags[(lags != 0) & (period == 1)]):
-        off = f"{abs(lag)} reading{'s' * (abs(lag) > 1)} {'late' if lag > 0 else 'early'}"
+        off = f"{abs(lag)} reading{'s' * int(abs(lag) > 1)} {'late' if lag > 0 else 'early'}"
         notes.append(
             f"These meters are stamped {off}, and were moved in time: {some(names[(lags == lag) & (period == 1)], 20)}."
         )

@@ -45,13 +45,17 @@ class Judgement(NamedTuple):
         return self.solution.by_line(self.solution.b) > 0
 
     @property
-    def misfit(self) -> Float[np.ndarray, " buses"]:
-        """How badly each bus is explained; above one is a failure."""
+    def meter_misfit(self) -> Float[np.ndarray, " meters"]:
+        """How badly each meter is explained; above one is a failure."""
         solution, read = self.solution, self.solution.study.metered & ~self.assignment.aside
-        own = np.asarray(solution.found.checks.misfit)[solution.pool.column[: len(read)]]
-        misfit = np.zeros(solution.study.grid.n_buses)
-        everywhere = 2 * (self.shuffled or not solution.found.ok)
-        np.maximum.at(misfit, self.assignment.bus[read], np.nan_to_num(own[read]) + everywhere)
+        own = np.nan_to_num(np.asarray(solution.found.checks.misfit)[solution.pool.column[: len(read)]])
+        return np.asarray(read * (own + 2 * (self.shuffled or not solution.found.ok)))
+
+    @property
+    def misfit(self) -> Float[np.ndarray, " buses"]:
+        """The worst of that at each bus."""
+        misfit = np.zeros(self.solution.study.grid.n_buses)
+        np.maximum.at(misfit, self.assignment.bus, self.meter_misfit)
         return misfit
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from jaxtopo.analyses.verify.judgement import Judgement
 from jaxtopo.constants import DECISIVE
@@ -28,19 +27,17 @@ class _Row(NamedTuple):
     branch_phase: str
 
 
-def meter_verdicts(
-    judgement: Judgement, stated: Mapping[str, str], failed: Bool[np.ndarray, " buses"]
-) -> pd.DataFrame:
+def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFrame:
     """A row for each meter, as `Verification.meters` has them.
 
-    `stated` has the phases of the meter table that their buses lack. At a bus where a check has `failed`,
+    `stated` has the phases of the meter table that their buses lack. Where the check of a meter has failed,
     half of the probability is left to all other places.
     """
     records, assignment = judgement.records, judgement.assignment
     grid, check = records.study.grid, records.check
     customers = loaded_buses(records.study.loads) | np.isin(np.arange(grid.n_buses), records.filed.bus)
     site, transformer = (np.append(part, -1) for part in service_areas(grid, customers))
-    rows = []
+    rows, misfit = [], judgement.meter_misfit
     for index, meter in enumerate(records.study.meters):
         bus, phase, chance = int(records.filed.bus[index]), str(records.filed.phase[index]), 0.0
         if (places := judgement.meters.get(index)) and not judgement.shuffled:
@@ -64,7 +61,7 @@ def meter_verdicts(
                 if records.phased
                 else meter.phase
             )
-            chance /= 1 + failed[bus]
+        chance /= 1 + (misfit[index] > 1)
         branch = branch if branch and branch.line in turned else None
         recorded = stated.get(meter.name, meter.phase) if "phases" in check else meter.phase
         phase = phase if "phases" in check or bus != records.filed.bus[index] else recorded

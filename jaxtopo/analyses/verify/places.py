@@ -1,7 +1,7 @@
 """The evidence for each place of a meter, and for each phase of a branch, given all the other meters.
 
-It is left out, and the voltage at every place predicted from the rest. Its own variance is fitted afresh for
-each place, and all other parameters are shared.
+It is left out, and the voltage at every place predicted from the rest. What belongs to the meter itself is
+fitted afresh for each place, and all other parameters are shared.
 """
 
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import loaded_buses
 from jaxtopo.physics.linear import Kind
 from jaxtopo.physics.phases import connection
+from jaxtopo.support.arrays import padded
 
 
 class Places(NamedTuple):
@@ -71,10 +72,13 @@ class Review:
             np.concatenate([self._nodes, customers.bus, upstream]),
             np.vstack([weights, customers.weights, np.full((1, network.phases), 1 / network.phases)]),
         )
-        power, width = solution.problem.window.columns.power, int(solution.problem.window.counts.max())
-        known = 0 if power is None else prediction.response.drop(power)
-        self._weights = prediction.weights[1:]
-        self._voltage = (prediction.weights @ solution.residuals - known)[1:, :, :width]
+        # The weights of the patterns that all loads share are predicted too, each as if it were a place.
+        shared, width = solution.variances.shared, int(solution.problem.window.counts.max())
+        patterns = solution.response.drop(np.moveaxis(shared, 1, -1)).mT * solution.problem.window.metered
+        patterns = np.linalg.norm(shared[:, :, 0], axis=-1, keepdims=True) * patterns @ solution.precision
+        self._weights, self._patterns = np.hstack([prediction.weights, patterns]), patterns.shape[1]
+        known = padded(solution.known(prediction.response), self._weights.shape[1], 1)
+        self._voltage = (self._weights @ solution.residuals - known)[..., :width]
         self._hops = hops(network, network.kind < Kind.SPARE)
 
         # Where most loads have a meter, one that has none is the likelier to be a misfiled meter's.
@@ -132,17 +136,51 @@ class Review:
         A meter on none of this grid shares at most the voltage upstream, in any proportion.
         """
         solution, window, width = self._solution, self._solution.problem.window, self._voltage.shape[-1]
-        errors = solution.left_out(columns, solution.residuals)[1:, :, :width]
-        rows = np.append(places, [len(self._bus) + columns[0] if now is None else now, -1])
-        predicted = self._voltage[:, rows] - self._weights[:, rows[:, None], columns] @ errors
-        own = errors.mean(axis=1, keepdims=True) + predicted[:, -2:-1]
-        # Each band counts by the inverse of what such a meter has to itself there.
-        scale = 1 / np.sqrt(window.typical[1:, None, None])
-        own, predicted = own * scale, predicted * scale
-        upstream = predicted[:, -1:]
-        fitted = upstream * np.sum(own * upstream) / (np.sum(upstream**2) + 1e-300)
-        squares = ((own - np.concatenate([predicted[:, :-2], fitted], axis=1)) ** 2).sum(axis=(0, 2))
-        count = window.counts[1:].sum()
-        costs = count / 2 * np.log(squares + 1e-300) / solution.temperature
-        # Fitting that proportion costs what one more parameter does.
-        return np.asarray(costs + np.log(count) / 2 * (np.arange(len(costs)) == len(places)))
+        errors, at = solution.left_out(columns, solution.residuals)[..., :width], len(self._bus)
+
+        def predicted(rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "bands rows width"]:
+            return np.asarray(self._voltage[:, rows] - self._weights[:, rows[:, None], columns] @ errors)
+
+        voltage, power = (None if part is None else part[..., :width] for part in window.columns)
+        assert voltage is not None
+        own, there = voltage[:, columns].mean(axis=1, keepdims=True), predicted(places)
+        here = predicted(np.array([at + columns[0] if now is None else now]))
+        if now is not None:
+            own = own - predicted(at + columns).mean(axis=1, keepdims=True) + here
+        upstream, patterns = np.split(predicted(np.arange(-1 - self._patterns, 0)), [1], axis=1)
+
+        # The drop on its own service line may follow the patterns, its metered load, and its premises' meters.
+        premises = solution.pool.layout.customers.premises
+        others = np.setdiff1d(
+            np.flatnonzero(np.isin(premises, premises[columns]) & window.metered[: len(premises)]), columns
+        )
+        follows = [patterns, (voltage[:, others] - predicted(at + others)).sum(axis=1, keepdims=True)]
+        follows += [] if power is None else [power[:, :, columns].sum(axis=2)]
+
+        def squares(
+            residuals: Float[np.ndarray, "bands some width"], *more: np.ndarray
+        ) -> Float[np.ndarray, " some"]:
+            """What a regression leaves. Each band counts by the inverse of what a meter has to itself there."""
+            y, x = (
+                np.hstack(list(one[1:] / np.sqrt(window.typical[1:, None, None]))).T
+                for one in (residuals, np.hstack([*follows, *more]))
+            )
+            x /= np.linalg.norm(x, axis=0) + 1e-300
+            return np.asarray(((y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0]) ** 2).sum(axis=0) + 1e-300)
+
+        count = max(window.counts[1:].sum() - sum(one.shape[1] for one in follows), 1)
+        costs = (
+            count / 2 * np.log(np.append(squares(own - there), squares(own, upstream))) / solution.temperature
+        )
+        # The mean is one observation, under Student's t. A meter on no known place has any.
+        freedom, variance = (
+            solution.study.constants.freedom,
+            np.linalg.inv(solution.precision[0][np.ix_(columns, columns)]).mean(),
+        )
+        off = errors[0, :, 0].mean() + (here - there)[0, :, 0]
+        unknown = np.log1p((2 * solution.study.constants.tap_error) ** 2 / variance) / 2 + np.log(count) / 2
+        return np.asarray(
+            costs
+            + np.append((freedom + 1) / 2 * np.log1p(off**2 / variance / freedom), unknown)
+            / solution.study.constants.temperature
+        )

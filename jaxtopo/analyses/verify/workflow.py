@@ -141,7 +141,7 @@ def verified(
         notes.insert(0, _poor_fit(worst, int(found.withheld.sum())))
 
     stated = records.meter_table.lacking if records.meter_table else {}
-    on_meters = meter_verdicts(judgement, stated, found.misfit > 1) if check else None
+    on_meters = meter_verdicts(judgement, stated) if check else None
     corrections = None if on_meters is None else corrected_table(on_meters, data, records.meter_table, whole)
     doubtful = (table["verdict"] == "undetermined").to_numpy()[within] & ~found.withheld & ~found.blind
     return Verification(
@@ -173,7 +173,7 @@ def _line_notes(judgement: Judgement, found: Lines) -> list[str]:
         notes.append("Closed loops: {} found, {} in the records.".format(*loops))
     if hidden := list(compress(grid.line_names, found.blind & (grid.line_values("prior") < 1))):
         notes.append(f"No meter lies beyond these lines, so they keep their recorded state: {some(hidden)}.")
-    if solution.problem.parameters.scales.load < -_ABSENT * CONSTANTS.level_spread:
+    if solution.problem.parameters.sizes.load < -_ABSENT * CONSTANTS.level_spread:
         notes.append("The readings show next to none of the drops that this grid and its loads would make.")
     if not solution.pool.size:
         notes.append(

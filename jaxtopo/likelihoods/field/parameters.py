@@ -1,11 +1,12 @@
 """The sizes of all that the model leaves open, and their prior. They are fitted, so a user tunes nothing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.constants import Constants
 from jaxtopo.measurements.bands import BANDS, Values
@@ -14,7 +15,7 @@ from jaxtopo.support.arrays import namespace
 
 
 class Scales(NamedTuple):
-    """Logarithms of factors on the variance of each part of the model. Zero is the first guess.
+    """Something for each part of the model whose size is fitted.
 
     Attributes:
         load: The customers' own loads. The next three are beyond it.
@@ -33,20 +34,20 @@ class Scales(NamedTuple):
         gain: Each meter's fixed error.
     """
 
-    load: Float[Array, "*bands"]
-    reactive: Float[Array, "*bands"]
-    shared: Float[Array, "*bands"]
-    sun: Float[Array, "*bands"]
-    unexplained: Float[Array, "*bands"]
-    upstream: Float[Array, "*bands"]
-    source: Float[Array, "*bands"]
-    imbalance: Float[Array, "*bands"]
-    tap: Float[Array, "*bands"]
-    noise: Float[Array, "*bands"]
-    local: Float[Array, "*bands"]
-    timing: Float[Array, "*bands"]
-    phase: Float[Array, "*bands"]
-    gain: Float[Array, "*bands"]
+    load: Float[Array, "..."]
+    reactive: Float[Array, "..."]
+    shared: Float[Array, "..."]
+    sun: Float[Array, "..."]
+    unexplained: Float[Array, "..."]
+    upstream: Float[Array, "..."]
+    source: Float[Array, "..."]
+    imbalance: Float[Array, "..."]
+    tap: Float[Array, "..."]
+    noise: Float[Array, "..."]
+    local: Float[Array, "..."]
+    timing: Float[Array, "..."]
+    phase: Float[Array, "..."]
+    gain: Float[Array, "..."]
 
 
 class Factors(NamedTuple):
@@ -80,19 +81,27 @@ class Factors(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """One pytree of all that is fitted: the size of each part, what each band adds to that, and the factors."""
+    """One pytree of all that is fitted. Zero is the first guess.
 
-    scales: Scales
-    bands: Scales
+    Attributes:
+        scales: The logarithm of a factor on the variance of each part, in the order of `Scales`.
+        bands: What each band adds to that.
+    """
+
+    scales: Float[Array, " parts"]
+    bands: Float[Array, "parts bands"]
     factors: Factors
 
     @classmethod
     def initial(cls, customers: int, links: int) -> "Parameters":
         """The first guess."""
         parts, shapes = len(Scales._fields), 5 * [customers] + 2 * [links] + 4 * [()]
-        leaves = map(np.zeros, parts * [()] + parts * [BANDS] + shapes)
-        first: Parameters = jax.tree.unflatten(_STRUCTURE, leaves)
-        return first
+        return cls._make([np.zeros(parts), np.zeros((parts, BANDS)), Factors._make(map(np.zeros, shapes))])
+
+    @property
+    def sizes(self) -> Scales:
+        """`scales` by name."""
+        return Scales(*self.scales)
 
     def vector(self) -> Float[Values, " parameters"]:
         """All in one vector."""
@@ -101,30 +110,37 @@ class Parameters(NamedTuple):
 
     def like(self, vector: Float[Values, " parameters"]) -> "Parameters":
         """Other parameters of these shapes."""
-        leaves = jax.tree.leaves(self)
+        leaves, structure = jax.tree.flatten(self)
         parts = namespace(vector).split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]]))
         shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-        other: Parameters = jax.tree.unflatten(_STRUCTURE, shaped)
+        other: Parameters = structure.unflatten(shaped)
         return other
 
-    def filled(self, scales: Scales, bands: Scales, factors: Factors) -> Float[Array, " parameters"]:
+    def filled(
+        self, scales: Values, bands: Values, factors: Sequence[Values]
+    ) -> Float[Values, " parameters"]:
         """A vector like `vector()`, from one number or more for each leaf."""
-        shapes = jax.tree.map(jnp.shape, self)
-        return jax.tree.map(jnp.broadcast_to, Parameters(scales, bands, factors), shapes).vector()
+        given = Parameters(scales, bands, Factors(*factors))
+        return jax.tree.map(
+            lambda new, old: namespace(new).broadcast_to(new, old.shape), given, self
+        ).vector()
 
-
-_STRUCTURE = jax.tree.structure(Parameters(*(kind._make(kind._fields) for kind in (Scales, Scales, Factors))))
+    def mimicking(self) -> Bool[np.ndarray, " parameters"]:
+        """The entries of `vector()` that can make one topology look like another."""
+        patterns = np.isin(Scales._fields, ["shared", "sun"])
+        factors = [name in ("load", "noise", "exposure", "length") for name in Factors._fields]
+        return np.asarray(self.filled(patterns, patterns[:, None], factors))
 
 
 def spreads(
-    like: Parameters, kind: Int[Array, " links"], constants: Constants
-) -> Float[Array, " parameters"]:
+    like: Parameters, kind: Int[np.ndarray, " links"], constants: Constants
+) -> Float[np.ndarray, " parameters"]:
     """The scale of each parameter's prior."""
-    wide, parts = constants.level_spread, len(Scales._fields)
-    length = jnp.where(kind >= Kind.SECONDARY, constants.guess_spread, constants.length_spread)
+    wide = constants.level_spread
+    length = np.where(kind >= Kind.SECONDARY, constants.guess_spread, constants.length_spread)
     own = constants.load_spread, constants.service_spread, constants.noise_spread, constants.sun_spread
-    factors = Factors._make([*own, wide, length, wide, 2 * wide, wide, wide, constants.ratio_spread])
-    return like.filled(Scales._make(parts * [wide]), Scales._make(parts * [constants.band_spread]), factors)
+    factors = [*own, wide, length, wide, 2 * wide, wide, wide, constants.ratio_spread]
+    return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 
 def prior_cost(standardized: Float[Array, " parameters"], tails: float) -> Float[Array, ""]:
@@ -132,16 +148,9 @@ def prior_cost(standardized: Float[Array, " parameters"], tails: float) -> Float
     return jnp.sum(tails**2 * (jnp.sqrt(1 + (standardized / tails) ** 2) - 1))
 
 
-def information(
-    like: Parameters, counts: Float[Array, " bands"], meters: Array
-) -> Float[Array, " parameters"]:
+def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:
     """A rough guess at the likelihood's curvature. It sets the first steps of a fit, and not where that ends."""
-    total, share = counts.sum(), Scales._make(len(Scales._fields) * [0.5])
-    share = share._replace(load=meters / 8, noise=meters / 16)
-    each = Factors._make([0.1, 0.2, 0.1, 0.03, 0.02, 0.2, 0.1, meters / 8, 0.2, 0.2, 10.0])
-    return like.filled(
-        *(
-            jax.tree.map(lambda one, n=n: one * n, part)
-            for part, n in ((share, total), (share, counts), (each, total))
-        )
-    )
+    meters, total = len(like.factors.load), counts.sum()
+    share = np.array([{"load": meters / 10, "noise": meters / 20}.get(name, 0.5) for name in Scales._fields])
+    each = total * np.array([0.1, 0.2, 0.1, 0.03, 0.02, 0.2, 0.1, meters / 10, 0.2, 0.2, 10])
+    return np.asarray(like.filled(total * share, np.outer(share, counts), list(each)))

@@ -33,6 +33,8 @@ class Problem(eqx.Module):
 
     Attributes:
         evaluator: One of the two ways to work out the same Gaussian.
+        spread: The scale of each parameter's prior.
+        information: A guess at the likelihood's curvature in each.
         bus: Each customer's bus in the grid.
         kind: Each link's `Kind`.
         rest: The state of the links that a shorter `b` leaves out.
@@ -44,6 +46,8 @@ class Problem(eqx.Module):
     window: Window
     guess: Guess
     parameters: Parameters
+    spread: Float[Array, " parameters"]
+    information: Float[Array, " parameters"]
     constants: Constants
     bus: Int[Array, " customers"]
     kind: Int[Array, " links"]
@@ -116,15 +120,11 @@ class Problem(eqx.Module):
 
     def curvature(self) -> Float[Array, " parameters"]:
         """A guess at the diagonal of that function's Hessian."""
-        data = information(self.parameters, self.window.counts, self.window.metered.sum())
-        return data / self.constants.temperature + spreads(self.parameters, self.kind, self.constants) ** -2
+        return self.information / self.constants.temperature + self.spread**-2
 
     def neutral(self, point: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
         """Without the parameters that can make one topology look like another."""
-        scales, bands, factors = self.parameters.like(point)
-        scales, bands = (one._replace(sun=0 * one.sun, shared=0 * one.shared) for one in (scales, bands))
-        mimicking = {name: 0 * getattr(factors, name) for name in ("load", "noise", "exposure", "length")}
-        return Parameters(scales, bands, factors._replace(**mimicking)).vector()
+        return jnp.where(self.parameters.mimicking(), 0, point)
 
     def check(self, b: Float[Array, " lines"], point: Float[Array, " parameters"]) -> Checks:
         """How wrong the model is: overall, and at each customer. One gradient gives all that it takes."""
@@ -165,7 +165,7 @@ class Problem(eqx.Module):
 
     def prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
         """The cost of these parameters."""
-        return prior_cost(point / spreads(self.parameters, self.kind, self.constants), self.constants.tails)
+        return prior_cost(point / self.spread, self.constants.tails)
 
 
 def rung(layout: Layout, spare: int = 0) -> int | None:
@@ -206,14 +206,17 @@ def pack(
         width, links = size * (1 if width_needed(series) <= size else 3), len(evaluator.impedance)
         rest = np.concatenate([rest, np.ones(links - len(rest) - loops + used), np.zeros(loops - used)])
     window = window_of(series, width, constants)
+    first, kind = Parameters.initial(count, len(rest)), padded(network.kind, len(rest))
     arrays = {
         "evaluator": evaluator,
         "window": window,
         "guess": guess_of(demand, window, grouped, customers.unknown_phase),
-        "parameters": Parameters.initial(count, len(rest)),
+        "parameters": first,
+        "spread": spreads(first, kind, constants),
+        "information": information(first, np.asarray(window.counts)),
         "constants": constants,
         "bus": network.bus[customers.bus],
-        "kind": padded(network.kind, len(rest)),
+        "kind": kind,
         "rest": rest,
         "scale": np.ones((2, len(rest))),
     }

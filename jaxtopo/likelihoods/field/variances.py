@@ -101,9 +101,9 @@ def variances_of(
     """The model at these parameters."""
     xp, factors = namespace(guess, window, parameters, constants), parameters.factors
     has_p, has_q = window.measured
-    logs = xp.stack(parameters.scales)[:, None] + xp.stack(parameters.bands)
+    logs = parameters.scales[:, None] + parameters.bands
     size = Scales(*(np.array(_FIRST)[:, None] * xp.exp(logs))[..., None])
-    overall, each = xp.exp(parameters.scales.load), xp.exp(factors.load)[None]
+    overall, each = xp.exp(parameters.scales[0]), xp.exp(factors.load)[None]
 
     own = guess.size * each * xp.where(has_p[None], size.unexplained, size.load)
     common = guess.grouped / (1 + xp.exp(-factors.premises - factors.together))
@@ -118,7 +118,7 @@ def variances_of(
     # A service line is sized by the drop that it gives, which the meter shows whatever the size of the load.
     unknown = factors.load * ~has_p
     drop = factors.services + factors.service + constants.service_coupling * unknown
-    load = guess.size[1] * xp.exp(unknown + parameters.scales.load * ~has_p)
+    load = guess.size[1] * xp.exp(unknown + parameters.scales[0] * ~has_p)
     service = xp.sqrt(0.5 * window.typical[1] * xp.exp(drop) / load) * window.metered
 
     changing = (
