@@ -14,6 +14,7 @@ import jaxtopo as jt
 from experiments._frame import Experiment, run
 from experiments._panels import panels
 from experiments._scoring import line_scores
+from jaxtopo.likelihoods.field.parameters import Scales
 
 SEED, SAMPLES = 10, 12
 # In logarithms of variance: far enough to remove a part.
@@ -41,17 +42,19 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
 
     unmetered = jnp.full_like(metered, jnp.nan)
     whole = solve(case.load_spectrum, unmetered)
-    fitted, scales = whole.likelihood, whole.likelihood.parameters.scales
+    fitted = whole.likelihood
 
-    def at_scales(**changed: Array) -> jt.RadialFieldLikelihood:
-        return fitted.with_parameters(fitted.parameters._replace(scales=scales._replace(**changed)))
+    def without(*parts: str) -> jt.RadialFieldLikelihood:
+        removed = FAR * np.isin(Scales._fields, parts)
+        return eqx.tree_at(lambda cost: cost.parameters.scales, fitted, replace_fn=lambda old: old - removed)
 
-    drowned = eqx.tree_at(lambda cost: cost.window.gap_noise, fitted, replace_fn=lambda v: v.at[0].set(1e3))
-    steady = {name: getattr(scales, name).at[1:].set(-FAR) for name in ("source", "upstream")}
+    drowned = eqx.tree_at(
+        lambda cost: cost.problem.window.noise, fitted, replace_fn=lambda v: v.at[0].set(1e3)
+    )
     changed = {
         "without the mean voltage": drowned,
-        "without moving sources": at_scales(**steady),
-        "without correlated loads": at_scales(shared=0 * scales.shared - FAR),
+        "without moving sources": without("source", "upstream"),
+        "without correlated loads": without("shared", "sun"),
     }
     starts = jnp.stack([whole.b, jnp.asarray(1.0 * grid.recorded)])
     nominal = jt.LoadSpectrum.from_grid(grid).with_bands(len(case.load_spectrum.own))

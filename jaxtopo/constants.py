@@ -46,8 +46,8 @@ class Constants(NamedTuple):
     widespread: Annotated[float, "share", "With this many meters at fault, the fault is not local"] = 0.25
     witnesses: Annotated[int, "buses", "So many that fit vouch for the lines above a misfit"] = 3
     reach: Annotated[float, "nats", "A rival that stays this far behind is fitted no further"] = 14.0
-    recovery: Annotated[float, "share", "What a rival without a fit keeps of its deficit"] = 0.2
-    tolerance: Annotated[float, "nats", "A fit ends when it expects to gain less"] = 0.003
+    recovery: Annotated[float, "share", "What a rival without a fit keeps of its deficit"] = 0.3
+    tolerance: Annotated[float, "nats", "A fit ends when it expects to gain less"] = 0.005
 
 
 CONSTANTS = Constants()

@@ -24,7 +24,7 @@ CENTRES = 24
 """The most topologies whose neighbours are all weighed, unless more are asked for."""
 
 # The effort: the milliseconds that one step of all fits may take, and bounds on their number and steps.
-_WORK, _FITS, _STEPS = 800, (24, 256), 400
+_WORK, _FITS, _STEPS = 400, (32, 256), 400
 
 
 class Question(eqx.Module):
@@ -211,7 +211,11 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
         afresh, start._replace(point=question.model.start, curvature=question.model.curvature()), start
     )
     ceiling = jnp.where(rival & ~afresh, (best + constants.reach - question.prior(b)) * divisor, jnp.inf)
-    fit = evidence(question, b, start, ceiling, going * _STEPS)
+    # The further a rival is behind, the less its exact cost matters.
+    slack = jnp.where(
+        rival & ~afresh, jnp.exp(jnp.clip(state.queue[column] - best, 0, constants.reach / 4)), 1
+    )
+    fit = evidence(question, b, start, ceiling, going * _STEPS, slack * constants.tolerance)
     fit = select(
         (slot >= 0) & (fits.cost[slot] < fit.value),
         fit._replace(point=fits.point[slot], value=fits.cost[slot]),
@@ -228,7 +232,12 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
 
 
 def evidence(
-    question: Question, b: Float[Array, " lines"], start: Minimum, ceiling: Array, steps: Array
+    question: Question,
+    b: Float[Array, " lines"],
+    start: Minimum,
+    ceiling: Array,
+    steps: Array,
+    tolerance: Array,
 ) -> Minimum:
     """The least cost of `b` over the parameters, unless that is sure to lie above `ceiling`."""
     cost = question.model.by_parameters(b)
@@ -236,7 +245,6 @@ def evidence(
         return start._replace(
             value=jnp.nan_to_num(cost(start.point), nan=jnp.inf, posinf=jnp.inf), converged=steps >= 0
         )
-    tolerance = question.constants.tolerance
     return quasi_newton(cost, start.point, start.curvature, steps=steps, tolerance=tolerance, ceiling=ceiling)
 
 

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 import jaxtopo as jt
 from jaxtopo.grid.elements import stretched
-from jaxtopo.grid.reduction import reduced
-from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.io.grids import grid_tables, import_grid, read_grid
 from tests.differences import assert_true_derivatives
 from tests.opendss_models import HEAD, Island, script_of, to_neutral
@@ -114,17 +112,6 @@ def test_a_neutral_with_one_earth_gives_the_impedance_of_the_loop(street):
     assert (drop.r_ohm, drop.x_ohm) == pytest.approx((3 * loop.real, 3 * loop.imag), rel=1e-4)
     assert stretched(drop, 2).wiring.neutral.ohm == pytest.approx(0.06 * (1.2 + 0.85j))
     assert not grid.single_phase().has_phases
-
-
-def test_a_reduced_grid_keeps_what_the_earths_do(street):
-    grid = import_grid(street(RODS.format(1))).grid
-    sites = [("end", phase) for phase in "abc"]
-    smaller = reduced(grid, np.isin(grid.bus_names, "end"), np.ones(grid.n_lines, bool)).grid
-    assert "pole" not in smaller.bus_names
-    whole, part = (
-        neutrals.by_sensitivities(each, each.recorded, sites) for each in (three_wire(grid), smaller)
-    )
-    assert_allclose(part, whole, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,40 +1,50 @@
-"""The Gaussian of real readings from nodal analysis, in dense NumPy. It shares no code with the product."""
+"""The Gaussian of real readings from nodal analysis, in dense NumPy. `cost` shares no code with the product."""
 
+import equinox as eqx
+import jax
 import numpy as np
-import scipy.fft
 import scipy.stats
 
+from jaxtopo.constants import CONSTANTS
+from jaxtopo.likelihoods.field.customers import layout_of
+from jaxtopo.likelihoods.field.problem import pack
+from jaxtopo.likelihoods.field.series import series_of
 from jaxtopo.likelihoods.field.variances import Variances
+from jaxtopo.likelihoods.field.window import Columns
+from jaxtopo.physics.linear import Kind
 from tests import phase_oracle
 
+BANDS, WIDTH = 2, 3
 
-def random_variances(grid, likelihood, meters, seed=0):
-    """Any values at all, for `meters` customers. Only the errors of the lengths are left out."""
-    rng = np.random.default_rng(seed)
-    bands, customers = likelihood.window.gap_noise.shape
-    outlets, real = len(likelihood.customers.outlet_bus), np.arange(customers) < meters
+
+def random_model(problem, meters, phases, seed=0):
+    """Any variances and columns at all, for the first `meters` customers."""
+    rng, count, kind = np.random.default_rng(seed), problem.meters, np.asarray(problem.kind)
+    real, phased = np.arange(count) < meters, phases > 1
 
     def draw(size, *shape):
-        return size * rng.uniform(0.3, 1, (bands, *shape))
+        return size * rng.uniform(0.3, 1, shape)
 
-    shared = likelihood.customers.shared
-    crowded = 0 if shared is None else np.asarray(shared)
-    taps = draw(1e-6, grid.n_lines, 2) * np.column_stack([np.ones(grid.n_lines), grid.tapped])
-    sources = draw(1e-5, grid.source.sum() + 1, 2) * [likelihood.circuit.phases > 1, 1]
-    return Variances(
-        noise=draw(1e-6, customers),
-        errors=draw(0, customers),
-        own=draw(1e-4, 3, customers) * np.array([1, 1, 0.2])[:, None] * real,
-        shared=draw(1e-2, 3, 2, customers) * real,
-        service=draw(0.05, customers),
-        transformer=draw(0.05, outlets) * crowded,
-        transformer_drop=draw(1e-6, outlets) * crowded,
-        spread=draw(1e-5, 2, grid.n_buses),
-        drop=np.hstack([taps, sources]),
-        stretch=np.ones(grid.n_lines),
-        loading=np.ones((grid.n_buses, 2, bands)),
-        length=np.zeros((grid.n_lines, 2, bands)),
+    moving = np.isin(kind, [Kind.REGULATOR, Kind.SOURCE, Kind.UPSTREAM]) * phased
+    variances = Variances(
+        active=draw(1e-4, BANDS, count) * real,
+        reactive=draw(1e-4, BANDS, count) * real,
+        premises=draw(1e-2, BANDS, count) * real * phased,
+        shared=draw(1e-2, BANDS, 3, 2, count) * real,
+        expected=draw(0.05, 2, count) * real,
+        ratio=draw(0.5, count),
+        service=draw(0.05, count),
+        noise=draw(1e-6, BANDS, count),
+        drop=draw(1e-5, BANDS, len(kind), 2)
+        * np.column_stack([moving, (kind > 0) & (kind <= Kind.UPSTREAM)]),
+        stretch=np.ones(len(kind)),
     )
+    # A transformer's ratio is fixed, and so shows only in the first band.
+    variances.drop[1:, kind == Kind.TRANSFORMER] = 0
+    columns = Columns(
+        4e-3 * rng.standard_normal((BANDS, count, WIDTH)), draw(0.02, BANDS, 2, count, WIDTH) * real[:, None]
+    )
+    return variances, columns, np.asarray(problem.window.metered), np.full(BANDS, 1.0 * WIDTH)
 
 
 class OnePhase:
@@ -94,42 +104,55 @@ class ThreePhases:
         return row, fed * self._responses(list(enumerate(3 * row.conj()))).sum(axis=1)
 
 
-def cost(circuit, meters, voltage, consumed, variances):
-    """The negative log-density, for `consumed` of shape (times, 2 · meters) in kW and kvar."""
-    grid, times, count = circuit.grid, len(voltage), len(meters)
+def cost(circuit, meters, premises, variances, columns, metered, _):
+    """The negative log-density, without its constant."""
+    count, seen, total = len(meters), metered[: len(meters)], 0.0
     read, pushed = map(
         np.array, zip(*(circuit.port(meter.bus, meter.phase) for meter in meters), strict=True)
     )
-    even = np.array([circuit.port(name, "abc")[1] for name in grid.bus_names])
-    places = [(meter.bus, meter.phase) for meter in meters]
-    outlets = np.array([[place == other for other in dict.fromkeys(places)] for place in places], float)
-    seen = np.isfinite(voltage[0])
-
-    def response(pushed):
-        z = 2 * read @ pushed.T
-        return np.hstack([z.real, z.imag])
+    z = 2 * read @ pushed.T
+    by_load = np.hstack(
+        [z.real + z.imag * variances.ratio[:count] + np.diag(variances.service[:count]), z.imag]
+    )
 
     def shaken(responses, apart, together):
         each = read @ responses
         whole = each.sum(axis=1).real
         return apart * (each @ each.conj().T).real + together * np.outer(whole, whole)
 
-    voltage, consumed = (scipy.fft.dct(part, axis=0, norm="ortho") for part in (voltage**2 - 1, consumed))
-    band = np.append(0, np.log2((times - 1) / np.arange(1, times)).astype(int) + 1)
-    total = 0.0
-    for index in np.unique(band):
-        v = Variances(*(part[index] if len(part) == len(variances.noise) else None for part in variances))
-        line, shared = np.diag(v.service[:count]), outlets * v.transformer[: outlets.shape[1]] @ outlets.T
-        by_load = response(pushed) + np.hstack([line + shared, 0.3 * line + shared])
-        pp, qq, pq = map(np.diag, v.own[:, :count])
-        patterns = v.shared[..., :count].reshape(3, -1)
-        sigma = by_load @ (np.block([[pp, pq], [pq, qq]]) + patterns.T @ patterns) @ by_load.T
-        sigma += response(even) * v.spread.ravel() @ response(even).T + np.diag(v.noise[:count])
-        sigma += outlets * v.transformer_drop[: outlets.shape[1]] @ outlets.T
-        movers = [*circuit.series, *circuit.sources, sum(circuit.sources)]
-        sigma += sum(shaken(one, *sizes) for one, sizes in zip(movers, v.drop, strict=True))
-        residual = voltage[band == index] + consumed[band == index] / 1000 @ by_load.T
-        total -= (
-            scipy.stats.multivariate_normal(cov=sigma[np.ix_(seen, seen)]).logpdf(residual[:, seen]).sum()
+    for band in range(BANDS):
+        active, reactive, amplitude, noise = (
+            getattr(variances, name)[band, :count] for name in ("active", "reactive", "premises", "noise")
         )
-    return total
+        patterns = variances.shared[band, ..., :count].reshape(3, -1)
+        loads = np.diag(np.append(active, reactive)) + patterns.T @ patterns
+        loads[:count, :count] += np.outer(amplitude, amplitude) * np.equal.outer(premises, premises)
+        sigma = by_load @ loads @ by_load.T + np.diag(noise)
+        movers = [*circuit.series, *circuit.sources, sum(circuit.sources)]
+        sigma += sum(shaken(one, *sizes) for one, sizes in zip(movers, variances.drop[band], strict=False))
+        consumed = columns.power[band, :, :count].reshape(2 * count, WIDTH).copy()
+        consumed[:, 0] += (band == 0) * variances.expected[:, :count].ravel()
+        residual = (columns.voltage[band, :count] + by_load @ consumed)[seen]
+        total -= scipy.stats.multivariate_normal(cov=sigma[np.ix_(seen, seen)]).logpdf(residual.T).sum()
+    return total - 0.5 * np.log(2 * np.pi) * BANDS * WIDTH * seen.sum()
+
+
+@eqx.filter_jit
+def costs(problem, model, topologies):
+    """The product's own, to compare with."""
+    cost = problem.evaluator.given_parameters(problem.scale, problem.max_loops, *model)
+    return jax.lax.map(lambda b: cost(problem.completed(b)), topologies)
+
+
+def both_ways(grid, loads, readings, meters, loops):
+    """A layout, and its problem for each evaluator."""
+    layout, series = layout_of(grid, loads, meters), series_of(readings, np.zeros(()), CONSTANTS)
+    return layout, [pack(layout, series, size, max_loops=loops) for size in (32, None)]
+
+
+def cut_to(model, problem):
+    """A model of the dense problem, without the padding that this one lacks."""
+    (variances, columns, metered, counts), count, links = model, problem.meters, len(problem.kind)
+    by_customer = jax.tree.map(lambda part: part[..., :count], variances)
+    variances = by_customer._replace(drop=variances.drop[:, :links], stretch=variances.stretch[:links])
+    return variances, Columns(*(part[..., :count, :] for part in columns)), metered[:count], counts

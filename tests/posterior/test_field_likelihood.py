@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.likelihoods.field.meters import align_clocks, fill_gaps, noise_ceiling, rounding_variance
+from jaxtopo.constants import CONSTANTS
+from jaxtopo.likelihoods.field.customers import layout_of
+from jaxtopo.likelihoods.field.problem import pack
+from jaxtopo.likelihoods.field.series import series_of
+from jaxtopo.measurements.bands import haar_bands
 from tests import examples, oracles
 from tests.posterior import dense
 
@@ -37,56 +41,31 @@ def inputs(times, *, power=False):
     return jt.LoadSpectrum.from_history(*history, samples=times - 1), jt.Readings(voltage, **metered)
 
 
-@eqx.filter_jit
-def values(likelihood, variances, topologies):
-    core = likelihood.core(variances)
-    return jax.lax.map(lambda b: likelihood.terms(core, b).sum(), topologies)
-
-
-# A window of 40 readings has more coefficients in a band than buses, and is compressed and padded.
-@pytest.mark.parametrize(("times", "power"), [(9, True), (40, False)])
-def test_both_forms_are_the_gaussian_of_the_circuit(times, power, monkeypatch):
-    monkeypatch.setattr("jaxtopo.likelihoods.field.window.align_clocks", lambda values, _: values)
-    loads, readings = inputs(times, power=power)
-    meshed, radial = (form(GRID, loads, readings) for form in (jt.FieldLikelihood, jt.RadialFieldLikelihood))
-    variances = dense.random_variances(GRID, meshed, GRID.n_buses)
-    voltage = np.where(readings.observed, readings.voltage_pu, np.nan)
-    consumed = (
-        np.hstack([readings.p_kw, readings.q_kvar]) if power else np.tile(loads.mean.ravel(), (times, 1))
+@pytest.mark.parametrize("loops", [0, 3])
+def test_both_evaluators_give_the_gaussian_of_the_circuit(loops):
+    _, problems = dense.both_ways(GRID, *inputs(9), None, loops)
+    model, meters = (
+        dense.random_model(problems[0], GRID.n_buses, 1),
+        [jt.Meter(name, name) for name in GRID.bus_names],
     )
-    meters = [jt.Meter(name, name) for name in GRID.bus_names]
-
-    def oracle(b):
-        cost = dense.cost(dense.OnePhase(GRID, b), meters, voltage, consumed, variances)
-        return cost - 0.5 * np.log(2 * np.pi) * np.isfinite(voltage).sum()
-
-    expected = [oracle(b) for b in TREES]
+    meshed = [oracles.topologies(GRID, 2)[0], np.where(GRID.on_loop, examples.inside(GRID), 1)]
+    topologies = np.vstack([TREES, *meshed]) if loops else TREES
+    expected = [dense.cost(dense.OnePhase(GRID, b), meters, range(len(meters)), *model) for b in topologies]
     assert np.ptp(expected) > 1
-    np.testing.assert_allclose(values(radial, variances, TREES), expected, rtol=1e-6)
-    np.testing.assert_allclose(values(meshed, variances, TREES), expected, rtol=1e-6)
-    for b in (oracles.topologies(GRID, 2)[0], np.where(GRID.on_loop, examples.inside(GRID), 1)):
+    for problem in problems:
         np.testing.assert_allclose(
-            values(meshed, variances, np.tile(b, (len(TREES), 1))), oracle(b), rtol=1e-6
+            dense.costs(problem, dense.cut_to(model, problem), topologies), expected, rtol=1e-6
         )
 
 
-def test_a_wrong_length_is_a_drop_in_proportion_to_the_flow():
-    likelihood = jt.RadialFieldLikelihood(GRID, *inputs(9, power=True))
-    plain = dense.random_variances(GRID, likelihood, GRID.n_buses)
-    amplitude = np.random.default_rng(0).uniform(0.1, 0.2, GRID.n_buses)
-    loading = np.zeros(plain.loading.shape)
-    loading[:, 1] = amplitude[:, None]
-    wrong = plain._replace(loading=loading, length=plain.length + np.array([[0], [0.04]]))
-    for b in TREES[[0, -1]]:
-        flow = np.zeros(GRID.n_lines)
-        flow[b > 0] = np.linalg.solve(oracles.incidence(GRID)[b > 0].T, amplitude[~GRID.source])
-        drop = plain.drop.copy()
-        drop[:, : GRID.n_lines, 0] += 0.04 * (2 * np.dot([1, 0.4], GRID.impedance_pu) * flow) ** 2
-        found, same, other = (
-            values(likelihood, each, np.tile(b, (len(TREES), 1)))[0]
-            for each in (wrong, plain._replace(drop=drop), plain)
-        )
-        assert float(found) == pytest.approx(float(same), rel=1e-9) and abs(found - other) > 0.1
+@pytest.mark.parametrize("power", [False, True])
+def test_compressing_a_long_window_and_padding_change_nothing(power):
+    loads, readings = inputs(200, power=power)
+    layout, series = layout_of(GRID, loads, None), series_of(readings, np.zeros(()), CONSTANTS)
+    problems = [pack(layout, series, size) for size in (None, 32, 104)]
+    assert problems[0].window.columns.voltage.shape[-1] < 100 <= problems[-1].window.columns.voltage.shape[-1]
+    values = [eqx.filter_jit(lambda one: one.likelihood()(TREES[0]))(one) for one in problems]
+    np.testing.assert_allclose(values, values[-1], rtol=1e-9)
 
 
 def test_derivatives_by_the_impedances_are_true_and_nothing_goes_stale():
@@ -148,39 +127,43 @@ def test_the_radial_form_builds_nothing_quadratic_in_the_buses():
     assert not [shape for shape in shapes if sum(side >= grid.n_radial for side in shape) > 1]
 
 
-def test_gaps_are_filled_from_a_neighbour_and_cost_precision():
-    rng = np.random.default_rng(0)
-    groups = np.repeat(rng.standard_normal((60, 3)), 2, axis=1)
-    true = groups + np.arange(6) + 0.01 * rng.standard_normal((60, 6))
-    observed = np.ones(true.shape, bool)
-    observed[10:25, 0] = observed[:3, 3] = False
-    filled, added = jax.jit(fill_gaps)(np.where(observed, true, 0), observed)
-    np.testing.assert_allclose(fill_gaps(np.where(observed, true, 0), observed)[1], added, rtol=1e-9)
-    np.testing.assert_array_equal(filled[observed], true[observed])
-    assert np.abs(filled - true).max() < 0.06
-    np.testing.assert_array_equal(np.asarray(added).min(axis=0) > 0, ~observed.all(axis=0))
+def whole(voltage):
+    return series_of(jt.Readings(voltage), np.zeros(()), CONSTANTS)
 
 
-def test_the_meters_own_errors_are_read_off_the_readings():
+def test_gaps_are_filled_from_alike_meters_and_cost_precision():
     rng = np.random.default_rng(0)
-    drift = 1 + 0.002 * rng.standard_normal((80, 1)).cumsum(axis=0)
-    voltage = drift + 1e-4 * rng.standard_normal((80, 30))
-    ceiling = noise_ceiling(jnp.asarray(voltage - voltage.mean(axis=0)), jnp.ones(30, bool))
-    assert np.sqrt(ceiling) == pytest.approx(1e-4, rel=0.15)
-    voltage[:, 0] = np.round(voltage[:, 0] * 230) / 230
-    variance = rounding_variance(jnp.asarray(voltage), jnp.ones(voltage.shape, bool), 4)
-    np.testing.assert_allclose(variance[1], np.eye(30)[0] / 230**2 / 12, atol=1e-15)
-    assert variance[3, 0] > variance[1, 0]
+    true = 1 + 1e-3 * (
+        np.repeat(rng.standard_normal((60, 3)), 5, axis=1)
+        + np.arange(15)
+        + 0.01 * rng.standard_normal((60, 15))
+    )
+    gappy = true.copy()
+    gappy[10:15, 0] = gappy[:3, 7] = np.nan
+    filled = whole(gappy)
+    np.testing.assert_allclose(jax.jit(whole)(gappy).noise, filled.noise, rtol=1e-6)
+    assert np.abs(np.sqrt(1 + filled.voltage) - true).max() < 1e-4
+    np.testing.assert_array_equal(filled.noise.min(axis=0) > 0, np.isnan(gappy).any(axis=0))
 
 
 def test_skewed_clocks_are_aligned_and_true_ones_left_alone():
     rng, times = np.random.default_rng(0), np.arange(200.0)
-    walk, skew = rng.standard_normal(200).cumsum(), np.linspace(-0.2, 0.2, 21)
-    noise, phases = 0.02 * rng.standard_normal((200, 21)), np.ones((21, 1))
-    true = walk[:, None] + noise
-    late = np.column_stack([np.interp(times + each, times, walk) for each in skew]) + noise
-    assert np.std(align_clocks(late, phases) - true) < 0.2 * np.std(late - true)
-    assert np.std(align_clocks(true, phases) - true) < 0.05 * np.std(noise)
+    walk, skew = 1e-3 * rng.standard_normal(200).cumsum(), np.linspace(-0.2, 0.2, 21)
+    noise = 2e-5 * rng.standard_normal((200, 21))
+    true, late = (
+        1 + walk[:, None] + noise,
+        1 + np.column_stack([np.interp(times + each, times, walk) for each in skew]) + noise,
+    )
+    aligned, kept = (np.sqrt(1 + whole(one).voltage) for one in (late, true))
+    assert aligned.std(axis=1).mean() < 0.4 * late.std(axis=1).mean()
+    assert np.std(kept - true) < 0.1 * np.std(noise)
+
+
+def test_the_fast_bands_keep_white_noise_white_and_a_jump_to_one_coefficient_each():
+    bands = haar_bands(np.eye(37))
+    fast = np.vstack(bands[:3])
+    np.testing.assert_allclose(fast @ fast.T, np.eye(18 + 9 + 4), atol=1e-12)
+    assert all(np.count_nonzero(np.abs(band @ (np.arange(37) > 19)) > 1e-9) <= 1 for band in bands[:3])
 
 
 def test_a_history_gives_back_its_shared_pattern_and_its_own_variances():

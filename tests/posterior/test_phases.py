@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.grid.reduction import reduced
 from jaxtopo.io.grids import import_grid
-from tests import phase_oracle
+from jaxtopo.physics.linear import linearized
 from tests.posterior import dense
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -41,19 +39,9 @@ GRID = jt.Grid(
         line("l10", "de", "b", closed=False),
     ],
 )
-_PLACES = "a.a b.ab c.abc c. d.c e.b e.b f.a f.bc g.ab g.a h.ca h.c s.b d.ca"
-METERS = [jt.Meter(f"m{i}", *place.split(".")) for i, place in enumerate(_PLACES.split())]
+_PLACES = "a.a b.ab c.abc c. d.c e.b f.a f.b f.bc g.ab g.a h.ca h.c s.b d.ca"
+METERS = [jt.Meter(f"m{i:02}", *place.split(".")) for i, place in enumerate(_PLACES.split())]
 NO_LOADS = jax.tree.map(np.zeros_like, jt.LoadSpectrum.from_grid(GRID))
-
-
-@pytest.fixture(autouse=True)
-def true_clocks(monkeypatch):
-    monkeypatch.setattr("jaxtopo.likelihoods.field.window.align_clocks", lambda values, _: values)
-
-
-@eqx.filter_jit
-def terms(likelihood, variances, b):
-    return likelihood.terms(likelihood.core(variances), b)
 
 
 def topology(opened):
@@ -61,35 +49,31 @@ def topology(opened):
 
 
 @pytest.mark.parametrize(
-    ("form", "topologies"),
+    ("loops", "topologies"),
     [
-        (jt.RadialFieldLikelihood, [(4, 8, 10), (1, 8, 10), (0, 4, 10), (3, 8, 5), (1, 0, 10)]),
-        (jt.FieldLikelihood, [(4, 8, 10), (8, 10), (4, 10), (10,), (4, 8)]),
+        (0, [(4, 8, 10), (1, 8, 10), (0, 4, 10), (3, 8, 5), (1, 0, 10)]),
+        (3, [(4, 8, 10), (8, 10), (4, 10), (10,), (4, 8)]),
     ],
 )
-def test_the_elimination_is_the_gaussian_of_nodal_analysis(form, topologies):
-    rng = np.random.default_rng(0)
-    voltage = 0.98 + 0.002 * rng.standard_normal((9, len(METERS)))
+def test_both_evaluators_give_the_gaussian_of_nodal_analysis(loops, topologies):
+    voltage = 0.98 + 0.002 * np.random.default_rng(0).standard_normal((9, len(METERS)))
     voltage[:, -1] = np.nan
-    p, q = rng.gamma(4, 5, (2, *voltage.shape))
-    likelihood = form(GRID, NO_LOADS, jt.Readings(voltage, p_kw=p, q_kvar=q), meters=METERS)
-    variances = dense.random_variances(GRID, likelihood, len(METERS))
-    found, expected = [], []
-    for b in map(topology, topologies):
-        state = jt.Grid(
-            GRID.buses, [replace(one, closed=bool(on)) for one, on in zip(GRID.lines, b, strict=True)]
-        )
-        expected.append(dense.cost(dense.ThreePhases(state), METERS, voltage, np.hstack([p, q]), variances))
-        found.append(
-            terms(likelihood, variances, b).sum() + 0.5 * np.log(2 * np.pi) * np.isfinite(voltage).sum()
-        )
+    layout, problems = dense.both_ways(GRID, NO_LOADS, jt.Readings(voltage), METERS, loops)
+    model, premises = dense.random_model(problems[0], len(METERS), 3), layout.customers.premises
+    assert len(set(premises)) < len(premises)
+    states = np.array([*map(topology, topologies), topology((1, 2, 8)), topology((1, 10, 8))])
+    grids = (
+        jt.Grid(GRID.buses, [replace(one, closed=bool(on)) for one, on in zip(GRID.lines, b, strict=True)])
+        for b in states[:-2]
+    )
+    expected = [dense.cost(dense.ThreePhases(grid), METERS, premises, *model) for grid in grids]
     assert np.ptp(expected) > 10
-    np.testing.assert_allclose(found[:-1], expected[:-1], rtol=1e-6)
-    # Around a loop through one phase, the weak links that stand for the other two carry a little.
-    np.testing.assert_allclose(found[-1], expected[-1], atol=0.2 if form is jt.FieldLikelihood else 1e-4)
-
-    stranded = terms(likelihood, variances, topology((1, 2, 8))).sum()
-    assert np.isfinite(stranded) and stranded > terms(likelihood, variances, topology((1, 10, 8))).sum() + 20
+    for problem in problems:
+        *found, stranded, supplied = dense.costs(problem, dense.cut_to(model, problem), states)
+        np.testing.assert_allclose(found[:-1], expected[:-1], rtol=1e-6)
+        # Around a loop through one phase, the weak links that stand for the other two carry a little.
+        np.testing.assert_allclose(found[-1], expected[-1], atol=0.2 if loops else 1e-4)
+        assert np.isfinite(stranded) and stranded > supplied + 10
 
 
 @pytest.mark.parametrize(
@@ -131,19 +115,18 @@ def test_the_sensitivities_are_finite_differences_of_opendss(data, script):
         )
         voltage.append([abs(volts[at[0]] - sum(volts[node] for node in at[1:])) for at in nodes] / bases)
 
-    def unexplained(power):
-        readings = jt.Readings(np.array(voltage), p_kw=power[0], q_kvar=power[1])
-        loads = jax.tree.map(np.zeros_like, jt.LoadSpectrum.from_grid(grid))
-        likelihood = jt.RadialFieldLikelihood(grid, loads, readings, meters=meters)
-        random = dense.random_variances(grid, likelihood, len(meters))
-        noise = np.ones(random.noise.shape)
-        noise[0] = 1e20
-        exact = jax.tree.map(np.zeros_like, random)._replace(
-            noise=noise, loading=random.loading, stretch=random.stretch
-        )
-        return np.sqrt(terms(likelihood, exact, 1.0 * grid.recorded)[1])
-
-    assert unexplained(power) < 0.02 * unexplained(0 * power)
+    loads = jax.tree.map(np.zeros_like, jt.LoadSpectrum.from_grid(grid))
+    problem = jax.device_get(
+        jt.RadialFieldLikelihood(grid, loads, jt.Readings(np.array(voltage)), meters=meters).problem
+    )
+    variances = problem.variances()
+    exact = variances._replace(service=0 * variances.service, ratio=0 * variances.ratio)
+    response, count = problem.evaluator.response(problem.rest, problem.scale, 0)(exact), len(meters)
+    drop = (
+        response.active[:count, :count] @ power[0].T + response.reactive[:count, :count] @ power[1].T
+    ) / 1000
+    squared = np.array(voltage).T ** 2
+    assert np.linalg.norm(np.diff(squared + drop)) < 0.02 * np.linalg.norm(np.diff(squared))
 
 
 def test_a_meter_on_a_phase_that_its_bus_lacks_is_refused():
@@ -154,15 +137,19 @@ def test_a_meter_on_a_phase_that_its_bus_lacks_is_refused():
         jt.FieldLikelihood(GRID, None, readings, meters=METERS)
 
 
-def test_a_reduced_grid_has_the_same_voltages():
-    needed = np.isin(GRID.bus_names, ["c", "g"])
-    buses = [
-        replace(bus, load_kw=90.0 * keep, loads=[jt.Load("ab", 1)])
-        for bus, keep in zip(GRID.buses, needed, strict=True)
-    ]
-    radial = jt.Grid(buses[:-1], [one for one in GRID.lines if one.closed])
-    smaller, kept, _ = reduced(radial, needed[:-1], np.ones(radial.n_lines, bool))
-    assert set(smaller.bus_names) == set(np.array(radial.bus_names)[kept]) == set("sabcg")
-    before, after = map(phase_oracle.power_flow, (radial, smaller))
-    assert abs(before["g", "a"]) < 0.99
-    np.testing.assert_allclose(list(after.values()), [before[node] for node in after], atol=1e-9)
+def test_a_reduced_grid_has_the_same_sensitivities():
+    radial = jt.Grid(GRID.buses[:-1], [one for one in GRID.lines if one.closed])
+    whole, needed = linearized(radial, 3), [radial.bus_index(name) for name in "cg"]
+    smaller, anchor, onward = whole.reduced(np.isin(np.arange(len(whole.bus)), needed), ~whole.on_tree)
+    assert {radial.bus_names[bus] for bus in smaller.bus if bus >= 0} == set("sbcg")
+
+    def impedances(network, buses):
+        paths = network.paths[buses]
+        return np.einsum("apkq,kqr,bskr->apbs", paths, network.impedance[:, :2].sum(axis=1), paths.conj())
+
+    np.testing.assert_allclose(impedances(smaller, anchor[needed]), impedances(whole, needed), atol=1e-12)
+    # Behind the delta winding, a phase reads the difference of two.
+    assert smaller.bus[anchor[radial.bus_index("f")]] == radial.bus_index("s")
+    np.testing.assert_allclose(
+        np.sort(np.abs(onward[radial.bus_index("f"), 0])), [0, *2 * [3**-0.5]], atol=1e-9
+    )

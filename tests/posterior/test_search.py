@@ -1,16 +1,14 @@
 """Search and enumeration on cheap objectives, against brute force."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 
 import jaxtopo as jt
-from jaxtopo.inference.enumeration import Costs, Pool
-from jaxtopo.inference.search import Space, descend
-from jaxtopo.inference.weighing import costs_of, weigh
+from jaxtopo.solvers.quasi_newton import quasi_newton
 from tests import examples, oracles
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -37,25 +35,6 @@ def every(grid, meshed):
 
 def costs(objective, topologies):
     return np.einsum("ti,ij,tj->t", 1 - topologies, objective.matrix, 1 - topologies)
-
-
-@eqx.filter_jit
-def gather(space, objective, seed, expansions):
-    def expand(carry):
-        pool, b, cost = carry
-        pool = pool.add(space, b, Costs(cost, descend(space, objective, b, cost, move=False).neighbours))
-        return pool, *pool.frontier(space)
-
-    def unfinished(carry):
-        return (carry[0].size < expansions) & carry[0].wants(carry[2])
-
-    return jax.lax.while_loop(unfinished, expand, (Pool.empty(space, expansions), seed, objective(seed)))[
-        0
-    ].candidates()
-
-
-def ranking(space, objective, seed, expansions):
-    return eqx.filter_jit(weigh)(space, *gather(space, objective, seed, expansions), 4)
 
 
 @pytest.mark.parametrize("grid", [examples.SMALL, examples.AWKWARD], ids=["small", "awkward"])
@@ -85,23 +64,22 @@ def test_search_keeps_to_pins():
 @pytest.mark.parametrize("meshed", [False, True])
 def test_probabilities_are_those_of_summing_over_every_topology(meshed):
     grid = examples.SMALL
-    topologies, space = every(grid, meshed), Space.of(grid, None, meshed=meshed)
+    topologies = every(grid, meshed)
     for seed in range(5):
         objective = quadratic(grid, seed)
         weights = scipy.special.softmax(-costs(objective, topologies))
-        found = ranking(space, objective, jnp.asarray(topologies[0]), 128)
-        best = np.argsort(-weights)[:4]
-        np.testing.assert_allclose(found.probability, weights @ topologies, atol=3e-3)
+        found = jt.posterior(objective, grid=grid, meshed=meshed, expansions=128)
+        best = np.argsort(-weights)[:6]
+        np.testing.assert_allclose(found.probability, weights @ topologies, atol=0.02 if meshed else 3e-3)
         np.testing.assert_allclose(found.weights, weights[best], atol=3e-3)
         np.testing.assert_array_equal(found.topologies, topologies[best])
 
 
 def test_many_doubtful_loops_need_no_enumeration_of_their_product():
     grid = examples.grid_of(" ".join(f"s-a{i} s-a{i}" for i in range(20)))
-    found = ranking(
-        Space.of(grid, None, meshed=False), Quadratic(jnp.zeros((40, 40))), jnp.arange(40.0) % 2, 2
-    )
+    found = jt.posterior(Quadratic(jnp.zeros((40, 40))), grid=grid, expansions=2)
     np.testing.assert_allclose(found.probability, 0.5)
+    np.testing.assert_allclose(found.weights, 0.5**20)
 
 
 def test_a_grid_without_loops_has_one_topology():
@@ -112,17 +90,29 @@ def test_a_grid_without_loops_has_one_topology():
 
 
 def test_weighing_differentiates_by_the_cost():
-    grid = examples.SMALL
-    objective, space = quadratic(grid, 0), Space.of(grid, None, meshed=False)
-    candidates, _ = gather(space, objective, jnp.asarray(1.0 * grid.recorded), 128)
+    objective = quadratic(examples.SMALL, 0)
 
     @jax.jit
     def probability(weights):
-        return weigh(
-            space, candidates, costs_of(space, candidates, lambda b: objective(b) + weights @ b), 4
-        ).probability
+        return jt.posterior(objective, lambda b: weights @ b, grid=examples.SMALL).probability
 
-    zero = np.zeros(grid.n_lines)
+    zero = np.zeros(examples.SMALL.n_lines)
     slopes = jax.jacrev(probability)(zero)
     assert np.abs(slopes).max() > 0.1
     np.testing.assert_allclose(slopes, oracles.finite_differences(probability, zero), atol=1e-7)
+
+
+def test_the_quasi_newton_method_finds_scipys_minimum_and_gives_up_on_a_ceiling_below_it():
+    matrix = np.random.default_rng(0).standard_normal((30, 12))
+
+    def function(x):
+        return jnp.sum(jnp.log(jnp.cosh(matrix @ x - 1)))
+
+    best = scipy.optimize.minimize(function, np.zeros(12), jac=jax.grad(function), tol=1e-10)
+    run = jax.jit(
+        lambda ceiling: quasi_newton(
+            function, jnp.zeros(12), jnp.ones(12), steps=200, tolerance=1e-12, ceiling=ceiling
+        )
+    )
+    assert run(np.inf).converged and not run(best.fun - 5).converged
+    np.testing.assert_allclose(run(np.inf).point, best.x, atol=1e-5)

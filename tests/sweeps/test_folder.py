@@ -14,6 +14,7 @@ import pytest
 
 import jaxtopo as jt
 from jaxtopo.support.digests import digest
+from jaxtopo.sweeps.migration import names_in_format_1
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*made by another version")
 
@@ -187,7 +188,29 @@ def test_an_estimators_digest_follows_its_parameters_not_its_address(make):
     assert digest(first) == digest(again) != digest(other)
 
 
-def test_an_estimator_with_built_in_priors_has_the_digest_that_format_1_gave_it():
+def test_format_1_knew_an_estimator_with_built_in_priors_by_this_digest():
     grid = jt.feeder("ieee37")
     prior = jt.BernoulliPrior([0, 0.3, 1]) + jt.InterlockPrior(grid, [grid.line_names[:2]])
-    assert digest(jt.MapMethod(prior=prior)) == "ac3e85fab9103e50d6927acee9f9f5fc"
+    assert digest(jt.MapMethod(prior=prior), names_in_format_1) == "ac3e85fab9103e50d6927acee9f9f5fc"
+
+
+class Believer(eqx.Module):
+    prior: jt.BernoulliPrior
+
+    def __call__(self, case):
+        return jt.round_to_tree(case.grid, -self.prior.log_odds_open)
+
+
+def test_a_folder_of_format_1_whose_method_holds_a_prior_is_converted_and_read(tmp_path):
+    scenario, method = jt.Scenario(jt.feeder("ieee37")), Believer(jt.BernoulliPrior(np.linspace(0, 1, 40)))
+    (first,) = jt.sweep(scenario, {"mine": method}, runs=2, samples=4, out=tmp_path)
+    header = json.loads((tmp_path / "sweep.json").read_text())
+    old = {key: header[key] for key in ("format", "lines")} | {"version": 1}
+    old["settings"] = header["settings"] | {"methods": [["mine", digest(method, names_in_format_1)]]}
+    assert old["settings"] != header["settings"]
+    (tmp_path / "sweep.json").write_text(json.dumps(old))
+    chunks = sorted(tmp_path.rglob("*.npz"))
+    with pytest.warns(UserWarning, match="These are their scores"):
+        (again,) = jt.sweep(scenario, {"mine": method}, runs=2, samples=4, out=tmp_path)
+    assert again.mean_line_errors == first.mean_line_errors and sorted(tmp_path.rglob("*.npz")) == chunks
+    assert json.loads((tmp_path / "sweep.json").read_text())["settings"] == header["settings"]

@@ -1,62 +1,27 @@
-"""The parts of the direct tests for faults, and a misfit's reach."""
+"""Faults of meters and of records, each on a small case that once gave a sure wrong answer or none."""
 
-from types import SimpleNamespace
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.analyses.verify.halves import disputed_lines
-from jaxtopo.analyses.verify.meters.filing import MeterRecords
-from jaxtopo.analyses.verify.meters.shuffled import look_shuffled
 from jaxtopo.analyses.verify.reach import lines_near
-from jaxtopo.analyses.verify.shortcuts import Shortcut, pair_shares, shortcuts
-from jaxtopo.analyses.verify.unrecorded import _screened
-from jaxtopo.grid.graph import energized
-from jaxtopo.inference.posterior import temperature_for
 from tests import examples
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+@pytest.fixture
+def faults(data):
+    return data / "cases/faults"
 
 
-def test_a_screened_line_gains_what_it_would_if_it_were_a_candidate():
-    grid = examples.SMALL
-    new = jt.Line("new", "d", "e", 0.2, 0.1, closed=False)
-    wider = jt.Grid(grid.buses, [*grid.lines, new])
-    readings = jt.Readings(0.99 + 0.002 * np.random.default_rng(0).standard_normal((9, grid.n_buses)))
-    likelihood, oracle = (jt.RadialFieldLikelihood(each, None, readings) for each in (grid, wider))
-    gains = {}
-    for opened in np.flatnonzero(grid.recorded):
-        b = 1.0 * wider.recorded
-        b[[opened, -1]] = 0, 1
-        if energized(wider.source, wider.ends[b > 0]).all():
-            gains[opened] = oracle(1.0 * wider.recorded) - oracle(b)
-    (found,) = _screened(likelihood, grid, grid.recorded, [Shortcut(new, 0.01, grid.source)])
-    assert len(gains) > 1 and found.opened == max(gains, key=gains.get)
-    expected = max(gains.values()) / temperature_for(likelihood) + np.log(0.01)
-    np.testing.assert_allclose(found.odds, expected, rtol=1e-6)
+def named(result, verdict):
+    return set(result.lines.name[result.lines.verdict == verdict])
 
 
-def test_a_missing_line_is_the_likelier_the_nearer_its_ends():
-    grid = examples.grid_of("s-a a-b b-c c-d d-s", opened=[4])
-    prior = pair_shares(grid, grid.recorded, ~grid.source)
-    # Among four meters in a row, three pairs are one line apart, two are two, and one is three.
-    a, b, c, d = map(grid.bus_index, "abcd")
-    np.testing.assert_allclose(prior[a, [b, c, d]], np.array([1, 1 / 2, 1 / 3]) / (3 + 2 / 2 + 1 / 3))
-
-
-def test_the_halves_of_a_short_window_keep_its_noise():
-    grid, noise = jt.feeder("ieee37"), 1e-3
-    readings = jt.Readings(1 + noise * np.random.default_rng(0).standard_normal((13, grid.n_buses)))
-    loads, assumed = jt.LoadSpectrum.from_grid(grid), []
-
-    def search(half, thorough):
-        assumed.append(np.sqrt(np.median(half.variances().noise[1])) / 2)
-        return SimpleNamespace(probability=np.array([0.5, len(assumed) % 2]))
-
-    disputed = disputed_lines(search, jt.RadialFieldLikelihood(grid, loads, readings), loads, readings, 6)
-    assert assumed == pytest.approx(4 * [noise], rel=0.2)
-    assert list(disputed) == [False, True]
+def noted(result, *words):
+    return any(all(word in note for word in words) for note in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -71,23 +36,81 @@ def test_a_misfit_costs_the_lines_near_it(misfits, lines):
     assert near == lines
 
 
-def test_a_crowd_with_the_same_habits_is_not_taken_for_shuffled_labels():
-    # Four meters at each of 150 buses, and each has the habits of one of 40 homes.
-    grid, rng = examples.large_grid(151), np.random.default_rng(0)
-    buses = np.repeat(np.flatnonzero(~grid.source), 4)
-    meters = [jt.Meter(f"m{number}", grid.bus_names[bus]) for number, bus in enumerate(buses)]
-    habits = rng.standard_normal((96, 40))[:, rng.integers(40, size=len(buses))]
-    voltage = 1 + 1e-3 * (habits + 0.25 * rng.standard_normal((96, grid.n_buses))[:, buses])
-    records, read = MeterRecords(grid, meters, ~grid.source, {}), np.ones(len(buses), dtype=bool)
-    assert not look_shuffled(records, voltage, read)
-    assert look_shuffled(records, rng.permutation(voltage, axis=1), read)
+@pytest.mark.parametrize(
+    ("name", "words"), [("late5", "1 reading late"), ("held15", "every 3"), ("avg15", "every 3")]
+)
+def test_a_late_or_coarse_meter_is_named_and_makes_no_switching(faults, name, words):
+    result = jt.verify(faults / "late-or-coarse-meters/g", faults / f"late-or-coarse-meters/{name}.csv")
+    assert result.fit == "good" and not named(result, "differs")
+    assert noted(result, words, '"14", "15", "16", "17".')
 
 
-def test_ends_of_branches_are_tried_for_a_tie_though_their_meters_share_no_phase():
-    grid = examples.grid_of("s-a a-b b-c a-d d-e")
-    meters = [jt.Meter(bus, bus, phase) for bus, phase in zip("bcde", "aabb", strict=True)]
-    voltage = 1 + 1e-3 * np.random.default_rng(0).standard_normal((13, 4))
-    model = jt.RadialFieldLikelihood(grid, None, jt.Readings(voltage), meters=meters)
-    (found,) = shortcuts(grid, grid.recorded, model, [meter.phase for meter in meters], 32)
-    assert {found.line.from_bus, found.line.to_bus} == {"c", "e"}
-    assert set(np.array(grid.bus_names)[found.between]) == set("abcde")
+def test_a_copied_column_is_set_aside(faults):
+    case = faults / "duplicated-meter"
+    result, tracked = jt.verify(case / "g", case / "dup.csv"), jt.track(case / "g", case / "dup_track.csv")
+    assert not named(result, "differs") and tracked.events.empty
+    assert all(noted(one, '"17", "32"', "identical") for one in (result, tracked))
+
+
+def test_a_clock_that_goes_wrong_is_no_switching(faults):
+    assert jt.track(faults / "track-clock-off/g", faults / "track-clock-off/r.csv").events.empty
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"), [("29-32", {"line:28", "line:35"}), ("12-17", {"line:11", "line:35"})]
+)
+def test_the_lines_of_a_dead_area_are_undetermined(faults, name, lines):
+    result = jt.verify(
+        faults / "outage-confirmed-closed/g", faults / f"outage-confirmed-closed/dead_{name}.csv"
+    )
+    assert lines <= named(result, "undetermined") and not named(result, "differs") and noted(result, "outage")
+
+
+def test_noise_alone_proves_nothing(faults):
+    result = jt.verify(faults / "no-signal-sure-loop/g", faults / "no-signal-sure-loop/noise.csv")
+    assert not named(result, "differs") and noted(result, "none of the drops")
+
+
+def test_service_lines_do_not_decide_between_topologies(faults, dss):
+    case = faults / "sure-and-wrong-ieee37"
+    result = jt.verify(
+        case / "grid.dss", case / "readings.csv", meter_table=case / "meters.csv", switches_only=True
+    )
+    truth = pd.read_csv(case / "truth.csv").set_index("line").closed == 1
+    sure = result.lines.set_index("name").loc[truth.index].query("verdict != 'undetermined'")
+    assert len(sure) >= 8 and (sure.closed == truth[sure.index]).all()
+
+
+def test_lightly_loaded_feeders_get_verdicts_and_what_was_assumed_is_not_confirmed(faults, dss, run):
+    case = faults / "lightly-loaded-feeders"
+    status, out, _ = run(
+        "verify --switches-only",
+        case / "grid.dss",
+        case / "readings.csv",
+        "--meter-table",
+        case / "meters.csv",
+    )
+    differ, unsure, confirmed, assumed = map(int, re.findall(r"\d+", out.partition("assumed")[0]))
+    assert status == 0 and out.startswith("Fit good") and "set aside" not in out
+    assert (differ, unsure + confirmed) == (0, 9) and confirmed >= 6 and assumed > 300
+
+
+def test_neighbours_on_a_wrong_phase_do_not_vouch_for_each_other(faults, data, dss):
+    case, grid = faults / "confirmed-wrong-phases", data / "data/opendss/ieee123/IEEE123Switches.dss"
+    result = jt.verify(
+        grid, case / "readings.csv", meter_table=case / "meters.csv", switches_only=True, check="phases"
+    )
+    assert result.meters.phase.to_list() == pd.read_csv(case / "true_meters.csv").phase.to_list()
+    assert (result.meters.verdict == "differs").sum() >= 7
+
+
+@pytest.mark.parametrize(("table", "wrong"), [("meters", 0), ("misfiled", 8)])
+def test_meters_behind_a_transformer_need_no_recorded_secondary(faults, table, wrong):
+    case = faults / "no-secondary-lines"
+    result = jt.verify(case, case / "readings.csv", meter_table=case / f"{table}.csv", check="connections")
+    assert (
+        result.fit == "good" and result.meters.bus.to_list() == pd.read_csv(case / "meters.csv").bus.to_list()
+    )
+    assert (result.meters.verdict == "differs").sum() == wrong and "undetermined" not in set(
+        result.meters.verdict
+    )

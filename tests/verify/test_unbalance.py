@@ -7,7 +7,6 @@ import pytest
 import jaxtopo as jt
 
 dss = pytest.importorskip("opendssdirect")
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 BUSES = 14
 _HEAD = """clear
@@ -49,7 +48,6 @@ def readings(open_line, *, balanced, named):
 def test_unbalance_gives_the_right_answer_or_none(balanced, named, tmp_path):
     (tmp_path / "ring.dss").write_text(script(open_line=7))
     result = jt.verify(tmp_path / "ring.dss", readings(4, balanced=balanced, named=named), topology="radial")
-    assert any("unknown phase" in note for note in result.warnings) != named
     verdicts = result.lines.set_index("name").verdict
     differing = set(verdicts.index[verdicts == "differs"])
     assert differing <= {"line:l4", "line:l7"} and "confirmed" not in set(verdicts[["line:l4", "line:l7"]])

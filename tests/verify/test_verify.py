@@ -1,4 +1,4 @@
-"""`verify` from files to verdicts. Each new grid or window is a compilation, so tests share them."""
+"""`verify` from files to verdicts. Small grids share one compiled program."""
 
 import json
 from dataclasses import replace
@@ -10,8 +10,6 @@ import pytest
 import jaxtopo as jt
 from jaxtopo.analyses.common.scope import find_scope
 from tests import examples
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
 def test_the_worked_case(data, run, tmp_path):
@@ -142,6 +140,16 @@ def test_a_line_that_the_records_lack_is_named():
     assert any('"e"' in note and '"f"' in note and "a line joined" in note for note in result.warnings)
     (line,) = result.to_dict()["missing_lines"]
     assert {line["from_bus"], line["to_bus"]} == {"e", "f"} and line["probability"] > 0.95
+
+
+def test_the_search_for_a_missing_line_keeps_the_users_prior_and_closed_loops():
+    real = jt.Grid(GRID.buses, [*GRID.lines, jt.Line("unrecorded", "e", "f", 0.2, 0.2)])
+    result = jt.verify(
+        GRID, export(closed=[3], opened=[6], grid=real), prior=lambda b: 30 * b[GRID.line_index("two")]
+    )
+    assert (
+        {*result.missing_lines[0][:2]} == {"e", "f"} and result.lines.closed[3] and not result.lines.closed[7]
+    )
 
 
 def test_names_stay_text_everywhere(run, tmp_path):

@@ -1,7 +1,7 @@
 """One search of a study, on a problem whose shapes many grids share; and the fitted model on the host."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -28,6 +28,8 @@ SPARES = 3
 
 # The milliseconds that one gradient at each centre may take.
 _WORK = 24.0
+# In one phase, compiling an elimination for this grid alone pays once a gradient for every move takes longer.
+_DENSE_WORK = 300.0
 
 
 def closed_loops(study: Study, closed: Bool[np.ndarray, " lines"]) -> int:
@@ -84,7 +86,7 @@ class Solution:
     @property
     def b(self) -> Float[np.ndarray, " links"]:
         """The best topology."""
-        return np.asarray(self.found.topologies[0])
+        return np.asarray(self.problem.completed(self.found.topologies[0]))
 
     @property
     def temperature(self) -> float:
@@ -171,26 +173,30 @@ def solve(
     """
     network = pool.layout.network
     loops = min(loops, len(network.graph.chords)) if search else len(network.graph.chords)
-    room = padded_size(max(loops, 2)) if pool.size else loops
+    room, doubtful = padded_size(max(loops, 2)), (chances(study, network) < 1) & search
     # A search that goes on from another keeps that one's shapes.
-    spare = len(after.question.space.loops) - len(network.graph.chords) if after else SPARES
-    problem = pack(
-        pool.layout, pool.series, pool.size, max_loops=room, spare=spare, constants=study.constants
-    )
+    spare = len(after.problem.evaluator.loops) - len(network.graph.chords) if after else SPARES
+    packed = partial(pack, pool.layout, pool.series, spare=spare, constants=study.constants)
+    whole = problem = packed(pool.size, max_loops=room if pool.size else loops)
+    if (
+        pool.size
+        and network.phases == 1
+        and np.count_nonzero(network.graph.loops[doubtful]) * whole.work > _DENSE_WORK
+    ):
+        problem = packed(None, max_loops=loops)
     start = recorded = np.asarray(problem.rest)
     if after:
         start = np.append(after.b[: len(after.network.line)], recorded[len(after.network.line) :])
-        problem = problem.at(to_jax(after.found.point)) if len(start) == len(after.b) else problem
+        problem = problem.at(to_jax(after.problem.parameters.resized(problem.parameters).vector()))
 
-    doubtful, cycles = padded((chances(study, network) < 1) & search, len(recorded)), problem.evaluator.loops
-    bounds = np.where(doubtful, 0, recorded), np.where(doubtful, 1, recorded)
-    bounds[0][: len(network.line)] = ~doubtful[: len(network.line)]
-    bounds[1][: len(network.line)] = 1
-    movable = np.arange(len(recorded)) if pool.size else np.flatnonzero(np.any(cycles, axis=0) & doubtful)
-    movable = np.append(movable, np.full(int(not pool.size), len(recorded)))
+    cycles, links = problem.evaluator.loops, len(recorded)
+    bounds = (np.append(bound, recorded[len(doubtful) :]) for bound in (~doubtful, doubtful | True))
+    free = np.append(np.flatnonzero(np.any(cycles, axis=0) & padded(doubtful, links)), links)
+    movable = np.arange(links) if isinstance(problem.evaluator, Dense) else free
     space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
     centres = np.clip(round(_WORK / problem.work), 2, CENTRES)
     prior = records_prior(study, network, recorded, len(cycles))
     question = Question(problem, prior, space, problem.constants, problem.constants.widening, to_jax(centres))
     found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
-    return Solution(study, pool, jax.device_get(problem).at(found.point), question, found)
+    fitted = problem.parameters.like(found.point).resized(whole.parameters).vector()
+    return Solution(study, pool, jax.device_get(whole).at(fitted), question, found)

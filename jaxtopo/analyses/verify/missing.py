@@ -51,7 +51,7 @@ def spare_ends(solution: Solution) -> list[tuple[int, int]]:
     pairs: list[tuple[int, int]] = []
     while (
         len(pairs) < SPARES
-        and nats.max() > np.log(window.metered.sum() ** 2 / 2) / solution.study.constants.temperature + 1
+        and nats.max() > np.log(window.metered.sum() ** 2 / 2) / solution.study.constants.temperature + 2
     ):
         first, second = np.unravel_index(nats.argmax(), nats.shape)
         pairs.append((int(network.bus[bus[first]]), int(network.bus[bus[second]])))

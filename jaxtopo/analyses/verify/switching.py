@@ -22,7 +22,7 @@ _moves = stored(lambda space, b: space.moves(b))
 def switching_in(solution: Solution) -> tuple[int, float]:
     """The first row after the likeliest switching to or from the best topology, and the log-odds of any."""
     series, space, constants = solution.pool.series, solution.question.space, solution.study.constants
-    moves, count = jax.device_get(_moves(space, solution.b)), solution.problem.meters
+    moves, count = jax.device_get(_moves(space, solution.found.topologies[0])), solution.problem.meters
     if len(series.voltage) < 2 * _FEWEST or not moves.allowed.any():
         return 0, -np.inf
     metered, fitted = solution.problem.window.metered, solution.variances
@@ -48,8 +48,8 @@ def switching_in(solution: Solution) -> tuple[int, float]:
     usual, drop, upset, own = whitened(solution.b)
     white = scipy.linalg.solve_triangular(upset, own, lower=True)
     squares, nats = (white**2).sum(axis=0), []
-    for loop, line in zip(*np.nonzero(moves.allowed), strict=True):
-        b = solution.b.copy()
+    for loop, entry in np.argwhere(moves.allowed):
+        b, line = solution.b.copy(), np.asarray(space.movable)[entry]
         b[moves.left_out[loop]], b[line] = 1, 1 - solution.b[line]
         cost, moved, *_ = whitened(b)
         # The jump is the change of the mean drop, times a standard normal for the load at that moment.

@@ -54,7 +54,7 @@ class Dense(eqx.Module):
         rows: How a voltage in series with each link shows at each customer.
         around: The same around each loop.
         impedance: As in `LinearGrid`.
-        moving: The sources and regulators, and then the last link.
+        moving: The regulators, the sources and what is upstream of those, and then the last link.
         premises: One where a customer, by row, belongs to some premises. None in one phase.
     """
 
@@ -77,8 +77,8 @@ class Dense(eqx.Module):
         for loop in range(len(graph.chords), loops):
             link = links - loops + loop
             cycles[loop, link], around[loop, :, link], impedance[link, 0] = 1, *2 * [np.eye(phases)]
-        moving = np.flatnonzero(np.isin(network.kind, [Kind.SOURCE, Kind.REGULATOR]))
-        moving = np.append(moving, np.full(max(padded_size(len(moving)), 6) - len(moving), links - 1))
+        moving = np.flatnonzero(np.isin(network.kind, [Kind.REGULATOR, Kind.SOURCE, Kind.UPSTREAM]))
+        moving = np.append(moving, np.full(max(padded_size(len(moving)), 8) - len(moving), links - 1))
         rows = reader_rows(network, customers.bus, customers.weights, links)
         premises = np.eye(len(rows))[customers.premises] if phases > 1 else None
         arrays: list[Values] = [cycles, rows, around, impedance, moving, premises]
@@ -149,21 +149,22 @@ class Dense(eqx.Module):
     def covariance(self, response: Response, variances: Variances) -> Float[Array, "bands readers customers"]:
         """That of every reader with every customer, without the meters' noise."""
         xp, count = namespace(response, variances), len(self.rows)
-        active, reactive, together, apart = (part[None] for part in response)
-        parts = [
-            (active, variances.active),
-            (reactive, variances.reactive),
-            (together, variances.drop[..., 1]),
-        ]
+        parts = [(response.active, variances.active), (response.reactive, variances.reactive)]
+        parts.append((response.together[:, self.moving], variances.drop[:, self.moving, 1]))
         factors = [response.drop(xp.moveaxis(variances.shared, 1, -1))]
         if self.premises is not None:
-            each = xp.repeat(variances.drop[:, self.moving, 0], apart.shape[-1], axis=1)
-            parts.append((apart.reshape(*apart.shape[:2], -1), each))
-            factors.append((active * variances.premises[:, None]) @ self.premises[None])
+            each = xp.repeat(variances.drop[:, self.moving, 0], response.apart.shape[-1], axis=1)
+            parts.append((response.apart.reshape(len(response.apart), -1), each))
+            factors.append((response.active[None] * variances.premises[:, None]) @ self.premises[None])
         left, sizes = (xp.concatenate(side, axis=-1) for side in zip(*parts, strict=True))
         whole = xp.concatenate(factors, axis=-1)
-        own = (left * sizes[:, None]).reshape(-1, left.shape[-1]) @ left[0, :count].T
-        return own.reshape(len(sizes), -1, count) + whole @ whole[:, :count].mT
+        own = (left[None] * sizes[:, None]).reshape(-1, left.shape[-1]) @ left[:count].T
+        # The other links have a voltage in series only in the first band, the mean.
+        still = (self.moving[:, None] != np.arange(len(self.impedance))[None]).all(axis=0)
+        fixed = (response.together * (variances.drop[0, :, 1] * still)[None]) @ response.together[:count].T
+        return (
+            own.reshape(len(sizes), -1, count) + whole @ whole[:, :count].mT + padded(fixed[None], len(sizes))
+        )
 
     def given_topology(
         self, b: Float[Array, " links"], scale: Float[Array, "2 links"], loops: int

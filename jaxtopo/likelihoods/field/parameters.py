@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtopo.constants import Constants
 from jaxtopo.measurements.bands import BANDS, Values
 from jaxtopo.physics.linear import Kind
-from jaxtopo.support.arrays import namespace
+from jaxtopo.support.arrays import namespace, padded
 
 
 class Scales(NamedTuple):
@@ -115,6 +115,14 @@ class Parameters(NamedTuple):
         shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
         other: Parameters = structure.unflatten(shaped)
         return other
+
+    def resized(self, like: "Parameters") -> "Parameters":
+        """The same values in the shapes of another problem, which has other padding or more links."""
+        factors = (
+            padded(new[: len(old)], len(old)) if old.ndim else new
+            for new, old in zip(self.factors, like.factors, strict=True)
+        )
+        return self._replace(factors=Factors(*factors))
 
     def filled(
         self, scales: Values, bands: Values, factors: Sequence[Values]

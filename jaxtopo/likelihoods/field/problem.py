@@ -69,7 +69,7 @@ class Problem(eqx.Module):
     def work(self) -> float:
         """About the milliseconds that a gradient takes, which sets the effort of a search."""
         if isinstance(self.evaluator, Dense):
-            return (len(self.bus) / 64) ** 2.5 * (1 + self.evaluator.rows.shape[2]) / 3 + 0.2
+            return (len(self.bus) / 64) ** 2.5 * (3 + self.evaluator.rows.shape[2]) / 3.5 + 0.2
         return len(self.kind) * self.evaluator.phases**2 * (self.window.columns.voltage.shape[-1] + 16) / 4000
 
     def at(self, point: Float[Array, " parameters"]) -> Self:
