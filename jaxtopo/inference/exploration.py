@@ -48,7 +48,7 @@ class Question(eqx.Module):
 
 
 class Fits(NamedTuple):
-    """The topologies that had a fit, by their keys, with the number of the best centre that it started from."""
+    """The topologies that had a fit, by their keys, with the number of the best centre at the time."""
 
     key: Int[Array, " slots"]
     point: Float[Array, "slots parameters"]
@@ -144,12 +144,10 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
     slots = 2 * room + bool(len(point)) * int(np.clip(_WORK / max(model.work, 1e-9), *_FITS))
     never = jnp.full((room, 1 + len(space.loops) * len(space.movable)), jnp.inf, float)
 
-    def blank(like: object, *axes: int) -> object:
-        return jax.tree.map(lambda part: jnp.zeros((*axes, *part.shape), part.dtype), like)
-
-    centres = Centres(
-        blank(jax.eval_shape(space.moves, b), room), jnp.full(never.shape, -2, int), never, never
-    )  # type: ignore[arg-type]
+    moves = jax.tree.map(
+        lambda part: jnp.zeros((room, *part.shape), part.dtype), jax.eval_shape(space.moves, b)
+    )
+    centres = Centres(moves, jnp.full(never.shape, -2, int), never, never)
     fits = Fits(
         jnp.full(slots, -1, int),
         jnp.zeros((slots, len(point))),
@@ -179,7 +177,7 @@ def _key(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+
 
 
 def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]:
-    """One fit: of the leap, or else of the next rival, or else of the next centre. And whether more follow."""
+    """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow."""
     found, space, constants = state.found, question.space, question.constants
     centres, fits, divisor = found.centres, found.fits, question.divisor(found.checks)
     column, leading = state.queue.argmin(), found.fit.value / divisor + question.prior(found.b)

@@ -1,7 +1,7 @@
 """The most probable topology, with its doubt: search for candidates, and weigh them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -112,7 +112,7 @@ def posterior(
     numbers = jax.tree.map(
         lambda one: to_jax(np.array(one)), (CONSTANTS, CONSTANTS.widening * widening, expansions)
     )
-    question = Question(model, prior, Space.of(loops, prior, meshed * len(loops)), *numbers)
+    question = Question(model, cast(Objective, prior), Space.of(loops, prior, meshed * len(loops)), *numbers)
     found = solved(question, starts, max(expansions, CENTRES))
     b = found.topologies[0]
     if real:

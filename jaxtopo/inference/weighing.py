@@ -38,7 +38,8 @@ class Weighed(NamedTuple):
 def search_and_weigh(question: Question, starts: Float[Array, "starts lines"], room: int) -> Weighed:
     """The whole method. Derivatives pass each fit at its optimum, and not through the search."""
     arrays, rest = eqx.partition((question, starts), eqx.is_array)
-    explored = explore(*eqx.combine(jax.lax.stop_gradient(arrays), rest), room)
+    held, starts = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    explored = explore(held, starts, room)
     evidence, prior, point, checks = _differentiable(question, explored)
     there = jnp.isfinite(explored.centres.screened)
     costs = jnp.where(there, jnp.where(there, evidence, 0) / question.divisor(checks) + prior, jnp.inf)
@@ -110,7 +111,7 @@ def _differentiable_jvp(primals: tuple[Question, Explored], tangents: tuple[Any,
     def of_model(model: Any) -> tuple[Array, Array, Checks]:
         costs = priced(lambda b, point: model.by_parameters(b)(point))
         if not fits.point.size:
-            return costs, *found[2:]
+            return costs, found[2], found[3]
         point = implicit(model.by_parameters(explored.b), explored.fit)
         return combined(costs, slot >= 0, question.constants.recovery), point, model.check(explored.b, point)
 

@@ -64,7 +64,7 @@ def page_of(result: Tracking) -> Page:
         f"{line.from_bus} to {line.to_bus}: {'closed' if state else 'open'} at the last reading"
         for line, state in zip(grid.lines, closed, strict=True)
     ]
-    add_map(page, grid, closed, layers, about, result.scenes.learnt.question.meters if result.scenes else ())
+    add_map(page, grid, closed, layers, about, result.scenes.learnt.study.meters if result.scenes else ())
     page.evidence(findings)
     page.basis(result.inputs, (*result.warnings, *_ASSUMED))
     return page

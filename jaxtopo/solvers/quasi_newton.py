@@ -37,7 +37,7 @@ class _State(NamedTuple):
     step: Float[Array, " n"]
     pairs: tuple[Float[Array, "pairs n"], Float[Array, "pairs n"]]
     gain: Float[Array, ""]
-    count: Int[Array, ""]
+    trips: Int[Array, ""]
 
 
 def quasi_newton(
@@ -55,8 +55,8 @@ def quasi_newton(
     """
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        hopeless = (state.count >= _FEWEST) & (state.value - _OPTIMISM * state.gain > ceiling)
-        return (state.count < steps) & (state.gain > tolerance) & ~hopeless
+        hopeless = (state.trips >= _FEWEST) & (state.value - _OPTIMISM * state.gain > ceiling)
+        return (state.trips < steps) & (state.gain > tolerance) & ~hopeless
 
     def trip(state: _State) -> _State:
         value, gradient = jax.value_and_grad(function)(state.point + state.step)
@@ -64,10 +64,10 @@ def quasi_newton(
         better = (value <= state.value + 1e-4 * slope) & jnp.isfinite(gradient).all()
         shorter = jnp.clip(jnp.nan_to_num(-slope / 2 / (value - state.value - slope)), 0.1, 0.5)
         retried = state._replace(step=shorter * state.step, gain=jnp.minimum(state.gain, -4 * slope))
-        return select(better, _moved(state, value, gradient), retried)._replace(count=state.count + 1)
+        return select(better, _moved(state, value, gradient), retried)._replace(trips=state.trips + 1)
 
     never, zeros = jnp.full((), jnp.inf, float), jnp.zeros((_PAIRS, len(start)))
-    first = _State(start, never, curvature, *zeros[:2], (zeros, zeros), never, jnp.zeros((), int))
+    first = _State(start, never, curvature, zeros[0], zeros[0], (zeros, zeros), never, jnp.zeros((), int))
     last = jax.lax.while_loop(unfinished, trip, first)
     return Minimum(last.point, last.value, last.curvature, (last.gain <= tolerance) & (last.value < never))
 
@@ -97,9 +97,9 @@ def _moved(state: _State, value: Float[Array, ""], gradient: Float[Array, " n"])
     )
     # One step's expectation is noisy, so the test of convergence sees a running mean.
     expected = gradient @ newton / 2
-    gain = jnp.where(state.count > 0, 0.6 * state.gain + 0.4 * expected, expected)
+    gain = jnp.where(state.trips > 0, 0.6 * state.gain + 0.4 * expected, expected)
     onward = -newton / jnp.maximum(1, jnp.abs(newton).max() / _LONGEST)
-    return _State(state.point + step, value, curvature, gradient, onward, pairs, gain, state.count)
+    return _State(state.point + step, value, curvature, gradient, onward, pairs, gain, state.trips)
 
 
 def implicit(function: Function, minimum: Minimum) -> Float[Array, " n"]:

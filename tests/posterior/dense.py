@@ -1,4 +1,4 @@
-"""The Gaussian of real readings from nodal analysis, in dense NumPy. `cost` shares no code with the product."""
+"""The Gaussian of real readings by nodal analysis, in NumPy. `cost` shares no code with the product."""
 
 import equinox as eqx
 import jax

@@ -100,7 +100,8 @@ class Covariances:
 
     def precision(self, closed: Bool[np.ndarray, " lines"]) -> Float[np.ndarray, "bands meters meters"]:
         """The inverse of the covariance."""
-        whole = np.asarray(_precision(self._sparse, *self._model, to_jax(1.0 * closed)))
+        variances, metered, doubt = self._model
+        whole = np.asarray(_precision(self._sparse, variances, metered, doubt, to_jax(1.0 * closed)))
         return whole[:, : self._meters, : self._meters]
 
 

@@ -73,5 +73,5 @@ class Outlook(NamedTuple):
 
 
 def _counted(readings: float) -> float:
-    """What so many are worth to `posterior`, whose fits take up more of a rival's deficit the longer the window."""
+    """What so many are worth to `posterior`, whose fits take up more of a deficit in a longer window."""
     return float(readings / CONSTANTS.temperature / np.sqrt(1 + readings / _SHORT))

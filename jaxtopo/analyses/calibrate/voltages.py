@@ -14,6 +14,7 @@ from jaxtopo.io.meters import MeterData
 from jaxtopo.likelihoods import FieldLikelihood
 from jaxtopo.likelihoods.field.problem import Problem
 from jaxtopo.measurements.loads import LoadSpectrum
+from jaxtopo.support.arrays import to_jax
 from jaxtopo.support.programs import stored
 from jaxtopo.support.text import counted
 
@@ -31,11 +32,11 @@ def from_voltages(grid: Grid, data: MeterData, spectrum: LoadSpectrum) -> Eviden
             f"{counted(grid.n_lines, 'line')} with {counted(len(data.meters), 'meter')} are too many to "
             "calibrate at once; take one feeder, or one transformer's grid, at a time"
         )
-    closed = np.ones(grid.n_lines)
+    closed = to_jax(np.ones(grid.n_lines))
     likelihood = FieldLikelihood(grid, spectrum, data.readings, meters=data.meters).fit(closed)
     model = likelihood.posed()
     point, checks = np.asarray(model.start), _checks(model, closed)
-    if not np.isfinite(slope := np.asarray(_slopes(model, closed, point))).all():
+    if not np.isfinite(slope := np.asarray(_slopes(model, closed, model.start))).all():
         raise InputError(
             "the readings have no finite likelihood; check the units of the impedances and loads"
         )
@@ -47,7 +48,7 @@ def from_voltages(grid: Grid, data: MeterData, spectrum: LoadSpectrum) -> Eviden
     hessian, prior = np.zeros((2, len(moved), len(moved)))
     for row, index in enumerate(moved):
         beside = point + _DIFFERENCE * (np.arange(len(point)) == index)
-        hessian[row], prior[row] = (np.asarray(_slopes(model, closed, beside)) - slope)[
+        hessian[row], prior[row] = (np.asarray(_slopes(model, closed, to_jax(beside))) - slope)[
             :, moved
         ] / _DIFFERENCE
     hessian = (hessian + hessian.T) / 2

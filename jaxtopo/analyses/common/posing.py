@@ -104,7 +104,7 @@ def study_of(
 
 
 def _without_copies(grid: Grid, data: MeterData) -> tuple[MeterData, list[str]]:
-    """Of meters that read exactly alike, one stays if they are all next to it. Else nobody knows whose it is."""
+    """Of meters that read exactly alike, one stays if all are next to it. Else nobody knows whose it is."""
     alike, voltage, notes = defaultdict(list), data.voltage_pu.copy(), []
     for index in np.flatnonzero((np.abs(np.diff(voltage, axis=0)) > 0).sum(axis=0) >= _CHANGES):
         alike[np.nan_to_num(voltage[:, index]).tobytes()].append(index)

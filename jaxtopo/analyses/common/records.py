@@ -64,4 +64,5 @@ def records_prior(
         by_moved = costs[np.minimum(np.arange(loops + 1), len(costs) - 1)]
     log_odds = np.log(np.where(doubtful, 1 / closed - 1, 1))
     arrays = padded(log_odds, len(recorded)), recorded, by_moved, -np.log(study.constants.loop_odds)
-    return RecordsPrior(*map(to_jax, arrays), own)  # type: ignore[call-arg]
+    log_odds_open, closed_links, moved, loop_cost = map(to_jax, arrays)
+    return RecordsPrior(log_odds_open, closed_links, moved, loop_cost, own)

@@ -92,7 +92,9 @@ class Solution:
     def temperature(self) -> float:
         """What divides the log-likelihood, the model's own error included."""
         constants = self.study.constants
-        return float(constants.temperature * max(self.found.checks.dispersion, 1) ** constants.widening)
+        return float(
+            constants.temperature * max(float(self.found.checks.dispersion), 1) ** constants.widening
+        )
 
     def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
         """The grid's lines among the links, with one for those that the problem has no need of."""
@@ -196,7 +198,9 @@ def solve(
     space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
     centres = np.clip(round(_WORK / problem.work), 2, CENTRES)
     prior = records_prior(study, network, recorded, len(cycles))
-    question = Question(problem, prior, space, problem.constants, problem.constants.widening, to_jax(centres))
+    question = Question(
+        problem, prior, space, problem.constants, *map(to_jax, (np.array(study.constants.widening), centres))
+    )
     found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
     fitted = problem.parameters.like(found.point).resized(whole.parameters).vector()
     return Solution(study, pool, jax.device_get(whole).at(fitted), question, found)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -158,7 +159,7 @@ class StepModel(eqx.Module):
 def fault_nats(
     surprise: Float[Array, " customers"], squares: Array, meters: Array
 ) -> Float[Array, " customers"]:
-    """What a step gains if one meter has gone wrong, given the part of `squares` that leaving it out removes."""
+    """What a step gains if one meter has gone wrong, given how much of `squares` is due to it."""
     left = jnp.maximum(squares - surprise * (1 - 1 / _FAULTY), 0)
     return 0.5 * ((_FREEDOM + meters) * jnp.log((_FREEDOM + squares) / (_FREEDOM + left)) - np.log(_FAULTY))
 

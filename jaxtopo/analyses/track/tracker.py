@@ -212,7 +212,7 @@ class Tracker(eqx.Module):
         read: Bool[Array, " customers"],
         unrest: Float[Array, " customers"],
     ) -> tuple[Core, Sizes, Float[Array, " customers"]]:
-        """The core for this step, the sizes for the next, each moved towards MacKay's fixed point, and `fault_nats`."""
+        """The core for this step, the sizes for the next (towards MacKay's fixed point), and `fault_nats`."""
 
         def parts(sizes: Sizes) -> tuple[Float[Array, ""], tuple[Core, Array]]:
             core = self.model.core(sizes, step, read, unrest)

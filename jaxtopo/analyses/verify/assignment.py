@@ -85,7 +85,7 @@ class MeterRecords:
         return (assignment.phase != self.filed.phase) & (self.filed.phase != "") & ~elsewhere, elsewhere
 
     def shares(self, assignment: Assignment) -> tuple[float, float]:
-        """The prior of a wrong phase and of a wrong bus: the usual, or what has been found if that is more."""
+        """The prior of a wrong phase and of a wrong bus: the usual, or the share found if that is more."""
         constants = self.study.constants
         usual = (constants.wrong_phase, "phases"), (constants.wrong_bus, "connections")
         phase, bus = (

@@ -14,7 +14,7 @@ _MOST = 12
 
 
 def on_one_clock(study: Study) -> tuple[Study, list[str]]:
-    """With one reading for each value that was held, and each meter at its likeliest lag. Also notes on both."""
+    """With one reading for each value that was held, and each meter at its likeliest lag; and notes."""
     readings, names = study.readings, np.array([meter.name for meter in study.meters])
     parts = [
         np.array(readings.with_gaps()),
@@ -34,12 +34,14 @@ def on_one_clock(study: Study) -> tuple[Study, list[str]]:
 
     for held in np.unique(period[period > 1]):
         notes.append(
-            f"These meters change only every {held} readings, and count for less: {some(names[period == held], 20)}."
+            f"These meters change only every {held} readings, and count for less: "
+            f"{some(names[period == held], 20)}."
         )
     for lag in np.unique(lags[(lags != 0) & (period == 1)]):
         off = f"{abs(lag)} reading{'s' * int(abs(lag) > 1)} {'late' if lag > 0 else 'early'}"
         notes.append(
-            f"These meters are stamped {off}, and were moved in time: {some(names[(lags == lag) & (period == 1)], 20)}."
+            f"These meters are stamped {off}, and were moved in time: "
+            f"{some(names[(lags == lag) & (period == 1)], 20)}."
         )
     return study._replace(readings=as_measured(voltage, *parts[1:])) if notes else study, notes
 

@@ -117,7 +117,7 @@ def _muted(series: Series, assignment: Assignment) -> Series:
 
 
 def _roots(records: MeterRecords, focus: Bool[np.ndarray, " meters"] | None) -> np.ndarray:
-    """The buses that a review needs besides the meters' own: where they are filed, and their branches start."""
+    """The buses that a review needs besides: where the meters are filed, and where their branches start."""
     if focus is None and len(records.filed.bus) > LADDER[-2]:
         return np.zeros(0, dtype=int)
     filed = records.filed.bus[slice(None) if focus is None else focus].tolist()
@@ -141,7 +141,7 @@ def _fixed(
 def _reviewed(
     records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
 ) -> tuple[dict[int, Places], dict[int, Places]]:
-    """The posterior of each meter and branch. On a large grid, a check takes a few at a time out of their pools."""
+    """The posterior of each meter and branch. A check of a large grid unpools a few at a time."""
     meters: dict[int, Places] = {}
     branches: dict[int, tuple[int, Places]] = {}
     for chosen, part in _parts(records, assignment, series, solution):

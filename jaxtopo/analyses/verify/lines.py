@@ -51,8 +51,8 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     if chances.sum() > DECISIVE:
         misfit[ends[chances.argmax()]] = np.maximum(misfit[ends[chances.argmax()]], 2)
     missing = (
-        MissingLine(*(grid.bus_names[bus] for bus in pair), round(float(p), 6))
-        for pair, p in zip(ends, chances, strict=True)
+        MissingLine(grid.bus_names[start], grid.bus_names[end], round(float(p), 6))
+        for (start, end), p in zip(ends, chances, strict=True)
     )
 
     # A bus whose only meter belongs elsewhere may as well be fed from there.
@@ -64,7 +64,8 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     )
     alternatives = tuple(
         Alternative(
-            *(tuple(compress(grid.line_names, one)) for one in (closed & ~other, other & ~closed)),
+            tuple(compress(grid.line_names, closed & ~other)),
+            tuple(compress(grid.line_names, other & ~closed)),
             round(weight, 6),
         )
         for other, weight in zip(

@@ -104,13 +104,14 @@ def meter_notes(judgement: Judgement) -> list[str]:
     )
     names = np.array([meter.name for meter in study.meters])
     notes = [
-        f"The voltages of {counted(int(chosen.sum()), 'meter')} {what}: {some(names[chosen], 20)}. --check {kind} gives verdicts on that."
+        f"The voltages of {counted(int(chosen.sum()), 'meter')} {what}: {some(names[chosen], 20)}. "
+        f"--check {kind} gives verdicts on that."
         for kind, chosen, what in kinds
         if chosen.any() and kind not in records.check
     ]
     if (unknown := (assignment.phase == "") & study.metered).any() and "phases" not in records.check:
         notes.append(
-            f"Meters of unknown phase count for less, as a mean of their bus's phases: {some(names[unknown])}."
+            f"Meters of unknown phase count for less, as a mean of all phases: {some(names[unknown])}."
         )
     cure = "." if records.check else "; --check does that."
     if (skipped := study.metered & ~np.isin(np.arange(len(names)), list(judgement.meters))).any():

@@ -1,4 +1,4 @@
-"""Lines that the records may lack, as spare candidates between meters that read more alike than they should."""
+"""Lines that the records may lack, as spare candidates between meters that read too much alike."""
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -36,7 +36,7 @@ def spare_ends(solution: Solution) -> list[tuple[int, int]]:
     )
     shown = np.sqrt(((weighted / scale[..., None]) ** 2).sum(axis=(0, 2)) + 1e-30)
     score = excess.sum(axis=0) / np.outer(shown, shown) * np.sqrt(window.counts[1:].sum())
-    nats = (np.maximum(score, 0) ** 2 / 2 / solution.temperature * np.outer(*2 * [window.metered]))[
+    nats = (np.maximum(score, 0) ** 2 / 2 / solution.temperature * np.outer(window.metered, window.metered))[
         :count, :count
     ]
 

@@ -11,7 +11,7 @@ from jaxtopo.io.meters import MeterData
 
 
 def cut_off(grid: Grid, data: MeterData) -> tuple[Bool[np.ndarray, "2 lines"], list[str]]:
-    """The lines that touch an area with dead meters and no live one: at the end, and all along. And a note."""
+    """The lines that touch an area with only dead meters: at the end, and all along. And a note."""
     graph, read = grid.graph, np.isfinite(data.voltage_pu).any(axis=0)
     heard = np.isin(grid.bus_names, [meter.bus for meter in compress(data.meters, read)])
     dead = np.isin(grid.bus_names, data.dead_buses)
@@ -21,4 +21,4 @@ def cut_off(grid: Grid, data: MeterData) -> tuple[Bool[np.ndarray, "2 lines"], l
         f"All meters at bus {some(compress(grid.bus_names, dead & areas[0]), 20)} read 0 V, as in an outage, "
         "so the lines that feed or touch that area cannot be judged."
     )
-    return areas[:, grid.ends].any(axis=2), [note] if areas.any() else []
+    return np.asarray(areas[:, grid.ends].any(axis=2)), [note] if areas.any() else []

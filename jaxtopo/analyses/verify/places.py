@@ -22,7 +22,7 @@ from jaxtopo.support.arrays import padded
 
 
 class Places(NamedTuple):
-    """Where a meter or a branch may be, with -1 for a bus on none of this grid, and the probability of each."""
+    """Where a meter or a branch may be, with -1 for no bus of this grid, and the probability of each."""
 
     bus: Int[np.ndarray, " places"]
     phase: np.ndarray
@@ -111,7 +111,7 @@ class Review:
         return Places(np.append(bus, -1), np.append(self._phase[chosen], ""), probability)
 
     def of_branches(self, meters: Bool[np.ndarray, " meters"]) -> Iterator[tuple[int, int, Places]]:
-        """For each branch with some of these meters: its line, their number, and the posterior of its phase."""
+        """For each branch with some of these meters: its line, their number, and its phase's posterior."""
         records, assignment = self._records, self._assignment
         wrong, usable = records.shares(assignment)[0], meters & ~assignment.aside
         for branch in records.branches:
@@ -149,7 +149,7 @@ class Review:
             own = own - predicted(at + columns).mean(axis=1, keepdims=True) + here
         upstream, patterns = np.split(predicted(np.arange(-1 - self._patterns, 0)), [1], axis=1)
 
-        # The drop on its own service line may follow the patterns, its metered load, and its premises' meters.
+        # The drop on its service line may follow the patterns, its metered load, and its premises' meters.
         premises = solution.pool.layout.customers.premises
         others = np.setdiff1d(
             np.flatnonzero(np.isin(premises, premises[columns]) & window.metered[: len(premises)]), columns
@@ -160,7 +160,7 @@ class Review:
         def squares(
             residuals: Float[np.ndarray, "bands some width"], *more: np.ndarray
         ) -> Float[np.ndarray, " some"]:
-            """What a regression leaves. Each band counts by the inverse of what a meter has to itself there."""
+            """What a regression leaves. Each band counts by the inverse of a meter's own variance there."""
             y, x = (
                 np.hstack(list(one[1:] / np.sqrt(window.typical[1:, None, None]))).T
                 for one in (residuals, np.hstack([*follows, *more]))

@@ -107,7 +107,7 @@ class Verification:
 
     @property
     def tally(self) -> tuple[int, int, int]:
-        """How many lines differ, are undetermined and are confirmed. One that was assumed is not confirmed."""
+        """How many lines differ, are undetermined and are confirmed. An assumed one is not confirmed."""
         differ, unsure = (int((self.lines["verdict"] == kind).sum()) for kind in ("differs", "undetermined"))
         judged = ~self.lines["name"].isin(self.assumed)
         return differ, unsure, int((judged & (self.lines["verdict"] == "confirmed")).sum())

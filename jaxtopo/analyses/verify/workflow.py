@@ -177,7 +177,8 @@ def _line_notes(judgement: Judgement, found: Lines) -> list[str]:
         notes.append("The readings show next to none of the drops that this grid and its loads would make.")
     if not solution.pool.size:
         notes.append(
-            "With so many lines in doubt, no switching within the window was looked for; --switches-only would allow it."
+            "With so many lines in doubt, no switching within the window was looked for; "
+            "--switches-only would allow it."
         )
     return notes
 

@@ -1,6 +1,6 @@
-"""A grid as the steps of an elimination. Only their sizes are static, so corrected records compile nothing."""
+"""A grid as the steps of an elimination. Only their sizes are static, so new records compile nothing."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -65,7 +65,7 @@ class Circuit(eqx.Module):
     customers: Customers
 
     @classmethod
-    def of(cls, network: LinearGrid, customers: Customers) -> "Circuit":
+    def of(cls, network: LinearGrid, customers: Customers) -> Self:
         """The arrays of `network`."""
         graph, nodes = network.graph, np.arange(len(network.bus) - 1)
         touched = np.cumsum(np.isin(graph.bus, network.ends[graph.chords]))

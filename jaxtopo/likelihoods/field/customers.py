@@ -76,9 +76,9 @@ def layout_of(grid: Grid, loads: LoadSpectrum, meters: Sequence[Meter] | None) -
     phases, capacitors = phases_for(grid, meters), grid.bus_values("capacitor_kvar") / BASE_KW
     network = linearized(grid, phases)
     if meters is None:
-        bus, share = np.arange(grid.n_buses), np.ones(grid.n_buses)
-        customers = Customers(bus, np.ones((len(bus), 1), dtype=complex), bus, share == 0)
-        return Layout(network, customers, _demand(loads, customers, share, capacitors))
+        bus, whole = np.arange(grid.n_buses), np.ones(grid.n_buses)
+        customers = Customers(bus, np.ones((len(bus), 1), dtype=complex), bus, whole == 0)
+        return Layout(network, customers, _demand(loads, customers, whole, capacitors))
 
     places = [_place(grid, meter, phases) for meter in meters]
     share, premises = _shares(grid, places, loaded_buses(loads), phases), _premises(meters, places)

@@ -35,12 +35,12 @@ class Response(NamedTuple):
         apart: To one on a single phase of a source or a regulator, in magnitude or in angle.
     """
 
-    active: Float[Array, "readers customers"]
-    reactive: Float[Array, "readers customers"]
-    together: Float[Array, "readers links"]
-    apart: Float[Array, "readers moving entries"]
+    active: Float[Values, "readers customers"]
+    reactive: Float[Values, "readers customers"]
+    together: Float[Values, "readers links"]
+    apart: Float[Values, "readers moving entries"]
 
-    def drop(self, power: Float[Array, "*batch 2 customers width"]) -> Float[Array, "*batch readers width"]:
+    def drop(self, power: Float[Values, "*batch 2 customers width"]) -> Float[Values, "*batch readers width"]:
         """The drop that these powers make."""
         wide = (None,) * (power.ndim - 3)
         return self.active[wide] @ power[..., 0, :, :] + self.reactive[wide] @ power[..., 1, :, :]
@@ -86,7 +86,7 @@ class Dense(eqx.Module):
 
     def response(
         self,
-        b: Float[Array, " links"],
+        b: Float[Values, " links"],
         scale: Float[Array, "2 links"],
         loops: int,
         probes: Complex[np.ndarray, "probes links phases"] | None = None,
@@ -146,7 +146,9 @@ class Dense(eqx.Module):
 
         return at
 
-    def covariance(self, response: Response, variances: Variances) -> Float[Array, "bands readers customers"]:
+    def covariance(
+        self, response: Response, variances: Variances
+    ) -> Float[Values, "bands readers customers"]:
         """That of every reader with every customer, without the meters' noise."""
         xp, count = namespace(response, variances), len(self.rows)
         parts = [(response.active, variances.active), (response.reactive, variances.reactive)]

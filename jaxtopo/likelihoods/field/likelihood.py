@@ -83,7 +83,7 @@ class BandedLikelihood(Cost):
         self.sparse = jax.tree.map(to_jax, Sparse.of(layout.network, customers))
         self.parameters, self.impedance_pu = self.problem.parameters, line_impedances(grid, impedance_pu)
         known = grid.impedance_pu, grid.graph.loops.T, grid.recorded, _alike(grid, layout, series)
-        self.recorded_pu, self.loops, self.recorded, self.alike = map(to_jax, known)
+        self.recorded_pu, self.loops, self.recorded, self.alike = jax.tree.map(to_jax, known)
         self.n_buses = grid.n_buses
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:

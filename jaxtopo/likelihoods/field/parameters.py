@@ -113,7 +113,7 @@ class Parameters(NamedTuple):
         leaves, structure = jax.tree.flatten(self)
         parts = namespace(vector).split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]]))
         shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-        other: Parameters = structure.unflatten(shaped)
+        other: Parameters = jax.tree.unflatten(structure, shaped)
         return other
 
     def resized(self, like: "Parameters") -> "Parameters":
@@ -157,7 +157,7 @@ def prior_cost(standardized: Float[Array, " parameters"], tails: float) -> Float
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:
-    """A rough guess at the likelihood's curvature. It sets the first steps of a fit, and not where that ends."""
+    """A rough guess at the likelihood's curvature. It sets the first steps of a fit, and not its end."""
     meters, total = len(like.factors.load), counts.sum()
     share = np.array([{"load": meters / 10, "noise": meters / 20}.get(name, 0.5) for name in Scales._fields])
     each = total * np.array([0.1, 0.2, 0.1, 0.03, 0.02, 0.2, 0.1, meters / 10, 0.2, 0.2, 10])

@@ -36,7 +36,7 @@ def pooled(
     kept: Bool[np.ndarray, " buses"],
     spare: int,
 ) -> Pooled:
-    """With room for `spare` more links: unpooled if that is small enough, and else as finely as its rung allows.
+    """With room for `spare` more links: unpooled if that is small enough, and else as finely as fits.
 
     The `free` links, the customers in `focus` and the `kept` buses stay as they are.
     """

@@ -80,7 +80,7 @@ class Sparse(Circuit):
     def terms(
         self, core: Core, b: Float[Array, " links"], loops: int
     ) -> tuple[Float[Array, " bands"], Float[Array, "bands width"]]:
-        """log|Σ| and each column's yᵀΣ⁻¹y, for the heaviest tree of `b` and the `loops` heaviest other links."""
+        """log|Σ| and each column's yᵀΣ⁻¹y, for the heaviest tree of `b` and the `loops` next links."""
         rows, totals = core[:2]
         n, patterns = rows.shape[1], len(totals.products)
         route, tree = self.core[n == 4 * self.phases], open_lightest_lines(self.loops, b)
@@ -167,11 +167,9 @@ def _customer_rows(
     products = jnp.einsum("mbl,mbc->lbc", weighted[..., n:latent], innovation)
     totals = Totals(jnp.log(variance).sum(axis=0), (weighted * innovation).sum(axis=0), products)
     if circuit.phases > 1:
-        sums = (
-            jax.ops.segment_sum(part, premises, count)
-            for part in (rows, weighted[..., n : n + 1] * innovation)
-        )
-        rows, totals = _without_premises(*sums, totals)
+        first = weighted[..., n : n + 1] * innovation
+        rows, first = (jax.ops.segment_sum(part, premises, count) for part in (rows, first))
+        rows, totals = _without_premises(rows, first, totals)
     return jax.ops.segment_sum(rows, bus, len(circuit.place)), totals
 
 

@@ -37,16 +37,16 @@ class Variances(NamedTuple):
         stretch: Each link's impedance over that of the records.
     """
 
-    active: Float[Array, "bands customers"]
-    reactive: Float[Array, "bands customers"]
-    premises: Float[Array, "bands customers"]
-    shared: Float[Array, "bands patterns 2 customers"]
-    expected: Float[Array, "2 customers"]
-    ratio: Float[Array, " customers"]
-    service: Float[Array, " customers"]
-    noise: Float[Array, "bands customers"]
-    drop: Float[Array, "bands links 2"]
-    stretch: Float[Array, " links"]
+    active: Float[Values, "bands customers"]
+    reactive: Float[Values, "bands customers"]
+    premises: Float[Values, "bands customers"]
+    shared: Float[Values, "bands patterns 2 customers"]
+    expected: Float[Values, "2 customers"]
+    ratio: Float[Values, " customers"]
+    service: Float[Values, " customers"]
+    noise: Float[Values, "bands customers"]
+    drop: Float[Values, "bands links 2"]
+    stretch: Float[Values, " links"]
 
 
 class Guess(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxtopo.constants import Constants
 from jaxtopo.likelihoods.field.series import Series, most_alike
@@ -18,8 +18,8 @@ _TINY = 1e-16
 class Columns(NamedTuple):
     """Independent observations, padded with zeros: squared voltages, and the p and q known to be consumed."""
 
-    voltage: Float[Array, "bands customers width"]
-    power: Float[Array, "bands 2 customers width"] | None
+    voltage: Float[Values, "bands customers width"]
+    power: Float[Values, "bands 2 customers width"] | None
 
 
 class Window(NamedTuple):
@@ -36,15 +36,15 @@ class Window(NamedTuple):
     """
 
     columns: Columns
-    counts: Float[Array, " bands"]
-    metered: Bool[Array, " customers"]
-    measured: Bool[Array, "2 customers"]
-    mean_power: Float[Array, "2 customers"]
-    noise: Float[Array, "bands customers"]
-    common: Float[Array, " bands"]
-    apart: Float[Array, "bands customers"]
-    typical: Float[Array, " bands"]
-    load: Float[Array, "bands customers"]
+    counts: Float[Values, " bands"]
+    metered: Bool[Values, " customers"]
+    measured: Bool[Values, "2 customers"]
+    mean_power: Float[Values, "2 customers"]
+    noise: Float[Values, "bands customers"]
+    common: Float[Values, " bands"]
+    apart: Float[Values, "bands customers"]
+    typical: Float[Values, " bands"]
+    load: Float[Values, "bands customers"]
 
 
 def width_needed(series: Series) -> int:
@@ -97,7 +97,7 @@ def _compressed(
         return band
     flat = band.reshape(len(band), -1)
     if namespace(band) is np:
-        return np.linalg.qr(flat, mode="r").reshape(-1, *band.shape[1:])
+        return np.reshape(np.linalg.qr(flat, mode="r"), (-1, *band.shape[1:]))
     # The cost is quadratic and the basis spans the data, so holding it fixed keeps first derivatives exact.
     refusal = "a window with more readings in a band than meters has no second derivative by those readings"
     basis = held_fixed(lambda values: jnp.linalg.qr(values)[0], flat, refusal)
