@@ -66,11 +66,24 @@ class Review:
         rows = zip(self._bus.tolist(), self._actual.tolist(), strict=True)
         weights = np.array([connection(turned, *place) if records.phased else [1 + 0j] for place in rows])
 
-        # After the places come the customers' own, and last the voltage upstream of all sources.
+        # After the places come the customers' own, the starts of the secondaries, and the voltage upstream.
+        start = dict(network.ends[network.kind == Kind.SECONDARY].tolist())
+        behind = np.flatnonzero(np.isin(self._nodes, list(start)))
+        self._start = np.arange(len(places))
+        self._start[behind] = len(places) + len(customers.bus) + np.arange(len(behind))
         upstream = network.ends[network.kind == Kind.UPSTREAM, 0]
         prediction = solution.prediction(
-            np.concatenate([self._nodes, customers.bus, upstream]),
-            np.vstack([weights, customers.weights, np.full((1, network.phases), 1 / network.phases)]),
+            np.concatenate(
+                [self._nodes, customers.bus, [start[one] for one in self._nodes[behind]], upstream]
+            ).astype(int),
+            np.vstack(
+                [
+                    weights,
+                    customers.weights,
+                    weights[behind],
+                    np.full((1, network.phases), 1 / network.phases),
+                ]
+            ),
         )
         # The weights of the patterns that all loads share are predicted too, each as if it were a place.
         shared, width = solution.variances.shared, int(solution.problem.window.counts.max())
@@ -157,21 +170,25 @@ class Review:
         follows = [patterns, (voltage[:, others] - predicted(at + others)).sum(axis=1, keepdims=True)]
         follows += [] if power is None else [power[:, :, columns].sum(axis=2)]
 
-        def squares(
-            residuals: Float[np.ndarray, "bands some width"], *more: np.ndarray
-        ) -> Float[np.ndarray, " some"]:
+        count = max(window.counts[1:].sum() - sum(one.shape[1] for one in follows), 1)
+
+        def left(residuals: Float[np.ndarray, "bands some width"], *more: np.ndarray) -> np.ndarray:
             """What a regression leaves. Each band counts by the inverse of a meter's own variance there."""
             y, x = (
                 np.hstack(list(one[1:] / np.sqrt(window.typical[1:, None, None]))).T
                 for one in (residuals, np.hstack([*follows, *more]))
             )
             x /= np.linalg.norm(x, axis=0) + 1e-300
-            return np.asarray(((y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0]) ** 2).sum(axis=0) + 1e-300)
+            return np.asarray(y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0])
 
-        count = max(window.counts[1:].sum() - sum(one.shape[1] for one in follows), 1)
-        costs = (
-            count / 2 * np.log(np.append(squares(own - there), squares(own, upstream))) / solution.temperature
-        )
+        # A meter may hang anywhere along a secondary, so its part in that drop is integrated out.
+        y, along = left(own - there), left(there - predicted(self._start[places]))
+        squares, along = (y**2).sum(axis=0) + 1e-300, along * solution.study.constants.guess_spread
+        precision = (along**2).sum(axis=0) + squares / count
+        placed = count * np.log(squares - (y * along).sum(axis=0) ** 2 / precision)
+        placed += np.log(precision * count / squares)
+        nowhere = count * np.log((left(own, upstream) ** 2).sum() + 1e-300)
+        costs = np.append(placed, nowhere) / 2 / solution.temperature
         # The mean is one observation, under Student's t. A meter on no known place has any.
         freedom, variance = (
             solution.study.constants.freedom,

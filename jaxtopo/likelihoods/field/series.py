@@ -53,7 +53,7 @@ def series_of(readings: Readings, noise_pu: Float[Values, "..."], constants: Con
 
     # Gaps follow first what all meters share, so that the most alike ones have a value at every time.
     rough = common + interpolate(voltage - common, seen)
-    like = most_alike(rough, metered, constants.neighbours)
+    like = most_alike(rough, metered, constants.neighbours, 1.0 * ~seen[-_CHUNK:])
     reference = like.of(rough)
     own = interpolate(voltage - reference, seen)
     voltage = (reference + own) * metered[None]
@@ -88,14 +88,21 @@ class Alike(NamedTuple):
         return sum(values[:, other] * weight[None] for other, weight in zip(*self, strict=True))
 
 
-def most_alike(voltage: Float[Values, "times meters"], metered: Bool[Values, " meters"], count: int) -> Alike:
-    """The meters whose steps differ least from each one's."""
+def most_alike(
+    voltage: Float[Values, "times meters"],
+    metered: Bool[Values, " meters"],
+    count: int,
+    gaps: Float[Values, "last meters"] | None = None,
+) -> Alike:
+    """The meters whose steps differ least from each one's. Those that share half of its `gaps` come last."""
     xp, meters = namespace(voltage, metered), np.arange(len(metered))
     steps = xp.diff(voltage[-_CHUNK:], axis=0)
     squares, size = xp.where(metered, (steps**2).sum(axis=0), np.inf), min(_CHUNK, len(meters))
 
     def nearest(some: Int[Values, " some"]) -> Int[Values, "some few"]:
         apart, last, found = squares[None] - 2 * steps[:, some].T @ steps, some, []
+        if gaps is not None:
+            apart += 2 * gaps[:, some].T @ gaps >= xp.maximum(gaps[:, some].sum(axis=0), 1)[:, None]
         for _ in range(count):
             apart = xp.where(meters[None] == last[:, None], np.inf, apart)
             found.append(last := apart.argmin(axis=1))
