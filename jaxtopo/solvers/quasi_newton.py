@@ -1,6 +1,7 @@
 """L-BFGS without bounds, which learns a diagonal of the Hessian that the next similar problem can use."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -106,9 +107,11 @@ def implicit(function: Function, minimum: Minimum) -> Float[Array, " n"]:
     """`minimum.point`, with its derivative by all that `function` closes over; NaN unless it converged."""
     minimum = jax.lax.stop_gradient(minimum)
 
-    def solve(hessian: Callable[[Array], Array], right: Array) -> Array:
+    def iterate(hessian: Callable[[Array], Array], right: Array) -> Array:
         found = jax.scipy.sparse.linalg.cg(hessian, right, tol=1e-8, M=lambda x: x / minimum.curvature)[0]
         return found * jnp.where(minimum.converged, 1, jnp.nan)
 
+    # Inside a root, reverse mode cannot transpose `cg` itself, whose first guess follows its right side.
+    solve = partial(jax.lax.custom_linear_solve, solve=iterate, symmetric=True)
     point: Array = jax.lax.custom_root(jax.grad(function), minimum.point, lambda _, found: found, solve)
     return point
