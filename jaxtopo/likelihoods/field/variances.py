@@ -126,7 +126,9 @@ def variances_of(
         + window.typical[:, None] * size.local
         + window.common[:, None] * (_STEP * size.timing + size.phase * guess.unknown_phase[None])
     )
-    fixed = size.gain * (2 * constants.gain_error) ** 2 + (0.5 * service * mean[0] * ~has_p)[None] ** 2
+    # The mean is one observation, which the parameters could match exactly. The linearization never does.
+    fixed = (size.gain + 0.01) * (2 * constants.gain_error) ** 2
+    fixed = fixed + (0.5 * service * mean[0] * ~has_p)[None] ** 2
     fixed += constants.tap_error**2 * guess.unknown_phase[None]
     return Variances(
         active=own * (1 - common)[None],
