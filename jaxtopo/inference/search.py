@@ -52,7 +52,7 @@ class Space(eqx.Module):
         lower, upper = (checked("a bound", bound, (), (lines,)) for bound in pinned_by(pins))
         xp, movable = namespace(loops, lower, upper), np.arange(lines)
         if xp is np:
-            movable = movable[np.any(loops, axis=0) & (np.asarray(lower) < 1)]
+            movable = movable[np.asarray(loops).any(axis=0) & (np.asarray(lower) < 1)]
         # The rest is padding, so that pinning a line or two more compiles nothing, and no array is empty.
         movable = np.append(movable, np.full(padded_size(max(len(movable), 1)) - len(movable), lines))
         bounds = (xp.broadcast_to(bound, lines) for bound in (lower, upper))
