@@ -9,6 +9,9 @@ from typing import Annotated, NamedTuple
 DECISIVE = 0.95
 """A verdict is a probability of at least this, and nothing else."""
 
+SMOOTH = 1e-9
+"""The `tolerance` of fits that users can differentiate, so that their results move as the optimum does."""
+
 
 class Constants(NamedTuple):
     """Each has its unit and its reason. A spread is the scale of a parameter's prior."""
@@ -46,7 +49,7 @@ class Constants(NamedTuple):
     widespread: Annotated[float, "share", "With this many meters at fault, the fault is not local"] = 0.25
     witnesses: Annotated[int, "buses", "So many that fit vouch for the lines above a misfit"] = 3
     reach: Annotated[float, "nats", "A rival that stays this far behind is fitted no further"] = 14.0
-    recovery: Annotated[float, "share", "What a rival without a fit keeps of its deficit"] = 0.3
+    recovery: Annotated[float, "share", "What a rival without a fit keeps of its deficit"] = 0.15
     tolerance: Annotated[float, "nats", "A fit ends when it expects to gain less"] = 0.005
 
 

@@ -24,7 +24,9 @@ CENTRES = 24
 """The most topologies whose neighbours are all weighed, unless more are asked for."""
 
 # The effort: the milliseconds that one step of all fits may take, and bounds on their number and steps.
-_WORK, _FITS, _STEPS = 400, (32, 256), 400
+_WORK, _FITS, _STEPS = 400, (32, 256), 1000
+# The nats that the fit of a far rival may leave.
+_LOOSEST = 0.15
 
 
 class Question(eqx.Module):
@@ -95,21 +97,27 @@ class Explored(NamedTuple):
 
 
 def combined(
-    costs: Float[Array, "centres columns"], fitted: Bool[Array, "centres columns"], recovery: float
+    costs: Float[Array, "centres columns"], shares: Float[Array, "centres columns"]
 ) -> Float[Array, "centres columns"]:
-    """The evidence, where those that had no fit are taken to make up all but `recovery` of their deficit."""
-    return jnp.where(fitted | (costs < costs[:, :1]), costs, recovery * costs + (1 - recovery) * costs[:, :1])
+    """These costs, with only a share of each one's deficit against its centre."""
+    return jnp.where(shares < 1, shares * costs + (1 - shares) * costs[:, :1], costs)
+
+
+def shares_of(
+    screened: Float[Array, "centres columns"], fitted: Bool[Array, "centres columns"], recovery: float
+) -> Float[Array, "centres columns"]:
+    """Those that had no fit are taken to make up all but `recovery` of their deficit."""
+    return jnp.where(fitted | (screened < screened[:, :1]), 1, recovery)
 
 
 def evidence_of(explored: Explored, recovery: float) -> Float[Array, "centres columns"]:
     """The evidence against each candidate; infinity where there is none."""
     centres, fits = explored[:2]
-    slot, there = fits.slot(centres.key), jnp.isfinite(centres.screened)
+    slot, screened = fits.slot(centres.key), centres.screened
     if not fits.point.size:
-        return centres.screened
-    return jnp.where(
-        there, combined(jnp.where(slot < 0, centres.screened, fits.cost[slot]), slot >= 0, recovery), jnp.inf
-    )
+        return screened
+    costs = combined(jnp.where(slot < 0, screened, fits.cost[slot]), shares_of(screened, slot >= 0, recovery))
+    return jnp.where(jnp.isfinite(screened), costs, jnp.inf)
 
 
 class _State(NamedTuple):
@@ -195,8 +203,8 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
         totals = evidence_of(found, constants.recovery) / divisor + centres.prior
         totals = jnp.append(state.leapt, jnp.where(jnp.isin(centres.key, centres.key[:, 0]), jnp.inf, totals))
         index, behind = totals.argmin(), totals.min() - jnp.nan_to_num(leading)
-        # What is half of the reach behind has no weight itself, but a neighbour of it may.
-        wanted = (behind < constants.reach / 2) & ~spent & (state.used < question.centres)
+        # What is far behind has no weight itself, but a neighbour of it may.
+        wanted = (behind < constants.reach) & ~spent & (state.used < question.centres)
         going = wanted | ((behind < 0) & (state.used < len(centres.key)))
         b = jnp.where(index == 0, state.leap, centres.topology(space, index - 1))
         return b, (behind < 0) & ((index > 0) | (state.used == 0)), going
@@ -210,10 +218,9 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
     )
     ceiling = jnp.where(rival & ~afresh, (best + constants.reach - question.prior(b)) * divisor, jnp.inf)
     # The further a rival is behind, the less its exact cost matters.
-    slack = jnp.where(
-        rival & ~afresh, jnp.exp(jnp.clip(state.queue[column] - best, 0, constants.reach / 4)), 1
-    )
-    fit = evidence(question, b, start, ceiling, going * _STEPS, slack * constants.tolerance)
+    slack = jnp.exp(jnp.where(rival & ~afresh, jnp.maximum(state.queue[column] - best, 0), 0))
+    tolerance = jnp.minimum(slack * constants.tolerance, _LOOSEST)
+    fit = evidence(question, b, start, ceiling, going * _STEPS, tolerance)
     fit = select(
         (slot >= 0) & (fits.cost[slot] < fit.value),
         fit._replace(point=fits.point[slot], value=fits.cost[slot]),
@@ -280,7 +287,7 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     # The best of each loop gets a fit whatever it costs. One from an earlier best centre is made again.
     epoch, fits = state.epoch + leading, _entered(found.fits, b, fit, state.epoch + leading)
     slot, first = fits.slot(keys), around.neighbours == around.neighbours.min(axis=1, keepdims=True)
-    hoped = combined(totals[None], jnp.array(False), question.constants.recovery)[0]
+    hoped = combined(totals[None], shares_of(totals[None], jnp.array(False), question.constants.recovery))[0]
     hoped = jnp.where(jnp.append(False, first), jnp.minimum(hoped, totals[0]), hoped)
     wanted = jnp.isfinite(totals) & ((slot < 0) | (fits.epoch[slot] < epoch)) & bool(len(fit.point))
     centres = jax.tree.map(

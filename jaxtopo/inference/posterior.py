@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtopo.case import Case, Estimate
-from jaxtopo.constants import CONSTANTS, DECISIVE
+from jaxtopo.constants import CONSTANTS, DECISIVE, SMOOTH
 from jaxtopo.costs import Function, Objective
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
@@ -110,7 +110,8 @@ def posterior(
 
     model = real.posed().tempered(temperature) if real else Plain(likelihood, temperature)
     numbers = jax.tree.map(
-        lambda one: to_jax(np.array(one)), (CONSTANTS, CONSTANTS.widening * widening, expansions)
+        lambda one: to_jax(np.array(one)),
+        (CONSTANTS._replace(tolerance=SMOOTH), CONSTANTS.widening * widening, expansions),
     )
     question = Question(model, cast(Objective, prior), Space.of(loops, prior, meshed * len(loops)), *numbers)
     found = solved(question, starts, max(expansions, CENTRES))

@@ -1,5 +1,6 @@
 """`weigh`: from candidates and their evidence to probabilities. Nothing here searches."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,8 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtopo.costs import Checks
-from jaxtopo.inference.exploration import Centres, Explored, Question, combined, evidence_of, explore
+from jaxtopo.costs import Checks, Objective
+from jaxtopo.inference.exploration import (
+    Centres,
+    Explored,
+    Question,
+    combined,
+    evidence_of,
+    explore,
+    shares_of,
+)
+from jaxtopo.inference.models import Model
 from jaxtopo.inference.search import Space
 from jaxtopo.solvers.quasi_newton import implicit
 from jaxtopo.support.derivatives import refused
@@ -92,28 +102,36 @@ def _differentiable_jvp(primals: tuple[Question, Explored], tangents: tuple[Any,
     (question, explored), change = primals, tangents[0]
     found = _differentiable(question, explored)
     centres, fits, space = explored.centres, explored.fits, question.space
-    slot = fits.slot(centres.key)
+    slot, there = fits.slot(centres.key), jnp.isfinite(centres.screened)
+    columns, used = jnp.arange(slot.shape[1]), jnp.arange(len(slot)) * there[:, 0]
 
-    def priced(cost: Any) -> Float[Array, "centres columns"]:
+    def priced(cost: Callable[[Array, Array], Array], centre: Int[Array, ""], point: Array) -> Array:
         @partial(jax.checkpoint, prevent_cse=False)
-        def one(index: Int[Array, ""]) -> Float[Array, ""]:
-            own, centre = slot.ravel()[index], slot[index // slot.shape[1], 0]
-            point, there = (
-                fits.point[jnp.where(own < 0, centre, own)],
-                jnp.isfinite(centres.screened.ravel()[index]),
-            )
-            return jax.lax.cond(
-                there, lambda: cost(centres.topology(space, index), point), lambda: jnp.zeros(())
-            )
+        def one(column: Int[Array, ""]) -> Float[Array, ""]:
+            b, own = centres.topology(space, centre * len(columns) + column), slot[centre, column]
+            at = jnp.where(own < 0, point, fits.point[own])
+            return jax.lax.cond(there[centre, column], lambda: cost(b, at), lambda: jnp.zeros(()))
 
-        return jax.lax.map(one, jnp.arange(slot.size)).reshape(slot.shape)
+        return jax.lax.map(one, columns)
 
-    def of_model(model: Any) -> tuple[Array, Array, Checks]:
-        costs = priced(lambda b, point: model.by_parameters(b)(point))
-        if not fits.point.size:
+    def of_model(model: Model) -> tuple[Array, Array, Checks]:
+        def around(centre: Int[Array, ""]) -> tuple[Float[Array, " columns"], Float[Array, " parameters"]]:
+            """A candidate without a fit is priced at its centre's parameters, so their change counts."""
+            point = fits.point[slot[centre, 0]]
+            if point.size:
+                cost = model.by_parameters(centres.moves.b[centre])
+                point = implicit(cost, explored.fit._replace(point=point))
+            return priced(lambda b, at: model.by_parameters(b)(at), centre, point), point
+
+        costs, points = jax.lax.map(jax.checkpoint(around, prevent_cse=False), used)
+        if not points.size:
             return costs, found[2], found[3]
-        point = implicit(model.by_parameters(explored.b), explored.fit)
-        return combined(costs, slot >= 0, question.constants.recovery), point, model.check(explored.b, point)
+        shares = shares_of(centres.screened, slot >= 0, question.constants.recovery)
+        point = points[(centres.moves.b == explored.b[None]).all(axis=1).argmax()]
+        return combined(costs, shares), point, model.check(explored.b, point)
+
+    def of_prior(prior: Objective) -> Float[Array, "centres columns"]:
+        return jax.lax.map(lambda centre: priced(lambda b, _: prior(b), centre, explored.fit.point), used)
 
     def slopes(function: Any, given: Any, change: Any, like: Any) -> Any:
         moved = eqx.filter_jvp(function, (given,), (change,))[1] if jax.tree.leaves(change) else None
@@ -129,5 +147,5 @@ def _differentiable_jvp(primals: tuple[Question, Explored], tangents: tuple[Any,
         arrays, rest = eqx.partition(model, eqx.is_inexact_array)
         model = eqx.combine(refused(arrays, "posterior has no second derivative by real readings"), rest)
     evidence, point, checks = slopes(of_model, model, change.model, (found[0], *found[2:]))
-    prior = slopes(lambda prior: priced(lambda b, _: prior(b)), question.prior, change.prior, found[1])
+    prior = slopes(of_prior, question.prior, change.prior, found[1])
     return found, (evidence, prior, point, checks)

@@ -116,7 +116,7 @@ TABLE = {
     "SimplifiedLikelihood": lambda: paper(jt.SimplifiedLikelihood),
     "RadialFieldLikelihood": lambda: (lambda *inputs: radial(*inputs)(TREE), (SWING, IMPEDANCE)),
     "RadialFieldLikelihood.fit": lambda: (
-        lambda *inputs: radial(*inputs).fit(TREE, steps=6)(TREE),
+        lambda *inputs: radial(*inputs).fit(TREE)(TREE),
         (SWING, IMPEDANCE),
     ),
     "FieldLikelihood LoadSpectrum": lambda: (
@@ -178,7 +178,9 @@ def test_the_leaves_of_a_likelihood_have_true_derivatives_too():
     arrays, rest = eqx.partition(likelihood, eqx.is_inexact_array)
     # The loops are whole numbers that only say which lines form one.
     change = jax.tree.map(lambda leaf: leaf * RNG.standard_normal(leaf.shape), arrays)
-    change = eqx.tree_at(lambda old: old.circuit.loops, change, replace_fn=np.zeros_like)
+    change = eqx.tree_at(
+        lambda old: (old.loops, old.problem.evaluator.loops), change, replace_fn=np.zeros_like
+    )
 
     def cost(step):
         return eqx.combine(jax.tree.map(lambda leaf, way: leaf + step[0] * way, arrays, change), rest)(TREE)
@@ -206,6 +208,6 @@ def test_derivatives_that_do_not_exist_raise():
     long = 1 + 1e-3 * RNG.standard_normal((40, GRID.n_buses))
     with pytest.raises(jt.InputError, match="no second derivative"):
         jax.eval_shape(
-            jax.hessian(lambda gain: jt.RadialFieldLikelihood(GRID, None, jt.Readings(gain * long)).window),
+            jax.hessian(lambda gain: jt.RadialFieldLikelihood(GRID, None, jt.Readings(gain * long))(TREE)),
             1.0,
         )

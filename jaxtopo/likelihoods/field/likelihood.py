@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxtopo.constants import CONSTANTS
+from jaxtopo.constants import CONSTANTS, SMOOTH
 from jaxtopo.costs import Cost
 from jaxtopo.errors import some
 from jaxtopo.grid import Grid
@@ -89,7 +89,7 @@ class BandedLikelihood(Cost):
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
         return _value(self, checked("b", b, self.recorded.shape))
 
-    def fit(self, b: ArrayLike, *, steps: int = 400) -> Self:
+    def fit(self, b: ArrayLike, *, steps: int = 1000) -> Self:
         """The same likelihood with the sizes of its loads and errors fitted, taking `b` for the topology.
 
         Its derivatives are those of the optimum, and NaN if `steps` are too few to reach that.
@@ -190,8 +190,5 @@ def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Arr
 @stored
 def _fitted(problem: Problem, b: Float[Array, " lines"], steps: Array) -> Float[Array, " parameters"]:
     held, at = jax.lax.stop_gradient((problem, b))
-    tolerance = held.constants.tolerance
-    found = quasi_newton(
-        held.by_parameters(at), held.start, held.curvature(), steps=steps, tolerance=tolerance
-    )
+    found = quasi_newton(held.by_parameters(at), held.start, held.curvature(), steps=steps, tolerance=SMOOTH)
     return implicit(problem.by_parameters(b), found)
