@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtopo as jt
-from jaxtopo.analyses.verify import window
+from jaxtopo.analyses.common import window
 from jaxtopo.io.meters import import_loads, import_readings
 from tests import examples
 

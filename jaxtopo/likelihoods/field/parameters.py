@@ -151,9 +151,13 @@ def spreads(
     return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 
-def prior_cost(standardized: Float[Array, " parameters"], tails: float) -> Float[Array, ""]:
-    """The hyperbolic distribution: normal near zero, and linear far out, where records can be very wrong."""
-    return jnp.sum(tails**2 * (jnp.sqrt(1 + (standardized / tails) ** 2) - 1))
+def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
+    """The hyperbolic distribution: normal near zero, and linear far out, where records can be very wrong.
+
+    That of the bands is normal throughout. Else one with few columns could be matched exactly, at any gain.
+    """
+    others = standardized._replace(bands=standardized.bands[:0]).vector()
+    return jnp.sum(tails**2 * (jnp.sqrt(1 + (others / tails) ** 2) - 1)) + jnp.sum(standardized.bands**2) / 2
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:

@@ -165,7 +165,7 @@ class Problem(eqx.Module):
 
     def prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
         """The cost of these parameters."""
-        return prior_cost(point / self.spread, self.constants.tails)
+        return prior_cost(self.parameters.like(point / self.spread), self.constants.tails)
 
 
 def rung(layout: Layout, spare: int = 0) -> int | None:

@@ -19,6 +19,8 @@ _MEAN = (np.arange(BANDS) == 0)[:, None]
 _STEP = np.array([0, 2, 0.6, 0.15, 0.02])[:, None]
 # Where the fit starts: each part's variance as a share of what it is scaled by.
 _FIRST = Scales._make([1, 0.3, 1, 0.02, 0.01, 0.3, 0.03, 0.003, 0.03, 0.1, 0.01, 1e-3, 0.1, 1])
+# With fewer readings than meters, the likelihood has no bound as the noise goes to zero.
+_LEAST_NOISE = 1e-3
 _TINY = 1e-40
 
 
@@ -121,7 +123,7 @@ def variances_of(
     service = xp.sqrt(0.5 * window.typical[1] * xp.exp(drop) / load) * window.metered
 
     changing = (
-        window.typical[1] * size.noise[1:2]
+        window.typical[1] * (size.noise[1:2] + _LEAST_NOISE)
         + window.typical[:, None] * size.local
         + window.common[:, None] * (_STEP * size.timing + size.phase * guess.unknown_phase[None])
     )
