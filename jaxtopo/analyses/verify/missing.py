@@ -1,7 +1,10 @@
 """Lines that the records may lack, as spare candidates between meters that read too much alike."""
 
+from dataclasses import replace
+from itertools import cycle, islice
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
@@ -9,7 +12,7 @@ from jaxtopo.analyses.common.solving import SPARES, Solution
 from jaxtopo.likelihoods.field.pooling import Pooled
 from jaxtopo.physics.linear import Kind, LinearGrid
 
-# A pair is proposed if it is so many links apart, and reads more alike than the best pair would by chance.
+# The fewest links between the ends of a spare.
 _APART = 3
 
 
@@ -21,43 +24,35 @@ def hops(network: LinearGrid, links: Bool[np.ndarray, " links"]) -> Int[np.ndarr
 
 
 def spare_ends(solution: Solution) -> list[tuple[int, int]]:
-    """Pairs of the grid's buses, by the score test for more covariance between two meters."""
-    network, window, count = (
-        solution.network,
-        solution.problem.window,
-        len(solution.pool.layout.customers.bus),
-    )
-    weighted, precision = (solution.precision @ solution.residuals)[1:], solution.precision[1:]
-    scale = np.sqrt(np.einsum("bii->bi", precision))
-    excess = (
-        (weighted @ weighted.mT - window.counts[1:, None, None] * precision)
-        / scale[:, None]
-        / scale[..., None]
-    )
-    shown = np.sqrt(((weighted / scale[..., None]) ** 2).sum(axis=(0, 2)) + 1e-30)
-    score = excess.sum(axis=0) / np.outer(shown, shown) * np.sqrt(window.counts[1:].sum())
-    nats = (np.maximum(score, 0) ** 2 / 2 / solution.temperature * np.outer(window.metered, window.metered))[
-        :count, :count
-    ]
-
-    bus = solution.pool.layout.customers.bus
+    """Pairs of the grid's buses. Fitted parameters can mimic a line, so every other pair is without those."""
+    network, problem, bus = solution.network, solution.problem, solution.pool.layout.customers.bus
     apart = hops(network, solution.b[: len(network.line)] > 0)[np.ix_(bus, bus)]
-    kv = solution.study.grid.bus_values("kv")[network.bus[bus]]
-    nats *= (
-        (apart >= _APART)
-        & np.isclose(kv[:, None], kv, rtol=0.1)
-        & (network.bus[bus, None] != network.bus[bus])
-    )
+    kv, metered = solution.study.grid.bus_values("kv")[network.bus[bus]], problem.window.metered[: len(bus)]
+    left = np.outer(metered, metered) & (apart >= _APART) & np.isclose(kv[:, None], kv, rtol=0.1)
+    left &= network.bus[bus, None] != network.bus[bus]
+    plain = replace(solution, problem=problem.at(problem.neutral(problem.parameters.vector())))
+    ratios = [_differences(one)[: len(bus), : len(bus)] for one in (solution, plain)]
+
     pairs: list[tuple[int, int]] = []
-    while (
-        len(pairs) < SPARES
-        and nats.max() > np.log(window.metered.sum() ** 2 / 2) / solution.study.constants.temperature + 2
-    ):
-        first, second = np.unravel_index(nats.argmax(), nats.shape)
-        pairs.append((int(network.bus[bus[first]]), int(network.bus[bus[second]])))
-        same = np.outer(apart[first] == 0, apart[second] == 0)
-        nats[same | same.T] = 0
+    for ratio in islice(cycle(ratios), SPARES):
+        first, second = np.unravel_index(np.where(left, ratio, 1).argmin(), left.shape)
+        if left[first, second] and ratio[first, second] < 1:
+            pairs.append((int(network.bus[bus[first]]), int(network.bus[bus[second]])))
+            same = np.outer(apart[first] == 0, apart[second] == 0)
+            left &= ~(same | same.T)
     return pairs
+
+
+def _differences(solution: Solution) -> Float[np.ndarray, "customers customers"]:
+    """The power of the difference between any two meters, over what the model expects."""
+
+    def power(scatter: Float[np.ndarray, "bands n n"]) -> Float[np.ndarray, "bands n n"]:
+        own = np.einsum("bii->bi", scatter[1:])
+        return np.asarray(own[:, None] + own[..., None] - 2 * scatter[1:] + 1e-30)
+
+    shown = power(solution.residuals @ solution.residuals.mT)
+    expected = power(solution.covariance(solution.response, solution.variances))
+    return np.asarray((shown / expected).sum(axis=0) / max(solution.problem.window.counts[1:].sum(), 1))
 
 
 def with_spares(pool: Pooled, pairs: list[tuple[int, int]]) -> Pooled:

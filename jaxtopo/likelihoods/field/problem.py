@@ -124,7 +124,7 @@ class Problem(eqx.Module):
 
     def neutral(self, point: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
         """Without the parameters that can make one topology look like another."""
-        return jnp.where(self.parameters.mimicking(), 0, point)
+        return point * ~self.parameters.mimicking()
 
     def check(self, b: Float[Array, " lines"], point: Float[Array, " parameters"]) -> Checks:
         """How wrong the model is: overall, and at each customer. One gradient gives all that it takes."""
