@@ -1,4 +1,4 @@
-"""Refit the constants of `verify` to the log loss of the tuning trials, or take each term of its model out."""
+"""Refit the constants of `verify` to the tuning trials' log loss, or take each term of its model out."""
 
 import argparse
 import json
@@ -66,7 +66,7 @@ def main() -> None:
 
 
 def refitted(value: float, down: np.ndarray, up: np.ndarray) -> float:
-    """The least of a parabola through the losses of each case, if a step gains more than its standard error."""
+    """The least of a parabola through the losses, if a step gains more than its standard error."""
     if all(one.mean() + one.std(ddof=1) / np.sqrt(len(one)) >= 0 for one in (down, up)):
         return value
     steps = np.linspace(-1, 1, 41)

@@ -70,14 +70,17 @@ def weigh(
     behind = jnp.where(used[:, None], costs - jnp.where(used, costs[:, 0], 0)[:, None], jnp.inf)
     rows = jnp.pad(-behind[:, 1:].reshape(shape), ((0, 0), (0, 0), (1, 0)))
     stay, given_rest = jax.nn.softmax(-costs[:, 0]), jax.nn.softmax(rows)
-    leave = stay[:, None, None] * given_rest[..., 1:]
+    # A move to another centre is left out, as that one's own weight counts already.
+    known = jnp.isin(centres.key[:, 1:], centres.key[:, 0]).reshape(shape)
+    leave = stay[:, None, None] * jnp.where(known, 0, given_rest[..., 1:])
     probability = stay @ centres.moves.b + jax.vmap(space.expected)(centres.moves, leave).sum(axis=0)
 
     # Each topology once. Those that differ from the best on several loops count even if they were not met.
     order = jnp.lexsort((jax.lax.stop_gradient(costs.ravel()), centres.key.ravel()))
     once = jnp.where(jnp.diff(centres.key.ravel()[order], prepend=-3) != 0, costs.ravel()[order], jnp.inf)
     best = stay.argmax()
-    total = jnp.maximum(jax.nn.logsumexp(-once), jax.nn.logsumexp(rows[best], axis=1).sum() - costs[best, 0])
+    kept = given_rest[best, :, 0] + jnp.where(known[best], given_rest[best, :, 1:], 0).sum(axis=1)
+    total = jnp.maximum(jax.nn.logsumexp(-once), jax.nn.logsumexp(-costs[:, 0]) - jnp.log(kept).sum())
     top, index = jax.lax.top_k(-once, min(_RANKS, len(once)))
     topologies = jax.vmap(partial(centres.topology, space))(order[jnp.where(top > -jnp.inf, index, index[0])])
     # `clip` would halve the derivative at 0 and 1.

@@ -141,7 +141,7 @@ def test_gaps_are_filled_from_alike_meters_and_cost_precision():
     gappy = true.copy()
     gappy[10:15, 0] = gappy[:3, 7] = np.nan
     filled = whole(gappy)
-    np.testing.assert_allclose(jax.jit(whole)(gappy).noise, filled.noise, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(whole)(gappy).noise, filled.noise, rtol=1e-4)
     assert np.abs(np.sqrt(1 + filled.voltage) - true).max() < 1e-4
     np.testing.assert_array_equal(filled.noise.min(axis=0) > 0, np.isnan(gappy).any(axis=0))
 

@@ -30,7 +30,7 @@ def test_each_number_of_moves_has_its_odds_however_many_trees_share_them():
     prior = records_prior(
         Study(grid, None, None, (jt.Meter("m", "a"),)), network, 1.0 * network.recorded, grid.n_loops
     )
-    weights = np.exp(-jax.vmap(prior)(np.pad(trees, ((0, 0), (0, 2)), constant_values=1)))
+    weights = np.exp(-jax.vmap(prior)(np.pad(trees, ((0, 0), (0, 3)), constant_values=1)))
     totals = np.bincount(((trees == 0) & grid.recorded).sum(axis=1), weights)
     np.testing.assert_allclose(totals[1:] / totals[:-1], CONSTANTS.moved_odds)
 

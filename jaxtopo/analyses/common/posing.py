@@ -1,19 +1,17 @@
 """From what was read to the study that a search works on."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtopo.analyses.common.copies import without_copies
 from jaxtopo.analyses.common.loads import choose_loads
 from jaxtopo.analyses.common.scope import Scope, find_scope
 from jaxtopo.constants import CONSTANTS, Constants
 from jaxtopo.costs import Cost, Objective, pinned_by
-from jaxtopo.errors import some
 from jaxtopo.grid import Grid, Line
 from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.likelihoods.field.series import Series, series_of
@@ -24,9 +22,6 @@ from jaxtopo.priors import default_probabilities
 from jaxtopo.support.arrays import checked, to_jax
 
 Topology: TypeAlias = Literal["auto", "radial", "meshed"]
-
-# Coarse meters may agree by chance on fewer changes than this.
-_CHANGES = 12
 
 
 class PartOf(Cost):
@@ -90,7 +85,7 @@ def study_of(
     prior: Objective | None = None,
 ) -> tuple[Scope, Study, list[str]]:
     """The part of the grid that these readings speak about, the study of it, and notes on its loads."""
-    data, copies = _without_copies(whole, data)
+    data, copies = without_copies(whole, data)
     read = [meter.bus for meter in compress(data.meters, np.isfinite(data.voltage_pu).sum(axis=0) >= 2)]
     scope = find_scope(whole, believed, np.isin(whole.bus_names, read))
     if prior is not None:
@@ -101,19 +96,3 @@ def study_of(
     p_kw, q_kvar = (None if power is None else power[:, kept] for power in (data.p_kw, data.q_kvar))
     window, meters = as_measured(data.voltage_pu[:, kept], p_kw, q_kvar), tuple(compress(data.meters, kept))
     return scope, Study(scope.grid, spectrum, window, meters, topology, prior), [*notes, *copies]
-
-
-def _without_copies(grid: Grid, data: MeterData) -> tuple[MeterData, list[str]]:
-    """Of meters that read exactly alike, one stays if all are next to it. Else nobody knows whose it is."""
-    alike, voltage, notes = defaultdict(list), data.voltage_pu.copy(), []
-    for index in np.flatnonzero((np.abs(np.diff(voltage, axis=0)) > 0).sum(axis=0) >= _CHANGES):
-        alike[np.nan_to_num(voltage[:, index]).tobytes()].append(index)
-    for group in (one for one in alike.values() if len(one) > 1):
-        first, *others = (grid.bus_index(data.meters[index].bus) for index in group)
-        near = np.isin(others, grid.ends[grid.recorded & (grid.ends == first).any(axis=1)]).all()
-        voltage[:, group[int(near) :]] = np.nan
-        fate = "only the first is used" if near else "they were set aside"
-        notes.append(
-            f"The voltages of {some(data.meters[index].name for index in group)} are identical, so {fate}."
-        )
-    return replace(data, voltage_pu=voltage) if notes else data, notes

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.records import chances, records_prior
+from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.exploration import CENTRES, Question
 from jaxtopo.inference.posterior import solved
 from jaxtopo.inference.search import Space
@@ -33,8 +34,8 @@ _DENSE_WORK = 300.0
 
 
 def closed_loops(study: Study, closed: Bool[np.ndarray, " lines"]) -> int:
-    """How many loops these lines close, if they supply every bus."""
-    return max(int(closed.sum()) - study.grid.n_radial, 0)
+    """How many loops these lines close."""
+    return int(closed[build_graph(study.grid.source, study.grid.ends, closed).chords].sum())
 
 
 def posed(

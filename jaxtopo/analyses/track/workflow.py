@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxtopo.analyses.common.copies import without_copies
 from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
 from jaxtopo.analyses.common.window import latest_loads
 from jaxtopo.analyses.track import state_file
@@ -125,7 +126,8 @@ def tracking(
         if rate >= 1:
             raise InputError(f"{false_alarms:g} false alarms a year would be more than one for each reading")
 
-        notes = [*records.notes, *data.notes, *(history.notes if history else ())]
+        data, copies = without_copies(whole, data)
+        notes = [*records.notes, *data.notes, *(history.notes if history else ()), *copies]
         own_offsets = data.utc_offset_minutes is not None and options.timezone is None
         journal, used = taken_in(journal, data, notes, own_offsets=own_offsets)
         progress(0, len(used) + 1, "compiling, and learning from the first readings")

@@ -15,6 +15,8 @@ from jaxtopo.support.arrays import namespace, padded
 
 # Likeness is judged on the last so many steps, for so many meters at a time.
 _CHUNK = 256
+# With this many readings filled in, their error counts twice.
+_LEANING = 20
 
 
 class Series(NamedTuple):
@@ -66,7 +68,9 @@ def series_of(readings: Readings, noise_pu: Float[Values, "..."], constants: Con
     power = xp.stack([(band**2).sum(axis=0) / max(len(band), 1) for band in haar_bands(own)])
     power = xp.concatenate([power[-1:], power + padded(power[1:], len(power))])
     share = xp.maximum(seen.mean(axis=0), 1 / len(seen))
-    noise = power * ((1 - share) / share**2)[None] + xp.broadcast_to(2 * noise_pu, share.shape)[None] ** 2
+    # Filled values all lean towards the same meters, so their error does not average out.
+    hidden = (1 - share) / share**2 * (1 + (1 - share) * len(seen) / _LEANING)
+    noise = power * hidden[None] + xp.broadcast_to(2 * noise_pu, share.shape)[None] ** 2
     if readings.p_kw is None and readings.q_kvar is None:
         return Series(_undone(voltage, lag), None, metered, xp.zeros((2, len(metered)), dtype=bool), noise)
 
