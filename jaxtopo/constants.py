@@ -25,7 +25,7 @@ class Constants(NamedTuple):
     level_spread: Annotated[float, "log variance", "Only the rough size of each part is known"] = 2.5
     band_spread: Annotated[float, "log variance", "How far one band strays from that size"] = 0.7
     load_spread: Annotated[float, "log variance", "A customer against its statistics"] = 0.9
-    sun_spread: Annotated[float, "1", "A customer's part in unrecorded solar power"] = 1.0
+    sun_spread: Annotated[float, "log amplitude", "A customer's part in unrecorded solar power"] = 1.0
     service_spread: Annotated[float, "log variance", "The drop on one service line against the usual"] = 1.0
     service_coupling: Annotated[float, "1", "How far that drop grows with the customer's load"] = 0.5
     noise_spread: Annotated[float, "log variance", "One meter's noise against the usual"] = 0.4

@@ -1,7 +1,8 @@
-"""Meters whose clocks are whole readings off, or that repeat each value: found from the readings alone."""
+"""Meters whose clocks are whole readings off, or that repeat or average values: found from the readings alone."""
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
 from jaxtopo.analyses.common.posing import Study
@@ -11,6 +12,8 @@ from jaxtopo.measurements.readings import as_measured
 
 # The most readings that a value is held for, or a clock is off: an hour, at five minutes.
 _MOST = 12
+# The readings that a running mean may span.
+_WIDTHS = (3, 6, 12)
 
 
 def on_one_clock(study: Study) -> tuple[Study, list[str]]:
@@ -25,16 +28,19 @@ def on_one_clock(study: Study) -> tuple[Study, list[str]]:
     period, offset = _periods(voltage, study.constants.wrong_clock)
     for values in tables:
         values[np.arange(len(voltage))[:, None] % period != offset] = np.nan
-    lags = _lags(voltage, study.constants.wrong_clock, study.constants.temperature)
-    rows = np.arange(len(voltage))[:, None] + lags
+    lags, widths = _lags(voltage, study.constants.wrong_clock, study.constants.temperature)
+    widths = np.where(period > 1, 1, widths)
+    rows, period = np.arange(len(voltage))[:, None] + lags, period * widths
     for values in tables:
         values[:] = np.where(
-            (rows >= 0) & (rows < len(rows)), np.take_along_axis(values, rows % len(rows), 0), np.nan
+            (rows >= 0) & (rows < len(rows)) & (rows % widths == 0),
+            np.take_along_axis(values, rows % len(rows), 0),
+            np.nan,
         )
 
     for held in np.unique(period[period > 1]):
         notes.append(
-            f"These meters change only every {held} readings, and count for less: "
+            f"These meters have a value of their own only every {held} readings, and count for less: "
             f"{some(names[period == held], 20)}."
         )
     for lag in np.unique(lags[(lags != 0) & (period == 1)]):
@@ -64,26 +70,33 @@ def _periods(voltage: Float[np.ndarray, "times meters"], prior: float) -> Int[np
 
 def _lags(
     voltage: Float[np.ndarray, "times meters"], prior: float, temperature: float
-) -> Int[np.ndarray, " meters"]:
-    """By a regression of each meter's steps on those of the median meter. The prior of each lag is learnt."""
+) -> Int[np.ndarray, "2 meters"]:
+    """Each meter's lag, and the readings that it averages, by regressing its steps on the median meter's."""
     seen, times = np.isfinite(voltage), np.arange(len(voltage))[:, None]
     if (read := seen.sum(axis=0) >= 2).sum() < 4:
-        return np.zeros(len(read), dtype=int)
+        return np.array([[0], [1]]).repeat(len(read), 1)
     common = np.append(0, np.median(np.diff(interpolate(voltage, seen)[:, read], axis=0), axis=1).cumsum())
     last = np.vstack([np.full(len(read), -1), np.maximum.accumulate(np.where(seen, times, -1))[:-1]])
     paired = seen & (last >= 0)
     steps = np.where(paired, voltage - np.take_along_axis(voltage, last, 0), 0)
-    lags = np.arange(-(most := min(_MOST, len(voltage) // 6)), most + 1)
+    most = min(_MOST, len(voltage) // 6)
+    kinds = [(lag, 1) for lag in range(-most, most + 1)]
+    kinds += [
+        (lag, width) for width in _WIDTHS if width <= most for lag in range(-(width // 2), width // 2 + 1)
+    ]
+    lags, widths = np.array(kinds).T
     nats = np.zeros((len(lags), len(read)))
-    for row, lag in zip(nats, lags, strict=True):
-        shifted = common[np.clip(times[:, 0] - lag, 0, len(common) - 1)]
+    for row, (lag, width) in zip(nats, kinds, strict=True):
+        shifted = uniform_filter1d(common, width)[np.clip(times[:, 0] - lag, 0, len(common) - 1)]
         theirs = (shifted[:, None] - shifted[last]) * paired
         explained = np.maximum((steps * theirs).sum(axis=0), 0) ** 2 / (
             (steps**2).sum(axis=0) * (theirs**2).sum(axis=0) + 1e-300
         )
         row -= paired.sum(axis=0) / 2 * np.log1p(-explained * (1 - 1e-9)) / temperature
-    usual = np.where(lags == 0, 1, prior / 4 / np.maximum(lags**2, 1))
+    # The median meter has noise too, so averaging it may suit all meters.
+    nats -= np.maximum(np.median((nats - nats[most])[:, read], axis=1, keepdims=True), 0)
+    usual = np.where((lags == 0) & (widths == 1), 1, prior / 4 / np.maximum(lags**2, 1))
     shown = softmax(nats + np.log(usual)[:, None], axis=0)
     # Meters behind one concentrator share its clock, so each lag is the likelier for the others that have it.
     others = (shown.sum(axis=1, keepdims=True) - shown) / len(read)
-    return np.asarray(lags[(nats + np.log(usual[:, None] + others)).argmax(axis=0)])
+    return np.array(kinds)[(nats + np.log(usual[:, None] + others)).argmax(axis=0)].T

@@ -16,6 +16,7 @@ from jaxtopo.analyses.verify.assignment import Assignment, MeterRecords, connect
 from jaxtopo.analyses.verify.missing import hops
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import loaded_buses
+from jaxtopo.likelihoods.field.parameters import hyperbolic
 from jaxtopo.physics.linear import Kind
 from jaxtopo.physics.phases import connection
 from jaxtopo.support.arrays import padded
@@ -189,6 +190,9 @@ class Review:
         placed += np.log(precision * count / squares)
         nowhere = count * np.log((left(own, upstream) ** 2).sum() + 1e-300)
         costs = np.append(placed, nowhere) / 2 / solution.temperature
+        # What a place leaves is the drop on a service line, which is seldom far above the usual.
+        excess = np.maximum(np.log(squares / count), 0) / solution.study.constants.service_spread
+        costs[:-1] += hyperbolic(excess, solution.study.constants.tails)
         # The mean is one observation, under Student's t. A meter on no known place has any.
         freedom, variance = (
             solution.study.constants.freedom,

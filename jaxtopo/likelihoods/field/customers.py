@@ -81,12 +81,13 @@ def layout_of(grid: Grid, loads: LoadSpectrum, meters: Sequence[Meter] | None) -
         return Layout(network, customers, _demand(loads, customers, whole, capacitors))
 
     places = [_place(grid, meter, phases) for meter in meters]
-    share, premises = _shares(grid, places, loaded_buses(loads), phases), _premises(meters, places)
+    share = _shares(grid, places, loaded_buses(loads), phases)
+    premises = _premises([meter.name for meter in meters], places)
     banks = np.flatnonzero(capacitors).tolist()
     places += [(bus, PHASES) for bus in banks]
     bus, unknown = np.array([one for one, _ in places]), np.array([not phase for _, phase in places])
     weights = np.array([connection(grid, *place) if phases > 1 else [1 + 0j] for place in places])
-    customers = Customers(bus, weights, np.append(premises, np.arange(len(meters), len(bus))), unknown)
+    customers = Customers(bus, weights, np.append(premises, np.arange(len(premises), len(bus))), unknown)
     capacitor = np.append(np.zeros(len(share)), capacitors[banks])
     demand = _demand(loads, customers, np.append(share, np.zeros(len(banks))), capacitor)
     return _with_secondaries(grid, Layout(network, customers, demand), places[: len(meters)])
@@ -151,15 +152,24 @@ def _loads(grid: Grid, bus: int, metered: set[str]) -> Iterator[tuple[str, tuple
         yield phase, (sum(kws) / sum(kw for _, kw, _ in given), max(sum(consumers), 1))
 
 
-def _premises(meters: Sequence[Meter], places: Sequence[tuple[int, str]]) -> Int[np.ndarray, " meters"]:
-    """Meters on one bus whose names follow each other, as their phases do. How alike they are is fitted."""
-    first, last = np.arange(len(meters)), None
-    for index in sorted(first.tolist(), key=lambda index: (places[index][0], meters[index].name)):
+def _premises(names: Sequence[str], places: Sequence[tuple[int, str]]) -> Int[np.ndarray, " customers"]:
+    """The customers that may be the phases of one load. How alike they are is fitted.
+
+    They are those of a bus that has one on each connection, or meters whose names follow as their phases do.
+    """
+    first, last, at_bus = np.arange(len(places)), None, defaultdict(list)
+    for index in sorted(range(len(names)), key=lambda index: (places[index][0], names[index])):
         if last is not None and places[last][0] == places[index][0]:
             before, phase = places[last][1], places[index][1]
             if phase and len(before) == len(phase) and CONNECTIONS.index(before) < CONNECTIONS.index(phase):
                 first[index] = first[last]
         last = index
+    for index, (bus, _) in enumerate(places):
+        at_bus[bus].append(index)
+    for here in at_bus.values():
+        phases = {places[index][1] for index in here}
+        if len(phases) == len(here) and len({*map(len, phases)}) == 1:
+            first[here] = here[0]
     return first
 
 

@@ -57,7 +57,7 @@ class Factors(NamedTuple):
         load: The logarithm of a factor on the variance of each customer's load.
         service: The same for the drop on its service line.
         noise: The same for its meter's noise.
-        exposure: How far its part in the sun exceeds the usual.
+        exposure: The same for the amplitude of its part in the sun. Parts of both signs could mimic any fault.
         together: The log-odds of the share of its load that its premises have in common.
         length: The logarithm of a factor on each link's impedance.
         tap: The same on the variance of its ratio.
@@ -151,13 +151,15 @@ def spreads(
     return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 
-def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
-    """The hyperbolic distribution: normal near zero, and linear far out, where records can be very wrong.
+def hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Values, "*shape"]:
+    """A cost that is normal near zero, and linear far out, where records can be very wrong."""
+    return tails**2 * ((1 + (standardized / tails) ** 2) ** 0.5 - 1)
 
-    That of the bands is normal throughout. Else one with few columns could be matched exactly, at any gain.
-    """
+
+def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
+    """That of the bands is normal throughout. Else one with few columns could be matched exactly."""
     others = standardized._replace(bands=standardized.bands[:0]).vector()
-    return jnp.sum(tails**2 * (jnp.sqrt(1 + (others / tails) ** 2) - 1)) + jnp.sum(standardized.bands**2) / 2
+    return jnp.sum(hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:

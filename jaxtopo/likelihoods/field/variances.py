@@ -110,7 +110,11 @@ def variances_of(
     own = guess.size * each * xp.where(has_p[None], size.unexplained, size.load)
     common = guess.grouped / (1 + xp.exp(-factors.premises - factors.together))
     # The mean is one observation. Given the exposures, or meters without error, a fit would match it exactly.
-    sun = xp.where(_MEAN, 0.7, xp.sqrt(size.sun) * (1 + factors.exposure)[None])
+    sun = xp.where(
+        _MEAN,
+        0.7,
+        xp.sqrt(size.sun) * xp.exp(factors.exposure)[None],
+    )
     sun = sun * xp.sqrt(guess.size * overall) * ~has_p[None]
     shared = guess.shared * xp.sqrt(overall * size.shared * each)[:, None, None]
     mean = guess.mean * xp.sqrt(size.load[0, 0]) + window.mean_power
