@@ -12,7 +12,6 @@ import jaxtopo as jt
 from jaxtopo.analyses.advise.choice import rank
 from jaxtopo.analyses.advise.conditions import Conditions, Covariances
 from jaxtopo.analyses.advise.trials import draw_trials
-from jaxtopo.grid import BASE_KW
 from jaxtopo.io.output import write_csv
 from tests import examples, oracles, street
 from tests.street import GRID
@@ -35,7 +34,11 @@ def covariances(quick_compiles):
 def test_covariances_are_those_of_the_sensitivities(covariances):
     closed = np.array(GRID.line_names) != "l2"
     r, x = oracles.sensitivities(GRID, 1.0 * closed)
-    p, q, pq = np.asarray(jt.LoadSpectrum.from_grid(GRID).own)[1][:, ~GRID.source] / BASE_KW**2
+    variances = covariances._model[0]
+    p, rest, ratio = (
+        one[: len(BUSES)] for one in (variances.active[0], variances.reactive[0], variances.ratio)
+    )
+    q, pq = rest + ratio**2 * p, ratio * p
     expected = r * p @ r + x * q @ x + r * pq @ x + x * pq @ r + 1e-8 * np.eye(len(BUSES))
     # The source moves all meters alike.
     common = np.linalg.inv(covariances.precision(closed)[0]) - expected

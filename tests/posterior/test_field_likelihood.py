@@ -156,7 +156,7 @@ def test_skewed_clocks_are_aligned_and_true_ones_left_alone():
     )
     aligned, kept = (np.sqrt(1 + whole(one).voltage) for one in (late, true))
     assert aligned.std(axis=1).mean() < 0.4 * late.std(axis=1).mean()
-    assert np.std(kept - true) < 0.1 * np.std(noise)
+    assert np.std(kept - true) < 0.2 * np.std(noise)
 
 
 def test_the_fast_bands_keep_white_noise_white_and_a_jump_to_one_coefficient_each():

@@ -5,7 +5,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
-import pytest
 
 import jaxtopo as jt
 from benchmarks.large_feeder import large_feeder
@@ -47,11 +46,12 @@ def test_stated_probabilities_come_true_and_the_alternatives_agree_with_them():
         opened = (
             "l9" if rng.random() < 0.6 else str(rng.choice(["l2", "l7", "l2", "l7", "l1", "l3", "l4", "l8"]))
         )
-        result = jt.verify(street.GRID, noisy(24, [opened], seed, 6e-4), topology="radial")
+        result = jt.verify(street.GRID, noisy(24, [opened], seed, 1.5e-3), topology="radial")
         lines = result.lines.set_index("name")
         rows.append(lines.assign(truth=lines.index != opened)[street.GRID.on_loop])
         for other in result.alternatives if result.fit == "good" and not result.missing_lines else ():
-            assert other.probability == pytest.approx(1 - lines.probability[other.opens[0]], abs=0.01)
+            unrecorded = abs(street.GRID.n_radial - lines.probability.sum())
+            assert -0.01 < 1 - lines.probability[other.opens[0]] - other.probability < unrecorded + 0.01
     every = pd.concat(rows)
     stated, wrong = (
         np.maximum(every.probability, 1 - every.probability),
@@ -62,7 +62,7 @@ def test_stated_probabilities_come_true_and_the_alternatives_agree_with_them():
 
 
 def test_the_answer_is_the_same_on_any_rung_and_by_elimination():
-    grid, table = doubtful(street.GRID), noisy(24, ["l3"], 0, 6e-4).iloc[:, 1:]
+    grid, table = doubtful(street.GRID), noisy(24, ["l3"], 0, 2e-3).iloc[:, 1:]
     study = Study(
         grid,
         jt.LoadSpectrum.from_grid(grid),

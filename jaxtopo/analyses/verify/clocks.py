@@ -78,7 +78,7 @@ def _lags(
     common = np.append(0, np.median(np.diff(interpolate(voltage, seen)[:, read], axis=0), axis=1).cumsum())
     last = np.vstack([np.full(len(read), -1), np.maximum.accumulate(np.where(seen, times, -1))[:-1]])
     paired = seen & (last >= 0)
-    steps = np.where(paired, voltage - np.take_along_axis(voltage, last, 0), 0)
+    steps = _tamed(np.where(paired, voltage - np.take_along_axis(voltage, last, 0), 0))
     most = min(_MOST, len(voltage) // 6)
     kinds = [(lag, 1) for lag in range(-most, most + 1)]
     kinds += [
@@ -88,7 +88,7 @@ def _lags(
     nats = np.zeros((len(lags), len(read)))
     for row, (lag, width) in zip(nats, kinds, strict=True):
         shifted = uniform_filter1d(common, width)[np.clip(times[:, 0] - lag, 0, len(common) - 1)]
-        theirs = (shifted[:, None] - shifted[last]) * paired
+        theirs = _tamed(shifted[:, None] - shifted[last]) * paired
         explained = np.maximum((steps * theirs).sum(axis=0), 0) ** 2 / (
             (steps**2).sum(axis=0) * (theirs**2).sum(axis=0) + 1e-300
         )
@@ -100,3 +100,8 @@ def _lags(
     # Meters behind one concentrator share its clock, so each lag is the likelier for the others that have it.
     others = (shown.sum(axis=1, keepdims=True) - shown) / len(read)
     return np.array(kinds)[(nats + np.log(usual[:, None] + others)).argmax(axis=0)].T
+
+
+def _tamed(steps: Float[np.ndarray, "times meters"]) -> Float[np.ndarray, "times meters"]:
+    """Their signed roots, so that two large ones that happen to follow each other prove no lag."""
+    return np.asarray(np.sign(steps) * np.sqrt(np.abs(steps)))

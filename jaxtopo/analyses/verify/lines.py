@@ -62,15 +62,15 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     probability = np.where(
         withheld, prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR), np.where(blind, prior, probability)
     )
+    topologies = np.asarray(found.topologies)
+    weights = np.asarray(found.weights) * (topologies[:, spares] == topologies[0, spares]).all(axis=1)
     alternatives = tuple(
         Alternative(
             tuple(compress(grid.line_names, closed & ~other)),
             tuple(compress(grid.line_names, other & ~closed)),
             round(weight, 6),
         )
-        for other, weight in zip(
-            solution.by_line(np.asarray(found.topologies)) > 0, found.weights.tolist(), strict=True
-        )
+        for other, weight in zip(solution.by_line(topologies) > 0, weights.tolist(), strict=True)
         if weight >= _LEAST_ALTERNATIVE
         and (other != closed).any()
         and not (other != closed)[withheld | blind].any()
