@@ -67,6 +67,7 @@ def posterior(
     key: PRNGKeyArray | None = None,
     expansions: int = CENTRES,
     temperature: ArrayLike | None = None,
+    tolerance: float = SMOOTH,
     grid: Grid | None = None,
 ) -> Posterior:
     """Weigh topologies by exp(-likelihood / temperature - prior), under `jit`, `vmap` and `grad` too.
@@ -83,10 +84,14 @@ def posterior(
         expansions: The most topologies whose neighbours are all weighed.
         temperature: By default 1, but for those two likelihoods a constant times how much more the
             readings scatter about the fitted model than they should.
+        tolerance: The nats that a fit may leave. At 0.005 it is several times as quick, and the
+            probabilities are about that far off, which spoils derivatives.
         grid: The candidate lines, for a likelihood that is not built in and has no attribute `grid`.
     """
     if expansions < 1:
         raise InputError(f"expansions must be at least 1, not {expansions}")
+    if not tolerance > 0:
+        raise InputError(f"tolerance must be positive, not {tolerance}")
     widening = temperature is None
     real = likelihood if isinstance(likelihood, BandedLikelihood) else None
     if temperature is None:
@@ -111,7 +116,7 @@ def posterior(
     model = real.posed().tempered(temperature) if real else Plain(likelihood, temperature)
     numbers = jax.tree.map(
         lambda one: to_jax(np.array(one)),
-        (CONSTANTS._replace(tolerance=SMOOTH), CONSTANTS.widening * widening, expansions),
+        (CONSTANTS._replace(tolerance=float(tolerance)), CONSTANTS.widening * widening, expansions),
     )
     question = Question(model, cast(Objective, prior), Space.of(loops, prior, meshed * len(loops)), *numbers)
     found = solved(question, starts, max(expansions, CENTRES))
@@ -162,5 +167,5 @@ class PosteriorMethod(Function):
         likelihood = (FieldLikelihood if meshed else RadialFieldLikelihood)(
             case.grid, case.load_spectrum, case.readings, meters=case.meters
         )
-        found = posterior(likelihood, self.prior, meshed=meshed, key=case.key)
+        found = posterior(likelihood, self.prior, meshed=meshed, key=case.key, tolerance=CONSTANTS.tolerance)
         return Estimate(found.b, found.ok, probability=found.probability, poor_fit=found.poor_fit)

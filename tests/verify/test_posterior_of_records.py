@@ -62,13 +62,14 @@ def test_stated_probabilities_come_true_and_the_alternatives_agree_with_them():
 
 
 def test_the_answer_is_the_same_on_any_rung_and_by_elimination():
-    grid, table = doubtful(street.GRID), noisy(24, ["l3"], 0, 2e-3).iloc[:, 1:]
+    grid, table = doubtful(street.GRID), noisy(24, ["l3"], 0, 1.2e-3).iloc[:, 1:]
     study = Study(
         grid,
         jt.LoadSpectrum.from_grid(grid),
         jt.Readings(table.to_numpy()),
         tuple(jt.Meter(one, one) for one in table),
     )
+    study = study._replace(constants=CONSTANTS._replace(tolerance=1e-6))
     pool = posed(study, study.series())
     solutions = [solve(study, pool._replace(size=size)) for size in (32, 64, None)]
     first, *others = (one.by_line(one.found.probability) for one in solutions)

@@ -1,4 +1,4 @@
-"""Meters whose clocks are whole readings off, or that repeat or average values: found from the readings alone."""
+"""Meters whose clocks are whole readings off, or that repeat or average values."""
 
 import numpy as np
 from jaxtyping import Float, Int

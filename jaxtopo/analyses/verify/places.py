@@ -16,7 +16,6 @@ from jaxtopo.analyses.verify.assignment import Assignment, MeterRecords, connect
 from jaxtopo.analyses.verify.missing import hops
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import loaded_buses
-from jaxtopo.likelihoods.field.parameters import hyperbolic
 from jaxtopo.physics.linear import Kind
 from jaxtopo.physics.phases import connection
 from jaxtopo.support.arrays import padded
@@ -95,6 +94,13 @@ class Review:
         self._voltage = (self._weights @ solution.residuals - known)[..., :width]
         self._hops = hops(network, network.kind < Kind.SPARE)
 
+        # A regulator undoes some of what comes from above, and few meters cannot show each other how much.
+        beyond = network.paths[:, :, network.kind == Kind.REGULATOR].any(axis=(1, 3))
+        witnesses = beyond[customers.bus[solution.problem.window.metered[: len(customers.bus)]]].sum(axis=0)
+        self._held = np.where(beyond[self._nodes], -2 * np.log1p(witnesses), -np.inf).max(
+            axis=1, initial=-np.inf
+        )
+
         # Where most loads have a meter, one that has none is the likelier to be a misfiled meter's.
         loaded, filed = (
             loaded_buses(records.study.loads),
@@ -172,11 +178,15 @@ class Review:
         follows += [] if power is None else [power[:, :, columns].sum(axis=2)]
 
         count = max(window.counts[1:].sum() - sum(one.shape[1] for one in follows), 1)
+        # No place explains the noise that is known. A muted meter's is none of that.
+        noise = window.noise[1:, columns].mean(axis=1) / len(columns) % 1
+        usual = window.apart[1:, columns].mean(axis=1) + noise
+        floor = window.counts[1:] @ (noise / usual) + 1e-300
 
         def left(residuals: Float[np.ndarray, "bands some width"], *more: np.ndarray) -> np.ndarray:
             """What a regression leaves. Each band counts by the inverse of a meter's own variance there."""
             y, x = (
-                np.hstack(list(one[1:] / np.sqrt(window.typical[1:, None, None]))).T
+                np.hstack(list(one[1:] / np.sqrt(usual[:, None, None]))).T
                 for one in (residuals, np.hstack([*follows, *more]))
             )
             x /= np.linalg.norm(x, axis=0) + 1e-300
@@ -184,15 +194,17 @@ class Review:
 
         # A meter may hang anywhere along a secondary, so its part in that drop is integrated out.
         y, along = left(own - there), left(there - predicted(self._start[places]))
-        squares, along = (y**2).sum(axis=0) + 1e-300, along * solution.study.constants.guess_spread
+        squares, along = (y**2).sum(axis=0) + floor, along * solution.study.constants.guess_spread
         precision = (along**2).sum(axis=0) + squares / count
         placed = count * np.log(squares - (y * along).sum(axis=0) ** 2 / precision)
         placed += np.log(precision * count / squares)
-        nowhere = count * np.log((left(own, upstream) ** 2).sum() + 1e-300)
-        costs = np.append(placed, nowhere) / 2 / solution.temperature
-        # What a place leaves is the drop on a service line, which is seldom far above the usual.
-        excess = np.maximum(np.log(squares / count), 0) / solution.study.constants.service_spread
-        costs[:-1] += hyperbolic(excess, solution.study.constants.tails)
+        y, along = left(own, upstream), left(there, upstream)
+        squares = (y**2).sum() + floor
+        held = count * np.log(squares - (y * along).sum(axis=0) ** 2 / ((along**2).sum(axis=0) + squares))
+        placed, held, nowhere = (
+            one / 2 / solution.temperature for one in (placed, held, count * np.log(squares))
+        )
+        costs = np.append(-np.logaddexp(-placed, self._held[places] - held), nowhere)
         # The mean is one observation, under Student's t. A meter on no known place has any.
         freedom, variance = (
             solution.study.constants.freedom,

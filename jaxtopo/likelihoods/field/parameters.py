@@ -57,7 +57,7 @@ class Factors(NamedTuple):
         load: The logarithm of a factor on the variance of each customer's load.
         service: The same for the drop on its service line.
         noise: The same for its meter's noise.
-        exposure: The same for the amplitude of its part in the sun. Parts of both signs could mimic any fault.
+        exposure: The same for its amplitude in the sun. Parts of both signs could mimic any fault.
         together: The log-odds of the share of its load that its premises have in common.
         length: The logarithm of a factor on each link's impedance.
         tap: The same on the variance of its ratio.
@@ -151,7 +151,7 @@ def spreads(
     return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 
-def hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Values, "*shape"]:
+def _hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Values, "*shape"]:
     """A cost that is normal near zero, and linear far out, where records can be very wrong."""
     return tails**2 * ((1 + (standardized / tails) ** 2) ** 0.5 - 1)
 
@@ -159,7 +159,7 @@ def hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Val
 def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
     """That of the bands is normal throughout. Else one with few columns could be matched exactly."""
     others = standardized._replace(bands=standardized.bands[:0]).vector()
-    return jnp.sum(hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
+    return jnp.sum(_hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:

@@ -160,7 +160,7 @@ class Problem(eqx.Module):
         precision = jnp.where(used, 2 * by_noise + squares, 1) / jnp.maximum(counts, 1)[:, None]
         weight = 1 / window.typical[1:]
         ratio = weight @ (squares / precision**2) / ((weight * counts) @ (window.apart + window.noise)[1:])
-        limit = jnp.log(self.constants.misfit_ratio) + 4 * jnp.sqrt(self.constants.temperature / counts.sum())
+        limit = jnp.log(self.constants.misfit_ratio) + 2 * jnp.sqrt(self.constants.temperature / counts.sum())
         return Checks(dispersion, jnp.log(jnp.maximum(ratio, 1)) / limit)
 
     def prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
