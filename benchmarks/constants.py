@@ -49,7 +49,7 @@ def main() -> None:
         for name in TUNED
         for way, power in (("down", -1), ("up", 1))
     }
-    variants = {_AS_IT_IS: {}} | (WITHOUT if args.without else steps)
+    variants: dict[str, dict[str, float]] = {_AS_IT_IS: {}} | (WITHOUT if args.without else steps)
     methods = {name: jt.OnFiles(partial(_verify, changes)) for name, changes in variants.items()}
     cases = jt.score(args.cases, methods, out=args.out, workers=args.workers).cases
     losses = cases.assign(loss=cases.filter(like="log_loss").sum(axis=1))
@@ -81,12 +81,11 @@ def with_values(source: str, values: dict[str, float]) -> str:
     return source
 
 
-def _verify(changes: dict[str, float], files: jt.CaseFiles) -> dict[str, Any]:
+def _verify(changes: dict[str, Any], files: jt.CaseFiles) -> dict[str, Any]:
     records = Records(files.grid, files.meter_table, files.options, any_phase=bool(files.check))
     data, changed = latest_readings(records.readings(files.readings)), CONSTANTS._replace(**changes)
-    found = verified(
-        records, data, None, switches_only=files.switches_only, check=files.check, constants=changed
-    )
+    check: Any = files.check
+    found = verified(records, data, None, switches_only=files.switches_only, check=check, constants=changed)
     return found.to_dict()
 
 

@@ -34,7 +34,7 @@ class Constants(NamedTuple):
     guess_spread: Annotated[float, "log ohm", "A line that the records lack against our guess"] = 1.0
     gain_error: Annotated[float, "pu", "A class 0.5 meter's fixed error"] = 0.002
     tap_error: Annotated[float, "pu", "The unknown level of a source or ratio of a transformer"] = 0.03
-    moved_odds: Annotated[float, "odds", "Of one more open point having moved since the records"] = 0.6
+    moved_odds: Annotated[float, "odds", "Of one more open point having moved since the records"] = 0.9
     loop_odds: Annotated[float, "odds", "Of one closed loop more or fewer than the records have"] = 0.0025
     missing_line: Annotated[float, "probability", "That a closed line is not in the records"] = 0.03
     switching: Annotated[float, "probability", "That the topology changes within the window"] = 0.03

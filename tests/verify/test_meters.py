@@ -50,7 +50,7 @@ def script(open_line, lateral="b", lengths=None, above_y="x"):
 
 @cache
 def readings(seed=0, above_y="x"):
-    """With l6 open, where the records have l4, and at seed 0 a source that moves."""
+    """With l6 open, where the records have l4, and a source that moves."""
     rng, engine, rows = np.random.default_rng(seed), dss.NewContext(), []
     engine.Text.Commands(script(6, lengths=rng.lognormal(0, 0.2, 99), above_y=above_y))
     nodes = METERS.bus + "." + METERS.phase.map(" abc".index).astype(str)
@@ -62,7 +62,7 @@ def readings(seed=0, above_y="x"):
             nodes.map(dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusMagPu(), strict=True)))
         )
     table = pd.DataFrame(rows).reset_index(drop=True) + 1e-4 * rng.standard_normal((TIMES, len(METERS)))
-    table = table.add(2e-3 * rng.standard_normal(TIMES) * (seed == 0), axis=0)
+    table = table.add(2e-3 * rng.standard_normal(TIMES), axis=0)
     return table.rename_axis(index="step", columns=None).reset_index()
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtopo as jt
 from jaxtopo.analyses.common.scope import find_scope
-from tests import examples
+from tests import examples, street
 
 
 def test_the_worked_case(data, run, tmp_path):
@@ -125,11 +125,12 @@ def test_a_switching_is_dated_and_the_time_after_it_is_judged():
 
 
 def test_a_poor_fit_withholds_the_verdicts():
-    readings = export().rename(columns=dict(zip("abcdef", "cfadbe", strict=True)))
-    result = jt.verify(GRID, readings, topology="radial")
+    readings = street.export(96, {0: ["l9"]})
+    readings.columns = [readings.columns[0], *np.random.default_rng(0).permutation(readings.columns[1:])]
+    result = jt.verify(street.GRID, readings, topology="radial")
     assert result.fit == "poor" and result.misfit_buses
-    assert set(result.lines.verdict[:8]) == {"undetermined"}
-    assert result.lines.probability[:8].between(0.05, 0.95).all()
+    lines = result.lines[street.GRID.on_loop]
+    assert set(lines.verdict) == {"undetermined"} and lines.probability.between(0.05, 0.95).all()
     assert "No topology explains" in result.warnings[0]
 
 

@@ -15,15 +15,14 @@ _CHANGES = 12
 
 def without_copies(grid: Grid, data: MeterData) -> tuple[MeterData, list[str]]:
     """Of meters that read exactly alike, one stays if all are next to it. Else nobody knows whose it is."""
-    values, changed = np.nan_to_num(data.voltage_pu), np.abs(np.diff(data.voltage_pu, axis=0)) > 0
-    starts = defaultdict(list)
-    for start, size in [
-        (0, len(values)),
-        *((start, 2 * _CHANGES) for start in range(0, len(values), _CHANGES)),
-    ]:
-        alike, start = defaultdict(list), max(min(start, len(values) - size), 0)
-        for index in np.flatnonzero(changed[start : start + size - 1].sum(axis=0) >= _CHANGES).tolist():
-            alike[values[start : start + size, index].tobytes()].append(index)
+    values, size, starts = np.nan_to_num(data.voltage_pu), 2 * _CHANGES, defaultdict(list)
+    firsts = np.arange(0, len(values), _CHANGES).clip(max=max(len(values) - size, 0))
+    # A mere stretch must have that many different values.
+    blocks = [(start, block := values[start : start + size], np.sort(block, axis=0)) for start in firsts]
+    for start, block, ordered in [(0, values, data.voltage_pu), *blocks]:
+        alike = defaultdict(list)
+        for index in np.flatnonzero((np.abs(np.diff(ordered, axis=0)) > 0).sum(axis=0) >= _CHANGES).tolist():
+            alike[block[:, index].tobytes()].append(index)
         for group in (one for one in alike.values() if len(one) > 1):
             starts[tuple(group)].append(start)
 
@@ -32,9 +31,8 @@ def without_copies(grid: Grid, data: MeterData) -> tuple[MeterData, list[str]]:
         same = np.ptp(values[:, members], axis=1) == 0
         run = np.cumsum(~same)
         first, *others = (grid.bus_index(data.meters[index].bus) for index in members)
-        near = np.isin(
-            others, [first, *grid.ends[grid.recorded & (grid.ends == first).any(axis=1)].flat]
-        ).all()
+        beside = grid.ends[grid.recorded & (grid.ends == first).any(axis=1)]
+        near = np.isin(others, np.append(beside, first)).all()
         voltage[np.ix_(copied := same & np.isin(run, run[rows]), members[int(near) :])] = np.nan
         names = some(data.meters[index].name for index in members)
         fate = "only the first is used" if near else "they were set aside"

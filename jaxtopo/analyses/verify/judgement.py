@@ -28,7 +28,7 @@ class Judgement(NamedTuple):
         switchings: The first row after each. All else is about the readings from the last on.
         meters: The posterior of each meter that has readings.
         branches: That of the phase of each branch that has such a meter, by its line.
-        shuffled: Whether too many meters would have had to move, so that none has.
+        shuffled: Whether too many meters would have had to change their bus, so that none has.
     """
 
     solution: Solution
@@ -74,9 +74,7 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
     for turn in range(_TURNS):
         meters, branches = _reviewed(records, assignment, series, solution)
         better = _improved(records, assignment, meters, branches)
-        phases, buses = records.moved(better)
-        at_fault = buses | phases & ("phases" not in check)
-        if shuffled := at_fault.sum() > max(study.constants.widespread * len(meters), 2):
+        if shuffled := records.moved(better)[1].sum() > max(study.constants.widespread * len(meters), 2):
             solution, assignment = first, records.filed
         if shuffled or better is assignment or turn == _TURNS - 1:
             break

@@ -17,6 +17,7 @@ from jaxtopo.analyses.verify.assignment import Assignment, MeterRecords, connect
 from jaxtopo.analyses.verify.missing import hops
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.likelihoods.field.customers import loaded_buses
+from jaxtopo.likelihoods.field.parameters import hyperbolic
 from jaxtopo.physics.linear import Kind
 from jaxtopo.physics.phases import connection
 from jaxtopo.support.arrays import padded
@@ -100,7 +101,7 @@ class Review:
         self._hops = hops(network, network.kind < Kind.SPARE)
 
         # A regulator undoes some of what comes from above, and few meters cannot show each other how much.
-        beyond = network.paths[:, :, network.kind == Kind.REGULATOR].any(axis=(1, 3))
+        beyond = np.asarray(network.paths[:, :, network.kind == Kind.REGULATOR].any(axis=(1, 3)))
         witnesses = beyond[customers.bus[solution.problem.window.metered[: len(customers.bus)]]].sum(axis=0)
         self._held = np.where(beyond[self._nodes], -2 * np.log1p(witnesses), -np.inf).max(
             axis=1, initial=-np.inf
@@ -203,22 +204,28 @@ class Review:
         precision = (along**2).sum(axis=0) + squares / count
         placed = count * np.log(squares - (y * along).sum(axis=0) ** 2 / precision)
         placed += np.log(precision * count / squares)
+        # What a place leaves is the drop on a service line, which is seldom far above the usual.
+        constants, excess = (
+            solution.study.constants,
+            squares / count * usual[0] / (window.typical[1] + noise[0]),
+        )
+        service = hyperbolic(np.log(np.maximum(excess, 1)) / constants.service_spread, constants.tails)
         y, along = left(own, upstream), left(there, upstream)
         squares = (y**2).sum() + floor
         held = count * np.log(squares - (y * along).sum(axis=0) ** 2 / ((along**2).sum(axis=0) + squares))
         placed, held, nowhere = (
             one / 2 / solution.temperature for one in (placed, held, count * np.log(squares))
         )
-        costs = np.append(-np.logaddexp(-placed, self._held[places] - held), nowhere)
+        costs = np.append(-np.logaddexp(-placed - service, self._held[places] - held), nowhere)
         # The mean is one observation, under Student's t. A meter on no known place has any.
         freedom, variance = (
-            solution.study.constants.freedom,
+            constants.freedom,
             np.linalg.inv(solution.precision[0][np.ix_(columns, columns)]).mean(),
         )
         off = errors[0, :, 0].mean() + (here - there)[0, :, 0]
-        unknown = np.log1p((2 * solution.study.constants.tap_error) ** 2 / variance) / 2 + np.log(count) / 2
+        unknown = np.log1p((2 * constants.tap_error) ** 2 / variance) / 2 + np.log(count) / 2
         return np.asarray(
             costs
             + np.append((freedom + 1) / 2 * np.log1p(off**2 / variance / freedom), unknown)
-            / solution.study.constants.temperature
+            / constants.temperature
         )

@@ -151,7 +151,7 @@ def spreads(
     return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 
-def _hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Values, "*shape"]:
+def hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Values, "*shape"]:
     """A cost that is normal near zero, and linear far out, where records can be very wrong."""
     return tails**2 * ((1 + (standardized / tails) ** 2) ** 0.5 - 1)
 
@@ -159,7 +159,7 @@ def _hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Va
 def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
     """That of the bands is normal throughout. Else one with few columns could be matched exactly."""
     others = standardized._replace(bands=standardized.bands[:0]).vector()
-    return jnp.sum(_hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
+    return jnp.sum(hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:
