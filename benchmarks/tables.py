@@ -8,19 +8,21 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
+from typing import get_type_hints
 
 import pandas as pd
 
 import jaxtopo as jt
 from benchmarks.release import COMMIT
 from jaxtopo.cli.measures import with_interval
+from jaxtopo.constants import CONSTANTS, TUNED, Constants
 from jaxtopo.scoring.totals import Difference
 
 ROOT = Path(__file__).parents[1]
-PAGES = (ROOT / "README.md", ROOT / "docs/performance.md")
+PAGES = (ROOT / "README.md", ROOT / "docs/performance.md", ROOT / "docs/posterior.md")
 STORED = ROOT / "benchmarks/scores"
 
-_VERIFY, _BASELINES = "release", ("records", "variance-tree", "vote", "regression")
+_VERIFY, _RELEASE, _BASELINES = "verify", "release", ("records", "variance-tree", "vote", "regression")
 _TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -57,7 +59,7 @@ def _markdown(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _name(result: jt.ScoreResult) -> str:
-    return f"`verify` at `{COMMIT[:7]}`" if result.method == _VERIFY else f"`{result.method}`"
+    return f"`verify` at `{COMMIT[:7]}`" if result.method == _RELEASE else f"`{result.method}`"
 
 
 def _lines(one: jt.ScoreResult) -> list[str]:
@@ -77,7 +79,7 @@ def _gap(differences: Iterable[Difference], method: str, measure: str = "log_los
 
 
 def _overall() -> str:
-    scores = _scores(*_BASELINES, _VERIFY)
+    scores = _scores(*_BASELINES, _RELEASE, _VERIFY)
     rows = [
         (
             _name(one),
@@ -106,6 +108,7 @@ def _by_family() -> list[tuple[jt.ScoreResult, jt.ScoreResult, str]]:
 
 
 def _families() -> str:
+    earlier = _scores(_RELEASE, _VERIFY).family_differences
     rows = [
         (
             *(
@@ -114,12 +117,23 @@ def _families() -> str:
                 f"{own.log_loss:.2f}",
                 f"{best.log_loss:.2f}, {_name(best)}",
                 gap,
+                _gap(earlier[str(own.family)], _RELEASE),
             ),
             *(*_lines(own), own.poor_fits, own.failed),
         )
         for own, best, gap in _by_family()
     ]
-    headers = ("Family", "Cases", "Log loss", "Best baseline", "Difference", *_LINES, "Poor fits", "Failed")
+    headers = (
+        "Family",
+        "Cases",
+        "Log loss",
+        "Best baseline",
+        "Less that",
+        "Less the release",
+        *_LINES,
+        "Poor fits",
+        "Failed",
+    )
     return _markdown(headers, rows)
 
 
@@ -146,7 +160,7 @@ def _calibration() -> str:
 
 
 def _meters() -> str:
-    scores = _scores(*_BASELINES, _VERIFY)
+    scores = _scores(*_BASELINES, _RELEASE, _VERIFY)
     rows = [
         (
             _name(one),
@@ -172,7 +186,16 @@ def _sweeps(extra_lines: int) -> str:
     return _markdown(("Method", *(f"`{one}`" for one in presets)), rows)
 
 
+def _constants() -> str:
+    rows = (
+        (f"`{name}`", f"{getattr(CONSTANTS, name):g}", *hint.__metadata__, "Tuned" * (name in TUNED))
+        for name, hint in get_type_hints(Constants, include_extras=True).items()
+    )
+    return _markdown(("Name", "Value", "Unit", "Reason", ""), rows)
+
+
 TABLES: dict[str, Callable[[], str]] = {
+    "constants": _constants,
     "headline": _headline,
     "overall": _overall,
     "families": _families,
