@@ -38,7 +38,7 @@ def ablations(case: jt.Case, metered: Float[Array, "2 times buses"]) -> dict[str
 
     def solve(loads: jt.LoadSpectrum, power: Array) -> jt.Posterior:
         readings = jt.Readings(voltage, p_kw=power[0], q_kvar=power[1])
-        return jt.posterior(jt.RadialFieldLikelihood(grid, loads, readings), key=case.key)
+        return jt.posterior(jt.RadialFieldLikelihood(grid, loads, readings), key=case.key, tolerance=0.005)
 
     unmetered = jnp.full_like(metered, jnp.nan)
     whole = solve(case.load_spectrum, unmetered)

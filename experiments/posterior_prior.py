@@ -26,7 +26,7 @@ def graded(
     likelihood = jt.RadialFieldLikelihood(GRID, case.load_spectrum, case.readings)
 
     def loss(prior: jt.BernoulliPrior) -> tuple[Array, Array]:
-        found = jt.posterior(likelihood, prior, key=case.key)
+        found = jt.posterior(likelihood, prior, key=case.key, tolerance=0.005)
         return -jnp.log1p(
             (FLOOR - 1) * jnp.where(truth, 1 - found.probability, found.probability)
         ).sum(), found.b

@@ -1,6 +1,7 @@
 """The trials, the docs' tables that come from them, and the check of a GPU's answers."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ pytest.importorskip("pandapower")
 pytest.importorskip("opendssdirect")
 
 import jaxtopo as jt
-from benchmarks import gpu, tables
+from benchmarks import constants, gpu, tables
 from benchmarks.trials import streets
 from benchmarks.trials.cases import write_trial
 from benchmarks.trials.families import FAMILIES
@@ -110,3 +111,14 @@ def test_a_gpu_may_differ_only_on_a_near_tie(b, probability, outcome):
         gpu.compared(reference, jt.Estimate(np.array([b]), probability=np.array([probability])))["outcome"]
         == outcome
     )
+
+
+def test_a_constant_moves_to_the_least_loss_and_not_for_noise():
+    noise = 0.01 * np.random.default_rng(0).standard_normal((2, 50))
+    down, up = np.array([[(-1 - 0.8) ** 2 - 0.8**2], [(1 - 0.8) ** 2 - 0.8**2]]) + noise
+    assert constants.refitted(2.0, down, up) == pytest.approx(2 * 1.5**0.8, abs=0.06)
+    assert constants.refitted(2.0, *(noise - noise.mean(axis=1, keepdims=True) - 1e-4)) == 2
+
+    source, names = Path(jt.constants.__file__).read_text(), {}
+    exec(constants.with_values(source, {"temperature": 2.5, "misfit_ratio": 7.0}), names)
+    assert names["CONSTANTS"] == jt.constants.CONSTANTS._replace(temperature=2.5, misfit_ratio=7.0)
