@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 
-def assert_true_derivatives(function, inputs, *, step=1e-4, reverse=True):
+def assert_true_derivatives(function, inputs, *, step=1e-4, reverse=True, tolerance=1e-6):
     """Move each input in turn along a random direction, each entry by about `step` times its size."""
     rng = np.random.default_rng(0)
     flat = jax.jit(lambda *inputs: ravel_pytree(function(*inputs))[0])
@@ -23,7 +23,7 @@ def assert_true_derivatives(function, inputs, *, step=1e-4, reverse=True):
         )
         expected = np.asarray(after - before) / (2 * step)
         assert np.abs(expected).max() > 0
-        assert_allclose(forward(tangents), expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+        assert_allclose(forward(tangents), expected, rtol=0, atol=tolerance * np.abs(expected).max())
         if reverse:
-            slack = 1e-6 * np.linalg.norm(expected)
+            slack = tolerance * np.linalg.norm(expected)
             assert_allclose(np.vdot(gradients[index], direction), expected @ weights, rtol=0, atol=slack)

@@ -164,7 +164,9 @@ WITHOUT_DERIVATIVES = {
 
 @pytest.mark.parametrize("names", TABLE)
 def test_derivatives_are_those_of_central_differences(names):
-    assert_true_derivatives(*TABLE[names](), step=3e-6 if "fit" in names else 3e-5)
+    # A fit ends some 1e-5 from its optimum, which a small step would magnify.
+    step, tolerance = (3e-3, 5e-3) if "fit" in names else (3e-5, 1e-6)
+    assert_true_derivatives(*TABLE[names](), step=step, tolerance=tolerance)
 
 
 def test_no_public_name_is_left_out():
@@ -205,7 +207,7 @@ def test_derivatives_that_do_not_exist_raise():
     with pytest.raises(RuntimeError, match="no derivative"):
         jax.grad(lambda target: path(target).b.sum())(CHANCES)
 
-    long = 1 + 1e-3 * RNG.standard_normal((40, GRID.n_buses))
+    long = 1 + 1e-3 * RNG.standard_normal((200, GRID.n_buses))
     with pytest.raises(jt.InputError, match="no second derivative"):
         jax.eval_shape(
             jax.hessian(lambda gain: jt.RadialFieldLikelihood(GRID, None, jt.Readings(gain * long))(TREE)),
