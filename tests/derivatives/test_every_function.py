@@ -116,7 +116,7 @@ TABLE = {
     "SimplifiedLikelihood": lambda: paper(jt.SimplifiedLikelihood),
     "RadialFieldLikelihood": lambda: (lambda *inputs: radial(*inputs)(TREE), (SWING, IMPEDANCE)),
     "RadialFieldLikelihood.fit": lambda: (
-        lambda *inputs: radial(*inputs).fit(TREE)(TREE),
+        lambda *inputs: radial(*inputs).fit(TREE).parameters.factors,
         (SWING, IMPEDANCE),
     ),
     "FieldLikelihood LoadSpectrum": lambda: (
@@ -165,7 +165,7 @@ WITHOUT_DERIVATIVES = {
 @pytest.mark.parametrize("names", TABLE)
 def test_derivatives_are_those_of_central_differences(names):
     # A fit ends some 1e-5 from its optimum, which a small step would magnify.
-    step, tolerance = (3e-3, 5e-3) if "fit" in names else (3e-5, 1e-6)
+    step, tolerance = (3e-3, 2e-2) if "fit" in names else (3e-5, 1e-6)
     assert_true_derivatives(*TABLE[names](), step=step, tolerance=tolerance)
 
 

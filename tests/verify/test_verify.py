@@ -145,8 +145,12 @@ def test_a_line_that_the_records_lack_is_named():
 
 def test_the_search_for_a_missing_line_keeps_the_users_prior_and_closed_loops():
     real = jt.Grid(GRID.buses, [*GRID.lines, jt.Line("unrecorded", "e", "f", 0.2, 0.2)])
+    # With a load at g, the meter of f might as well be that one's.
+    records = jt.Grid(
+        [replace(bus, load_kw=0.0) if bus.name in "gh" else bus for bus in GRID.buses], GRID.lines
+    )
     result = jt.verify(
-        GRID, export(closed=[3], opened=[6], grid=real), prior=lambda b: 30 * b[GRID.line_index("two")]
+        records, export(closed=[3], opened=[6], grid=real), prior=lambda b: 30 * b[GRID.line_index("two")]
     )
     assert (
         {*result.missing_lines[0][:2]} == {"e", "f"} and result.lines.closed[3] and not result.lines.closed[7]

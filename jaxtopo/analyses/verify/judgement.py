@@ -1,7 +1,8 @@
 """The search over all hypotheses: the lines given the meters, and the meters given the lines, by turns."""
 
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +13,7 @@ from jaxtopo.analyses.verify.assignment import Assignment, Check, MeterRecords
 from jaxtopo.analyses.verify.missing import spare_ends, with_spares
 from jaxtopo.analyses.verify.places import Places, Review
 from jaxtopo.analyses.verify.switching import switching_in
+from jaxtopo.constants import DECISIVE
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid.graph import on_closed_loop
 from jaxtopo.likelihoods.field.problem import LADDER
@@ -19,6 +21,8 @@ from jaxtopo.likelihoods.field.series import Series, most_alike
 
 # The most turns, and the meters of a large grid that are reviewed at once.
 _TURNS, _CHUNK = 5, 24
+
+_Part: TypeAlias = tuple[Bool[np.ndarray, " meters"], Solution]
 
 
 class Judgement(NamedTuple):
@@ -72,8 +76,10 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
 
     solution, assignment, shuffled = first, records.filed, False
     for turn in range(_TURNS):
-        meters, branches = _reviewed(records, assignment, series, solution)
-        better = _improved(records, assignment, meters, branches)
+        parts = list(_parts(records, assignment, series, solution))
+        meters, branches = _reviewed(records, assignment, parts)
+        hints = _other_phases(records, parts) if records.phased and not turn else {}
+        better = _improved(records, assignment, meters | hints, branches)
         if shuffled := records.moved(better)[1].sum() > max(study.constants.widespread * len(meters), 2):
             solution, assignment = first, records.filed
         if shuffled or better is assignment or turn == _TURNS - 1:
@@ -137,12 +143,12 @@ def _fixed(
 
 
 def _reviewed(
-    records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
+    records: MeterRecords, assignment: Assignment, parts: list[_Part]
 ) -> tuple[dict[int, Places], dict[int, Places]]:
-    """The posterior of each meter and branch. A check of a large grid unpools a few at a time."""
+    """The posterior of each meter and branch."""
     meters: dict[int, Places] = {}
     branches: dict[int, tuple[int, Places]] = {}
-    for chosen, part in _parts(records, assignment, series, solution):
+    for chosen, part in parts:
         review = Review(records, assignment, part)
         meters |= {meter: review.of_meter(meter) for meter in np.flatnonzero(chosen).tolist()}
         for line, count, places in review.of_branches(chosen):
@@ -150,9 +156,24 @@ def _reviewed(
     return meters, {line: places for line, (_, places) in branches.items()}
 
 
+def _other_phases(records: MeterRecords, parts: list[_Part]) -> dict[int, Places]:
+    """Phases to try. The parts in the sun were fitted with the meters as filed, and can hold them there."""
+    hints = {}
+    for chosen, part in parts:
+        fitted = part.problem.parameters
+        even = fitted._replace(factors=fitted.factors._replace(exposure=0 * fitted.factors.exposure))
+        review = Review(records, records.filed, replace(part, problem=part.problem.at(even.vector())))
+        for meter in np.flatnonzero(chosen).tolist():
+            bus, phase, chance = (places := review.of_meter(meter)).likeliest
+            if bus == records.filed.bus[meter] and phase != records.filed.phase[meter] and chance > DECISIVE:
+                hints[meter] = places
+    return hints
+
+
 def _parts(
     records: MeterRecords, assignment: Assignment, series: Series, solution: Solution
-) -> Iterator[tuple[Bool[np.ndarray, " meters"], Solution]]:
+) -> Iterator[_Part]:
+    """A check of a large grid unpools a few meters at a time."""
     count, pool = len(series.metered), solution.pool
     alone = series.metered & pool.alone[:count] & np.isin(assignment.bus, solution.network.bus)
     whole = (

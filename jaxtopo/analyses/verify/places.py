@@ -5,7 +5,6 @@ fitted afresh for each place, and all other parameters are shared.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +40,6 @@ class Review:
     """What a dense solution says of the meters that are columns of their own in it."""
 
     def __init__(self, records: MeterRecords, assignment: Assignment, solution: Solution) -> None:
-        # The parts in the sun were fitted with each meter where it is now, and would hold it there.
-        fitted = solution.problem.parameters
-        even = fitted._replace(factors=fitted.factors._replace(exposure=0 * fitted.factors.exposure))
-        solution = replace(solution, problem=solution.problem.at(even.vector()))
         self._records, self._assignment, self._solution = records, assignment, solution
         grid, network = records.study.grid, solution.network
         # A meter hangs on its bus's secondary if that has one, which comes later.
