@@ -144,7 +144,7 @@ def test_a_line_that_the_records_lack_is_named():
 
 
 def test_the_search_for_a_missing_line_keeps_the_users_prior_and_closed_loops():
-    real = jt.Grid(GRID.buses, [*GRID.lines, jt.Line("unrecorded", "e", "f", 0.2, 0.2)])
+    real = jt.Grid(GRID.buses, [*GRID.lines, jt.Line("unrecorded", "e", "f", 0.05, 0.05)])
     # With a load at g, the meter of f might as well be that one's.
     records = jt.Grid(
         [replace(bus, load_kw=0.0) if bus.name in "gh" else bus for bus in GRID.buses], GRID.lines
