@@ -66,11 +66,12 @@ def test_more_runs_than_another_version_made_are_all_made_again(sample, tmp_path
     chunk = sample / "samples-4/from-0000000000.npz"
     with np.load(chunk) as stored:
         np.savez(chunk, **{**stored, "1.b": ~stored["1.b"]})
-    before = {path: content for path, content in files(sample).items() if path.name != "results.json"}
+    before = {path: content for path, content in files(sample).items() if path.suffix == ".npz"}
     with pytest.warns(UserWarning, match="They are kept, and all are run again"):
         results = sweep_sample(sample, runs=8)
     assert results == sweep_sample(tmp_path / "fresh", runs=8)
     assert before.items() < files(sample).items()
+    assert json.loads((sample / "sweep.json").read_text())["version"] == 2
     activities = []
     assert sweep_sample(sample, runs=8, progress=lambda *step: activities.append(step[2])) == results
     assert activities == ["4 samples: done"]
@@ -128,7 +129,7 @@ def test_other_settings_are_refused_and_nothing_is_touched(sample, change, messa
 @pytest.mark.parametrize(
     ("name", "edit", "message"),
     [
-        ("sweep.json", lambda old: old.replace(b'"version": 1', b'"version": 2'), "version 2.*upgrade"),
+        ("sweep.json", lambda old: old.replace(b'"version": 1', b'"version": 3'), "version 3.*upgrade"),
         ("sweep.json", lambda old: old[:40], "damaged"),
         ("sweep.json", lambda old: b"[]", "not from a sweep"),
         ("samples-4/from-0000000004.npz", lambda old: old[:-30], "0004.npz.*damaged"),
