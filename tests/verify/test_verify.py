@@ -31,6 +31,7 @@ def test_the_worked_case(data, run, tmp_path):
 
 
 def test_wrong_lengths_service_lines_and_skewed_clocks_give_no_wrong_verdict(data):
+    pytest.importorskip("pandapower")
     case = data / "cases/case33bw-installed"
     result = jt.verify(data / "cases/case33bw/grid.json", case / "readings.csv")
     lines, truth = (
