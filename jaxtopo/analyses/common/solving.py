@@ -90,6 +90,11 @@ class Solution:
         return np.asarray(self.problem.completed(self.found.topologies[0]))
 
     @property
+    def closed(self) -> Bool[np.ndarray, " lines"]:
+        """The best topology, among the grid's own lines."""
+        return self.by_line(self.b) > 0
+
+    @property
     def temperature(self) -> float:
         """What divides the log-likelihood, the model's own error included."""
         constants = self.study.constants

@@ -46,7 +46,7 @@ class Judgement(NamedTuple):
     @property
     def closed(self) -> Bool[np.ndarray, " lines"]:
         """The best topology, among the grid's own lines."""
-        return self.solution.by_line(self.solution.b) > 0
+        return self.solution.closed
 
     @property
     def meter_misfit(self) -> Float[np.ndarray, " meters"]:
@@ -86,8 +86,7 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
             break
         solution, assignment = _lines(records, better, series), better
 
-    closed = solution.by_line(solution.b) > 0
-    dense = solution if solution.pool.size else _fixed(records, assignment, series, closed, None)
+    dense = solution if solution.pool.size else _fixed(records, assignment, series, solution.closed, None)
     if dense.pool.size and (
         pairs := [one for one in spare_ends(dense) if np.isin(one, solution.network.bus).all()]
     ):
@@ -110,7 +109,7 @@ def _lines(records: MeterRecords, assignment: Assignment, series: Series) -> Sol
         raise InputError(f"lines that cannot open form a loop, so no topology is radial: {names}")
     while True:
         solution = solve(study, pool, loops=loops)
-        if not 0 < loops == closed_loops(study, solution.by_line(solution.b) > 0) < study.grid.n_loops:
+        if not 0 < loops == closed_loops(study, solution.closed) < study.grid.n_loops:
             return solution
         loops *= 2
 
@@ -185,7 +184,7 @@ def _parts(
         yield from [(alone & np.isin(records.filed.bus, solution.network.bus), solution)] if pool.size else ()
         return
     order = np.argsort(records.study.grid.graph.node[assignment.bus], kind="stable")
-    order, closed = order[series.metered[order]], solution.by_line(solution.b) > 0
+    order, closed = order[series.metered[order]], solution.closed
     # A misfiled meter's true place is likely to be that of the meter that it reads most like.
     partner = most_alike(series.voltage, series.metered, 1).others[0]
     for chunk in np.array_split(order, -(-len(order) // _CHUNK)):

@@ -93,7 +93,7 @@ class Review:
         self._weights, self._patterns = np.hstack([prediction.weights, patterns]), patterns.shape[1]
         known = padded(solution.known(prediction.response), self._weights.shape[1], 1)
         self._voltage = (self._weights @ solution.residuals - known)[..., :width]
-        self._hops = hops(network, network.kind < Kind.SPARE)
+        self._hops, self._wrong = hops(network, network.kind < Kind.SPARE), records.shares(assignment)
 
         # A regulator undoes some of what comes from above, and few meters cannot show each other how much.
         beyond = np.asarray(network.paths[:, :, network.kind == Kind.REGULATOR].any(axis=(1, 3)))
@@ -114,7 +114,7 @@ class Review:
         """The posterior of its place."""
         records, constants = self._records, self._records.study.constants
         home, stated = int(records.filed.bus[meter]), str(records.filed.phase[meter])
-        wrong_phase, wrong_bus = records.shares(self._assignment)
+        wrong_phase, wrong_bus = self._wrong
         sizes = [len(one) for one in connections_like(records.study.grid, home, stated)] or [len(stated)]
         chosen = np.flatnonzero(np.isin(self._size, sizes) & (self._vacancy[self._bus] > 0))
         bus, at_home = self._bus[chosen], self._bus[chosen] == home
@@ -134,7 +134,7 @@ class Review:
     def of_branches(self, meters: Bool[np.ndarray, " meters"]) -> Iterator[tuple[int, int, Places]]:
         """For each branch with some of these meters: its line, their number, and its phase's posterior."""
         records, assignment = self._records, self._assignment
-        wrong, usable = records.shares(assignment)[0], meters & ~assignment.aside
+        wrong, usable = self._wrong[0], meters & ~assignment.aside
         for branch in records.branches:
             members = np.flatnonzero(usable & np.isin(assignment.bus, branch.buses))
             chosen = np.flatnonzero((self._bus == branch.root) & (self._size == 1))
@@ -158,6 +158,7 @@ class Review:
         """
         solution, window, width = self._solution, self._solution.problem.window, self._voltage.shape[-1]
         errors, at = solution.left_out(columns, solution.residuals)[..., :width], len(self._bus)
+        constants = solution.study.constants
 
         def predicted(rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "bands rows width"]:
             return np.asarray(self._voltage[:, rows] - self._weights[:, rows[:, None], columns] @ errors)
@@ -195,15 +196,12 @@ class Review:
 
         # A meter may hang anywhere along a secondary, so its part in that drop is integrated out.
         y, along = left(own - there), left(there - predicted(self._start[places]))
-        squares, along = (y**2).sum(axis=0) + floor, along * solution.study.constants.guess_spread
+        squares, along = (y**2).sum(axis=0) + floor, along * constants.guess_spread
         precision = (along**2).sum(axis=0) + squares / count
         placed = count * np.log(squares - (y * along).sum(axis=0) ** 2 / precision)
         placed += np.log(precision * count / squares)
         # What a place leaves is the drop on a service line, which is seldom far above the usual.
-        constants, excess = (
-            solution.study.constants,
-            squares / count * usual[0] / (window.typical[1] + noise[0]),
-        )
+        excess = squares / count * usual[0] / (window.typical[1] + noise[0])
         service = hyperbolic(np.log(np.maximum(excess, 1)) / constants.service_spread, constants.tails)
         y, along = left(own, upstream), left(there, upstream)
         squares = (y**2).sum() + floor
