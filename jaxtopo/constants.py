@@ -37,6 +37,7 @@ class Constants(NamedTuple):
     moved_odds: Annotated[float, "odds", "Of one more open point having moved since the records"] = 0.9
     loop_odds: Annotated[float, "odds", "Of one closed loop more or fewer than the records have"] = 0.0025
     missing_line: Annotated[float, "probability", "That a closed line is not in the records"] = 0.03
+    unfound: Annotated[float, "share", "Of such lines, those that no spare stands for"] = 0.3
     switching: Annotated[float, "probability", "That the topology changes within the window"] = 0.03
     wrong_clock: Annotated[float, "probability", "That a meter's clock is whole readings off"] = 0.01
     wrong_phase: Annotated[float, "probability", "That a recorded phase is wrong, if checked"] = 0.08

@@ -39,6 +39,7 @@ class LinearGrid:
         on_tree: Whether the reference tree has it.
         recorded: Whether the records call it closed.
         line: Its position in the grid, or -1. Lines that were joined go by the last.
+        link: For each line of the grid, the link that it is part of, or -1.
     """
 
     bus: Int[np.ndarray, " buses"]
@@ -51,6 +52,7 @@ class LinearGrid:
     on_tree: Bool[np.ndarray, " links"]
     recorded: Bool[np.ndarray, " links"]
     line: Int[np.ndarray, " links"]
+    link: Int[np.ndarray, " lines"]
 
     @property
     def phases(self) -> int:
@@ -98,7 +100,7 @@ class LinearGrid:
             "line": np.full(len(ends), -1),
         }
         joined = {name: np.concatenate([getattr(self, name), new[name]]) for name in _BY_LINK}
-        return LinearGrid(bus, present, self.root, **joined)
+        return LinearGrid(bus, present, self.root, **joined, link=self.link)
 
     def fixed(self, closed: Bool[np.ndarray, " links"]) -> "LinearGrid":
         """With only these links, on a reference tree of their own."""
@@ -113,6 +115,7 @@ class LinearGrid:
             impedance=np.where(turned[:, None], impedance, kept.impedance),
             on_tree=on_tree,
             recorded=on_tree | True,
+            link=np.append(np.where(closed, np.cumsum(closed) - 1, -1), -1)[self.link],
         )
 
     def backwards(self) -> tuple[Complex[np.ndarray, "links p p"], Complex[np.ndarray, "links 3 p p"]]:
@@ -149,8 +152,14 @@ class LinearGrid:
         onward = np.tile(np.eye(self.phases, dtype=complex), (len(kept), 1, 1))
         anchor[~kept], onward[~kept] = ends[above[~kept], 1], ratio[above[~kept]]
         whole = replace(self, ends=position[ends], ratio=ratio, impedance=impedance, kind=kind)
-        links = {name: getattr(whole, name)[kept[ends[:, 0]]] for name in _BY_LINK}
-        smaller = LinearGrid(self.bus[kept], self.present[kept], position[self.root], **links)
+        stays = kept[ends[:, 0]]
+        into = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
+        for link in order[~kept[self.ends[order, 1]]][::-1]:
+            into[above[self.ends[link, 1]]] = max(into[above[self.ends[link, 1]]], into[link])
+        links = {name: getattr(whole, name)[stays] for name in _BY_LINK}
+        smaller = LinearGrid(
+            self.bus[kept], self.present[kept], position[self.root], **links, link=into[self.link]
+        )
         return smaller, position[anchor], onward
 
 
@@ -179,4 +188,5 @@ def linearized(grid: Grid, phases: int) -> LinearGrid:
         on_tree=np.append(np.isin(lines, graph.tree_line), closed),
         recorded=np.append(grid.recorded, closed),
         line=np.append(lines, -1 * closed),
+        link=lines,
     )

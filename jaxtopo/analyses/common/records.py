@@ -7,8 +7,12 @@ from jaxtyping import Array, Float
 
 from jaxtopo.analyses.common.posing import PartOf, Study
 from jaxtopo.costs import Cost
+from jaxtopo.grid import Grid
 from jaxtopo.physics.linear import Kind, LinearGrid
 from jaxtopo.support.arrays import padded, to_jax
+
+SPARES = 8
+"""The lines that the records may lack, for which every problem has room."""
 
 # A spare stands for any line between two neighbourhoods of about this many buses.
 _NEIGHBOURHOOD = 3
@@ -35,13 +39,22 @@ class RecordsPrior(Cost):
         return self.log_odds_open @ b + moved + loops + (0 if self.own is None else self.own(b))
 
 
+def odds_open(grid: Grid) -> Float[np.ndarray, " lines"]:
+    """Each line's own odds of being open."""
+    return np.asarray(1 / grid.line_values("prior") - 1)
+
+
 def chances(study: Study, network: LinearGrid) -> Float[np.ndarray, " links"]:
-    """Each link's own probability of being closed."""
+    """Each link's own probability of being closed. Of lines that were joined, at most one is open."""
     constants, buses = study.constants, len({meter.bus for meter in study.meters})
     # The odds of a first move are shared among the loops, and a spare has none of that share.
-    odds = constants.missing_line * min(2 * (_NEIGHBOURHOOD / buses) ** 2, 1) * max(study.grid.n_loops, 1)
-    others = np.where(network.kind == Kind.SPARE, odds / (1 + odds), 1)
-    return np.where(network.line < 0, others, study.grid.line_values("prior")[network.line])
+    odds = (
+        constants.missing_line
+        * min(2 * (_NEIGHBOURHOOD / buses) ** 2, 1 / SPARES)
+        * max(study.grid.n_loops, 1)
+    )
+    joined = np.bincount(network.link + 1, odds_open(study.grid), 1 + len(network.line))[1:]
+    return np.where(network.kind == Kind.SPARE, odds / (1 + odds), 1 / (1 + joined))
 
 
 def records_prior(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.analyses.common.posing import Study
-from jaxtopo.analyses.common.records import chances, records_prior
+from jaxtopo.analyses.common.records import SPARES, chances, odds_open, records_prior
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.inference.exploration import CENTRES, Question
 from jaxtopo.inference.posterior import solved
@@ -21,11 +21,8 @@ from jaxtopo.likelihoods.field.pooling import Pooled, pooled
 from jaxtopo.likelihoods.field.problem import Problem, pack
 from jaxtopo.likelihoods.field.series import Series
 from jaxtopo.likelihoods.field.variances import Variances
-from jaxtopo.physics.linear import LinearGrid
+from jaxtopo.physics.linear import Kind, LinearGrid
 from jaxtopo.support.arrays import padded, padded_size, to_jax
-
-SPARES = 3
-"""The lines that the records may lack, for which every problem has room."""
 
 # The milliseconds that one gradient at each centre may take.
 _WORK = 24.0
@@ -59,7 +56,7 @@ def posed(
         free = np.zeros(len(network.line), dtype=bool)
     chosen = padded(np.zeros(0, dtype=bool) if focus is None else focus, len(layout.customers.bus))
     kept = np.isin(network.bus, () if buses is None else buses)
-    return pooled(layout._replace(network=network), series, free, chosen, kept, SPARES)
+    return pooled(layout._replace(network=network), series, free, chosen, kept)
 
 
 class Prediction(NamedTuple):
@@ -103,11 +100,11 @@ class Solution:
         )
 
     def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
-        """The grid's lines among the links, with one for those that the problem has no need of."""
-        links = np.flatnonzero(self.network.line >= 0)
-        lines = np.ones((*values.shape[:-1], self.study.grid.n_lines))
-        lines[..., self.network.line[links]] = values[..., links]
-        return lines
+        """Those of the grid's lines, of which joined ones share the doubt. One for those without a link."""
+        link, odds = self.network.link, odds_open(self.study.grid)
+        total = np.bincount(link + 1, odds)[link + 1]
+        share = np.divide(odds, total, out=np.zeros(len(odds)), where=(total > 0) & (link >= 0))
+        return np.asarray(1 - share * (1 - np.asarray(values)[..., link]))
 
     @cached_property
     def variances(self) -> Variances:
@@ -142,13 +139,13 @@ class Solution:
     ) -> Response:
         """That of the meters and of more readers, in any topology."""
         problem = self.problem
-        return self._dense.response(b, problem.scale, problem.max_loops, probes)(self.variances)
+        return self.dense.response(b, problem.scale, problem.max_loops, probes)(self.variances)
 
     def covariance(self, response: Response, variances: Variances) -> Float[np.ndarray, "bands n n"]:
         """That of the meters, with their noise; the identity for customers that have none."""
         metered = self.problem.window.metered
         noise = np.where(metered, variances.noise, 1)[:, None] * np.eye(len(metered))
-        return np.asarray(self._dense.covariance(response, variances) * np.outer(metered, metered) + noise)
+        return np.asarray(self.dense.covariance(response, variances) * np.outer(metered, metered) + noise)
 
     def prediction(
         self, bus: Int[np.ndarray, " places"], weights: Complex[np.ndarray, "places phases"]
@@ -156,7 +153,7 @@ class Solution:
         """That of the voltage at these buses of the network, from all meters."""
         count, metered = self.problem.meters, self.problem.window.metered
         response = self.response_under(self.b, reader_rows(self.network, bus, weights, len(self.b)))
-        cross = self._dense.covariance(response, self.variances)[:, count:] * metered
+        cross = self.dense.covariance(response, self.variances)[:, count:] * metered
         return Prediction(cross @ self.precision, Response(*(part[count:] for part in response)))
 
     def left_out(
@@ -167,17 +164,25 @@ class Solution:
         return np.linalg.solve(rows[:, :, columns], rows @ residuals)
 
     @property
-    def _dense(self) -> Dense:
+    def dense(self) -> Dense:
+        """The evaluator."""
         assert isinstance(self.problem.evaluator, Dense)
         return self.problem.evaluator
 
 
 def solve(
-    study: Study, pool: Pooled, *, search: bool = True, loops: int = 0, after: Solution | None = None
+    study: Study,
+    pool: Pooled,
+    *,
+    search: bool = True,
+    loops: int = 0,
+    after: Solution | None = None,
+    glance: bool = False,
 ) -> Solution:
     """Weigh the topologies of `pool`, in which up to `loops` may be closed; or without `search`, only fit it.
 
-    It starts from the records, or where a search of the same customers on fewer links has ended.
+    It starts from the records, or where a search of the same customers on fewer links has ended. A `glance`
+    keeps open what that one opened, and goes no further unless it finds something better.
     """
     network = pool.layout.network
     loops = min(loops, len(network.graph.chords)) if search else len(network.graph.chords)
@@ -198,11 +203,12 @@ def solve(
         problem = problem.at(to_jax(after.problem.parameters.resized(problem.parameters).vector()))
 
     cycles, links = problem.evaluator.loops, len(recorded)
-    bounds = (np.append(bound, recorded[len(doubtful) :]) for bound in (~doubtful, doubtful | True))
+    allowed = (start[: len(doubtful)] > 0) | (network.kind == Kind.SPARE) | (not glance)
+    bounds = (np.append(bound, recorded[len(doubtful) :]) for bound in (~doubtful, allowed))
     free = np.append(np.flatnonzero(np.any(cycles, axis=0) & padded(doubtful, links)), links)
     movable = np.arange(links) if isinstance(problem.evaluator, Dense) else free
     space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
-    centres = np.clip(round(_WORK / problem.work), 2, CENTRES)
+    centres = np.array(1) if glance else np.clip(round(_WORK / problem.work), 2, CENTRES)
     prior = records_prior(study, network, recorded, len(cycles))
     question = Question(
         problem, prior, space, problem.constants, *map(to_jax, (np.array(study.constants.widening), centres))

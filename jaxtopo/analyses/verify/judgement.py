@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.solving import Solution, closed_loops, posed, solve
 from jaxtopo.analyses.verify.assignment import Assignment, Check, MeterRecords
-from jaxtopo.analyses.verify.missing import spare_ends, with_spares
+from jaxtopo.analyses.verify.missing import with_missing_lines
 from jaxtopo.analyses.verify.places import Places, Review
 from jaxtopo.analyses.verify.switching import switching_in
 from jaxtopo.constants import DECISIVE
@@ -33,6 +33,7 @@ class Judgement(NamedTuple):
         meters: The posterior of each meter that has readings.
         branches: That of the phase of each branch that has such a meter, by its line.
         shuffled: Whether too many meters would have had to change their bus, so that none has.
+        replaced: Each line's chance of being open for a missing one that is none of the solution's spares.
     """
 
     solution: Solution
@@ -42,6 +43,7 @@ class Judgement(NamedTuple):
     meters: dict[int, Places]
     branches: dict[int, Places]
     shuffled: bool
+    replaced: Float[np.ndarray, " lines"]
 
     @property
     def closed(self) -> Bool[np.ndarray, " lines"]:
@@ -87,12 +89,8 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
         solution, assignment = _lines(records, better, series), better
 
     dense = solution if solution.pool.size else _fixed(records, assignment, series, solution.closed, None)
-    if dense.pool.size and (
-        pairs := [one for one in spare_ends(dense) if np.isin(one, solution.network.bus).all()]
-    ):
-        loops = int(solution.question.space.max_loops)
-        solution = solve(solution.study, with_spares(solution.pool, pairs), loops=loops, after=solution)
-    return Judgement(solution, records, assignment, switchings, meters, branches, shuffled)
+    solution, replaced = with_missing_lines(solution, dense)
+    return Judgement(solution, records, assignment, switchings, meters, branches, shuffled, replaced)
 
 
 def _lines(records: MeterRecords, assignment: Assignment, series: Series) -> Solution:

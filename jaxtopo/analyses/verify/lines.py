@@ -59,11 +59,13 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     emptied = (scope.metered & ~metered)[grid.ends].any(axis=1)
     blind = scope.unseen(closed)
     withheld = (lines_near(grid, closed, metered, misfit > 1) | emptied) & (prior < 1)
+    probability = probability * (1 - judgement.replaced).clip(0)
     probability = np.where(
         withheld, prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR), np.where(blind, prior, probability)
     )
     topologies = np.asarray(found.topologies)
-    weights = np.asarray(found.weights) * (topologies[:, spares] == topologies[0, spares]).all(axis=1)
+    alike = (topologies[:, spares] == topologies[0, spares]).all(axis=1)
+    weights = np.asarray(found.weights) * alike * max(1 - judgement.replaced.sum(), 0)
     alternatives = tuple(
         Alternative(
             tuple(compress(grid.line_names, closed & ~other)),

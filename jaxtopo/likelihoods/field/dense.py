@@ -4,7 +4,7 @@ Concrete arrays are worked on in NumPy, so that looking into a fitted model comp
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from jaxtopo.support.arrays import namespace, padded, padded_size
 
 # A transformer that passes no zero sequence leaves a loop's current undetermined.
 _RIDGE = 1e-12
+
+Probes: TypeAlias = Complex[np.ndarray, "probes links phases"] | None
 
 
 class Response(NamedTuple):
@@ -44,6 +46,14 @@ class Response(NamedTuple):
         """The drop that these powers make."""
         wide = (None,) * (power.ndim - 3)
         return self.active[wide] @ power[..., 0, :, :] + self.reactive[wide] @ power[..., 1, :, :]
+
+
+class Tree(NamedTuple):
+    """`Dense.rows` on another tree: of the customers, of any probes, and around the loops of the `chords`."""
+
+    rows: Complex[Values, "rows links phases"]
+    impedance: Complex[Values, "links phases phases"]
+    chords: Int[Values, " loops"]
 
 
 class Dense(eqx.Module):
@@ -84,15 +94,11 @@ class Dense(eqx.Module):
         arrays: list[Values] = [cycles, rows, around, impedance, moving, premises]
         return cls(*arrays)
 
-    def response(
-        self,
-        b: Float[Values, " links"],
-        scale: Float[Array, "2 links"],
-        loops: int,
-        probes: Complex[np.ndarray, "probes links phases"] | None = None,
-    ) -> Callable[[Variances], Response]:
-        """That under the heaviest tree of `b` and the `loops` heaviest other links, at any parameters."""
-        xp, (count, links, phases) = namespace(self, b, scale), self.rows.shape
+    def tree(
+        self, b: Float[Values, " links"], scale: Float[Array, "2 links"], loops: int, probes: Probes
+    ) -> Tree:
+        """The heaviest tree of `b`, with the `loops` heaviest other links."""
+        xp, (_, links, phases) = namespace(self, b, scale), self.rows.shape
         opened = xp.asarray(open_lightest_lines(self.loops, b).open)
         rows = self.rows if probes is None else xp.concatenate([self.rows, probes])
         readers, around = len(rows), self.around.reshape(-1, links, phases)
@@ -114,6 +120,15 @@ class Dense(eqx.Module):
         impedance = (self.impedance * (sizes / xp.where(weak, linked(b), 1)[None]).T[..., None, None]).sum(
             axis=1
         )
+        return Tree(rows, impedance, chords)
+
+    def response(
+        self, b: Float[Values, " links"], scale: Float[Array, "2 links"], loops: int, probes: Probes = None
+    ) -> Callable[[Variances], Response]:
+        """That under `tree`, at any parameters."""
+        xp, (count, links, phases) = namespace(self, b, scale), self.rows.shape
+        rows, impedance, chords = self.tree(b, scale, loops, probes)
+        readers = len(rows) - len(chords) * phases
         drops = (rows[..., None] * impedance[None]).sum(axis=2)
         drops = xp.concatenate([drops.real, drops.imag], axis=2)
         injecting = xp.concatenate([rows[:count], rows[readers:]])
@@ -150,7 +165,25 @@ class Dense(eqx.Module):
         self, response: Response, variances: Variances
     ) -> Float[Values, "bands readers customers"]:
         """That of every reader with every customer, without the meters' noise."""
-        xp, count = namespace(response, variances), len(self.rows)
+        count, (left, sizes, whole) = len(self.rows), self._sources(response, variances)
+        own = (left[None] * sizes[:, None]).reshape(-1, left.shape[-1]) @ left[:count].T
+        # The other links have a voltage in series only in the first band, the mean.
+        still = (self.moving[:, None] != np.arange(len(self.impedance))[None]).all(axis=0)
+        fixed = (response.together * (variances.drop[0, :, 1] * still)[None]) @ response.together[:count].T
+        return (
+            own.reshape(len(sizes), -1, count) + whole @ whole[:, :count].mT + padded(fixed[None], len(sizes))
+        )
+
+    def loadings(
+        self, response: Response, variances: Variances
+    ) -> Float[np.ndarray, "bands readers sources"]:
+        """A root of the covariance of all readers, but for the first band."""
+        left, sizes, whole = self._sources(response, variances)
+        return np.concatenate([left * np.sqrt(sizes)[:, None], whole], axis=-1)
+
+    def _sources(self, response: Response, variances: Variances) -> tuple[Values, Values, Values]:
+        """The readers' answers to independent sources with their variances, and to those of variance one."""
+        xp = namespace(response, variances)
         parts = [(response.active, variances.active), (response.reactive, variances.reactive)]
         parts.append((response.together[:, self.moving], variances.drop[:, self.moving, 1]))
         factors = [response.drop(xp.moveaxis(variances.shared, 1, -1))]
@@ -159,14 +192,7 @@ class Dense(eqx.Module):
             parts.append((response.apart.reshape(len(response.apart), -1), each))
             factors.append((response.active[None] * variances.premises[:, None]) @ self.premises[None])
         left, sizes = (xp.concatenate(side, axis=-1) for side in zip(*parts, strict=True))
-        whole = xp.concatenate(factors, axis=-1)
-        own = (left[None] * sizes[:, None]).reshape(-1, left.shape[-1]) @ left[:count].T
-        # The other links have a voltage in series only in the first band, the mean.
-        still = (self.moving[:, None] != np.arange(len(self.impedance))[None]).all(axis=0)
-        fixed = (response.together * (variances.drop[0, :, 1] * still)[None]) @ response.together[:count].T
-        return (
-            own.reshape(len(sizes), -1, count) + whole @ whole[:, :count].mT + padded(fixed[None], len(sizes))
-        )
+        return left, sizes, xp.concatenate(factors, axis=-1)
 
     def given_topology(
         self, b: Float[Array, " links"], scale: Float[Array, "2 links"], loops: int

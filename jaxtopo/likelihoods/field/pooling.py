@@ -34,9 +34,8 @@ def pooled(
     free: Bool[np.ndarray, " links"],
     focus: Bool[np.ndarray, " customers"],
     kept: Bool[np.ndarray, " buses"],
-    spare: int,
 ) -> Pooled:
-    """With room for `spare` more links: unpooled if that is small enough, and else as finely as fits.
+    """Unpooled if that is small enough, and else as finely as fits.
 
     The `free` links, the customers in `focus` and the `kept` buses stay as they are.
     """
@@ -49,7 +48,7 @@ def pooled(
         for far, near in network.ends[network.graph.tree_line[::-1]].tolist():
             needed[far] |= waiting[far] >= least
             waiting[near] += 0 if needed[far] else waiting[far]
-        return _pooled(layout, series, needed, free, alone, spare)
+        return _pooled(layout, series, needed, free, alone)
 
     found = grouped(1, focus | True)
     if found.size and found.size <= _UNPOOLED:
@@ -67,7 +66,6 @@ def _pooled(
     needed: Bool[np.ndarray, " buses"],
     free: Bool[np.ndarray, " links"],
     alone: Bool[np.ndarray, " customers"],
-    spare: int,
 ) -> Pooled:
     (network, anchor, onward), old = layout.network.reduced(needed, free), layout.customers
     bus, weights = anchor[old.bus], np.einsum("cp,cpq->cq", old.weights, onward[old.bus])
@@ -91,4 +89,4 @@ def _pooled(
     )
     customers = Customers(bus[first], weights[first], column[old.premises[first]], old.unknown_phase[first])
     smaller = Layout(network, customers, Demand(*map(total, layout.demand)))
-    return Pooled(smaller, readings, column, rung(smaller, spare))
+    return Pooled(smaller, readings, column, rung(smaller))

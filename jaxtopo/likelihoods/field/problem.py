@@ -168,10 +168,9 @@ class Problem(eqx.Module):
         return prior_cost(self.parameters.like(point / self.spread), self.constants.tails)
 
 
-def rung(layout: Layout, spare: int = 0) -> int | None:
-    """The least size of `LADDER` that holds `layout` with `spare` more links, if any."""
-    network = layout.network
-    links = len(network.ends) + spare
+def rung(layout: Layout) -> int | None:
+    """The least size of `LADDER` that holds `layout`, if any. Chords have room of their own."""
+    links = layout.network.on_tree.sum()
     return next(
         (size for size in LADDER if len(layout.customers.bus) <= size and 2 * links <= 3 * size), None
     )
