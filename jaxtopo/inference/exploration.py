@@ -19,6 +19,7 @@ from jaxtopo.inference.models import Model
 from jaxtopo.inference.search import MIN_GAIN, Descent, Moves, Space, descend
 from jaxtopo.solvers.loop import select
 from jaxtopo.solvers.quasi_newton import Minimum, quasi_newton
+from jaxtopo.support.arrays import namespace
 
 CENTRES = 24
 """The most topologies whose neighbours are all weighed, unless more are asked for."""
@@ -46,7 +47,7 @@ class Question(eqx.Module):
 
     def divisor(self, checks: Checks) -> Float[Array, ""]:
         """What the model's own error takes from its evidence."""
-        return jnp.maximum(checks.dispersion, 1) ** self.widening
+        return namespace(checks).maximum(checks.dispersion, 1) ** self.widening
 
 
 class Fits(NamedTuple):

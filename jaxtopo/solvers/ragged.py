@@ -26,7 +26,7 @@ def while_loop(unfinished: Callable[[T], Bool[Array, ""]], trip: Callable[[T], T
     (start, structure), step = jax.tree.flatten(state), jax.make_jaxpr(trip)(state)
     if (types := [one.dtype for one in step.out_avals]) != [one.dtype for one in step.in_avals]:
         start = list(map(jnp.asarray, start, types))
-        step = jax.make_jaxpr(trip)(state := structure.unflatten(start))
+        step = jax.make_jaxpr(trip)(state := jax.tree.unflatten(structure, start))
     test = jax.make_jaxpr(unfinished)(state)
 
     def going(known: _Known, leaves: list[Array]) -> Bool[Array, ""]:
@@ -45,7 +45,9 @@ def while_loop(unfinished: Callable[[T], Bool[Array, ""]], trip: Callable[[T], T
 
         def some(carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
             (chosen,) = jnp.nonzero(carry[1], size=WIDTH, fill_value=size)
-            theirs = jax.tree.map(lambda leaf, own: jnp.asarray(leaf)[chosen] if own else leaf, known, batched[0])
+            theirs = jax.tree.map(
+                lambda leaf, own: jnp.asarray(leaf)[chosen] if own else leaf, known, batched[0]
+            )
             moved = jax.vmap(onward, (axes[0], 0))(theirs, [leaf[chosen] for leaf in carry[0]])
             new = moved, jax.vmap(going, (axes[0], 0))(theirs, moved)
             return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, new)
@@ -55,5 +57,5 @@ def while_loop(unfinished: Callable[[T], Bool[Array, ""]], trip: Callable[[T], T
 
     loop = jax.custom_batching.custom_vmap(alone)
     loop.def_vmap(together)
-    end: T = structure.unflatten(loop((list(test.consts), list(step.consts)), start))
+    end: T = jax.tree.unflatten(structure, loop((list(test.consts), list(step.consts)), start))
     return end

@@ -144,6 +144,29 @@ def test_a_channel_filed_on_the_phase_of_another_does_not_take_that_one_along(tm
     assert result.meters.phase.to_list() == METERS.phase.to_list()
 
 
+def in_other_orders(tmp_path, **orders):
+    (tmp_path / "grid.dss").write_text(script(4))
+    recorded = METERS.copy()
+    for bus, order in orders.items():
+        recorded.loc[recorded.bus == bus, "phase"] = list(order)
+    files = tmp_path / "grid.dss", readings()
+    result = jt.verify(*files, meter_table=recorded.reset_index(), topology="radial", check="phases")
+    assert result.fit == "good" and differing(result.lines) == {"line:l4", "line:l6"}
+    return result.meters
+
+
+def test_three_phase_meters_with_their_channels_in_other_orders_are_all_put_right(tmp_path):
+    meters = in_other_orders(tmp_path, b5="bca", b6="bca", b9="acb")
+    assert meters.phase.to_list() == METERS.phase.to_list() and meters.probability.min() > 0.8
+    assert differing(meters) >= set(METERS.index[METERS.bus.isin(["b5", "b6"])])
+
+
+def test_a_feeder_whose_meters_all_disagree_on_the_order_has_no_verdict_on_it(tmp_path):
+    # The source is stiff, so nothing ties the phases of b7, b8 and b9 to those of the other feeder.
+    meters = in_other_orders(tmp_path, b7="bca", b9="acb")
+    assert ((meters.verdict == "undetermined") == meters.bus.isin(["b7", "b8", "b9"])).all()
+
+
 def test_a_branch_end_that_reads_like_another_bus_may_be_fed_from_there(tmp_path):
     (tmp_path / "grid.dss").write_text(script(4))
     table = readings(above_y="b8")

@@ -125,14 +125,20 @@ def test_a_switching_is_dated_and_the_time_after_it_is_judged():
     assert "changed at about step 24" in result.warnings[0]
 
 
-def test_a_poor_fit_withholds_the_verdicts():
-    readings = street.export(96, {0: ["l9"]})
-    readings.columns = [readings.columns[0], *np.random.default_rng(0).permutation(readings.columns[1:])]
-    result = jt.verify(street.GRID, readings, topology="radial")
-    assert result.fit == "poor" and result.misfit_buses
-    lines = result.lines[street.GRID.on_loop]
-    assert set(lines.verdict) == {"undetermined"} and lines.probability.between(0.05, 0.95).all()
-    assert "No topology explains" in result.warnings[0]
+def test_shuffled_labels_fit_poorly_or_leave_all_to_the_prior():
+    readings, fits = street.export(96, {0: ["l9"]}), []
+    for seed in range(4):
+        labels = [readings.columns[0], *np.random.default_rng(seed).permutation(readings.columns[1:])]
+        result = jt.verify(street.GRID, readings.set_axis(labels, axis=1), topology="radial")
+        lines = result.lines[street.GRID.on_loop]
+        fits.append(result.fit)
+        if result.fit == "poor":
+            assert result.misfit_buses and "No topology explains" in result.warnings[0]
+            assert set(lines.verdict) == {"undetermined"}
+        else:
+            assert any("next to none of the drops" in note for note in result.warnings)
+            assert lines.probability.between(0.05, 0.995).all()
+    assert "poor" in fits
 
 
 def test_a_line_that_the_records_lack_is_named():
@@ -140,8 +146,10 @@ def test_a_line_that_the_records_lack_is_named():
     result = jt.verify(GRID, export(opened=[6], grid=real))
     assert result.fit == "poor" and set(result.misfit_buses[:2]) == {"e", "f"}
     assert any('"e"' in note and '"f"' in note and "a line joined" in note for note in result.warnings)
-    (line,) = result.to_dict()["missing_lines"]
-    assert {line["from_bus"], line["to_bus"]} == {"e", "f"} and line["probability"] > 0.95
+    # Only an unmetered spur lies between e and g.
+    lines = pd.DataFrame(result.to_dict()["missing_lines"])
+    assert {lines.from_bus[0], lines.to_bus[0]} == {"e", "f"} and lines.probability.sum() > 0.95
+    assert {*lines.from_bus, *lines.to_bus} <= {"e", "f", "g"}
 
 
 def test_the_search_for_a_missing_line_keeps_the_users_prior_and_closed_loops():

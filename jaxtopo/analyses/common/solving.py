@@ -1,6 +1,6 @@
 """One search of a study, on a problem whose shapes many grids share; and the fitted model on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -94,10 +94,17 @@ class Solution:
     @property
     def temperature(self) -> float:
         """What divides the log-likelihood, the model's own error included."""
-        constants = self.study.constants
-        return float(
-            constants.temperature * max(float(self.found.checks.dispersion), 1) ** constants.widening
-        )
+        return float(self.study.constants.temperature * self.question.divisor(self.found.checks))
+
+    @property
+    def evidence(self) -> float:
+        """The cost of the best topology and its parameters, before the model's own error divides it."""
+        found, question = self.found, self.question
+        return float((found.cost - question.prior(found.topologies[0])) * question.divisor(found.checks))
+
+    def at(self, point: Float[np.ndarray, " parameters"]) -> "Solution":
+        """The same topology at other parameters."""
+        return replace(self, problem=self.problem.at(point))
 
     def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
         """Those of the grid's lines, of which joined ones share the doubt. One for those without a link."""
@@ -215,4 +222,5 @@ def solve(
     )
     found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
     fitted = problem.parameters.like(found.point).resized(whole.parameters).vector()
-    return Solution(study, pool, jax.device_get(whole).at(fitted), question, found)
+    whole, question = jax.device_get((whole, question))
+    return Solution(study, pool, whole.at(fitted), question, found)

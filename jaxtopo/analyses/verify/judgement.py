@@ -1,7 +1,6 @@
 """The search over all hypotheses: the lines given the meters, and the meters given the lines, by turns."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.solving import Solution, closed_loops, posed, solve
 from jaxtopo.analyses.verify.assignment import Assignment, Check, MeterRecords
+from jaxtopo.analyses.verify.channels import in_order, reordered
 from jaxtopo.analyses.verify.missing import with_missing_lines
 from jaxtopo.analyses.verify.places import Places, Review
 from jaxtopo.analyses.verify.switching import switching_in
@@ -34,6 +34,7 @@ class Judgement(NamedTuple):
         branches: That of the phase of each branch that has such a meter, by its line.
         shuffled: Whether too many meters would have had to change their bus, so that none has.
         replaced: Each line's chance of being open for a missing one that is none of the solution's spares.
+        in_order: Each meter's chance that no group of three-phase meters has another order with it.
     """
 
     solution: Solution
@@ -44,6 +45,7 @@ class Judgement(NamedTuple):
     branches: dict[int, Places]
     shuffled: bool
     replaced: Float[np.ndarray, " lines"]
+    in_order: Float[np.ndarray, " meters"]
 
     @property
     def closed(self) -> Bool[np.ndarray, " lines"]:
@@ -78,9 +80,13 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
 
     solution, assignment, shuffled = first, records.filed, False
     for turn in range(_TURNS):
+        while (ordered := reordered(records, assignment, solution)) is not assignment:
+            if not (tried := _lines(records, ordered, series)).evidence < solution.evidence:
+                break
+            solution, assignment = tried, ordered
         parts = list(_parts(records, assignment, series, solution))
         meters, branches = _reviewed(records, assignment, parts)
-        hints = _other_phases(records, parts) if records.phased and not turn else {}
+        hints = _other_phases(records, assignment, parts) if records.phased and not turn else {}
         better = _improved(records, assignment, meters | hints, branches)
         if shuffled := records.moved(better)[1].sum() > max(study.constants.widespread * len(meters), 2):
             solution, assignment = first, records.filed
@@ -89,8 +95,11 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
         solution, assignment = _lines(records, better, series), better
 
     dense = solution if solution.pool.size else _fixed(records, assignment, series, solution.closed, None)
+    ordered_right = in_order(records, assignment, solution)
     solution, replaced = with_missing_lines(solution, dense)
-    return Judgement(solution, records, assignment, switchings, meters, branches, shuffled, replaced)
+    return Judgement(
+        solution, records, assignment, switchings, meters, branches, shuffled, replaced, ordered_right
+    )
 
 
 def _lines(records: MeterRecords, assignment: Assignment, series: Series) -> Solution:
@@ -153,16 +162,16 @@ def _reviewed(
     return meters, {line: places for line, (_, places) in branches.items()}
 
 
-def _other_phases(records: MeterRecords, parts: list[_Part]) -> dict[int, Places]:
+def _other_phases(records: MeterRecords, assignment: Assignment, parts: list[_Part]) -> dict[int, Places]:
     """Phases to try. The parts in the sun were fitted with the meters as filed, and can hold them there."""
     hints = {}
     for chosen, part in parts:
         fitted = part.problem.parameters
         even = fitted._replace(factors=fitted.factors._replace(exposure=0 * fitted.factors.exposure))
-        review = Review(records, records.filed, replace(part, problem=part.problem.at(even.vector())))
+        review = Review(records, assignment, part.at(even.vector()))
         for meter in np.flatnonzero(chosen).tolist():
             bus, phase, chance = (places := review.of_meter(meter)).likeliest
-            if bus == records.filed.bus[meter] and phase != records.filed.phase[meter] and chance > DECISIVE:
+            if bus == assignment.bus[meter] and phase != assignment.phase[meter] and chance > DECISIVE:
                 hints[meter] = places
     return hints
 

@@ -26,6 +26,7 @@ class Lines(NamedTuple):
         blind: The lines that no meter can judge, which keep their records and their prior.
         withheld: Those near a failed check.
         misfit: How badly each bus is explained; above one is a failure.
+        lacking: Whether some line is surely missing, if perhaps not the first of `missing`.
     """
 
     closed: Bool[np.ndarray, " lines"]
@@ -34,6 +35,7 @@ class Lines(NamedTuple):
     withheld: Bool[np.ndarray, " lines"]
     misfit: Float[np.ndarray, " buses"]
     missing: tuple[MissingLine, ...]
+    lacking: bool
     alternatives: tuple[Alternative, ...]
 
 
@@ -48,7 +50,7 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     spares = np.flatnonzero(network.kind == Kind.SPARE)
     ends, chances = network.bus[network.ends[spares]], np.asarray(found.probability)[spares]
     # Spares that stand for the same line share its probability.
-    if chances.sum() > DECISIVE:
+    if lacking := bool(chances.sum() > DECISIVE):
         misfit[ends[chances.argmax()]] = np.maximum(misfit[ends[chances.argmax()]], 2)
     missing = (
         MissingLine(grid.bus_names[start], grid.bus_names[end], round(float(p), 6))
@@ -87,5 +89,6 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
         withheld,
         misfit,
         tuple(likely),
+        lacking,
         alternatives,
     )

@@ -1,6 +1,6 @@
 """Lines that the records may lack, as spare candidates where a transfer through one would gain most."""
 
-from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -20,8 +20,11 @@ _APART = 3
 # The most transfers that are priced, times the meters and the phases.
 _WORK = 250_000
 
+_Ends: TypeAlias = Int[np.ndarray, "pairs 2"]
+_Hops: TypeAlias = Int[np.ndarray, "buses buses"]
 
-def hops(network: LinearGrid, links: Bool[np.ndarray, " links"]) -> Int[np.ndarray, "buses buses"]:
+
+def hops(network: LinearGrid, links: Bool[np.ndarray, " links"]) -> _Hops:
     """How many of these links lie between any two buses."""
     ends, count = network.ends[links], len(network.bus)
     graph = coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count)).tocsr()
@@ -34,14 +37,21 @@ def with_missing_lines(solution: Solution, dense: Solution) -> tuple[Solution, F
     `dense` is the same topology as a dense problem, if there can be one.
     """
     study, constants = solution.study, solution.study.constants
-    replaced = np.zeros(study.grid.n_lines)
-    pairs = spare_ends(dense) if dense.pool.size else []
-    if pairs := [one for one in pairs if np.isin(one, solution.network.bus).all()]:
-        pool, loops = with_spares(solution.pool, pairs), int(solution.question.space.max_loops)
-        first = solve(study, pool, loops=loops, after=solution, glance=True)
+    replaced, loops = np.zeros(study.grid.n_lines), int(solution.question.space.max_loops)
+    if dense.pool.size and len(ends := ranked_ends(dense, solution.network.bus)):
+        apart = hops(dense.network, dense.b[: len(dense.network.line)] > 0)
+
+        def searched(ends: _Ends, *, glance: bool) -> Solution:
+            pool = with_spares(solution.pool, dense.network.bus[ends])
+            return solve(study, pool, loops=loops, after=solution, glance=glance)
+
+        first = searched(spares := _spread(ends, apart, _APART), glance=True)
         probability = np.asarray(first.found.probability)
-        if probability[: len(first.network.kind)] @ (first.network.kind == Kind.SPARE) > 1 - DECISIVE:
-            solution = solve(study, pool, loops=loops, after=solution)
+        if (own := probability[np.flatnonzero(first.network.kind == Kind.SPARE)]).sum() > 1 - DECISIVE:
+            # Half of the spares make way for the neighbours of the likeliest.
+            kept = spares[np.argsort(-own)[: SPARES // 2]]
+            near = ends[_distances(ends, kept[0], apart) <= _APART]
+            solution = searched(_spread(np.vstack([kept, near]), apart, 0), glance=False)
         else:
             replaced = solution.closed * (1 - first.by_line(probability))
     # A missing line that no spare stands for leaves no evidence, and may replace any line that is closed.
@@ -49,31 +59,39 @@ def with_missing_lines(solution: Solution, dense: Solution) -> tuple[Solution, F
     return solution, replaced + constants.missing_line * constants.unfound * odds / (odds.sum() or 1)
 
 
-def spare_ends(solution: Solution) -> list[tuple[int, int]]:
-    """Pairs of the grid's buses.
+def ranked_ends(solution: Solution, among: Int[np.ndarray, " buses"]) -> _Ends:
+    """Pairs of buses that are `among` those of the grid, by the cost of a transfer between them.
 
-    Fitted parameters can mimic a missing line, and without them any new line can mimic a wrong length. So
-    the transfers are priced halfway between.
+    Fitted parameters can mimic a missing line, and at the first guess any new line can mimic a wrong length.
+    So the transfers are priced halfway between.
     """
-    network, problem = solution.network, solution.problem
-    apart = hops(network, solution.b[: len(network.line)] > 0)
-    if not len(transfers := _transfers(solution, apart)):
-        return []
-    point = problem.parameters.vector()
-    halfway = replace(solution, problem=problem.at((point + problem.neutral(point)) / 2))
-    ends = transfers[transfer_costs(halfway, transfers, _usual(network)).argsort(), 1:]
-    pairs: list[tuple[int, int]] = []
-    while len(ends) and len(pairs) < SPARES:
-        pairs.append((int(network.bus[ends[0, 0]]), int(network.bus[ends[0, 1]])))
-        ends = ends[np.minimum(*(apart[ends, way].sum(axis=1) for way in (ends[0], ends[0, ::-1]))) > _APART]
-    return pairs
+    if not len(transfers := _transfers(solution, among)):
+        return transfers[:, 1:]
+    halfway = solution.at(np.asarray(solution.problem.parameters.vector()) / 2)
+    return transfers[transfer_costs(halfway, transfers, _usual(solution.network)).argsort(), 1:]
 
 
-def _transfers(solution: Solution, apart: Int[np.ndarray, "buses buses"]) -> Int[np.ndarray, "some 3"]:
+def _distances(ends: _Ends, pair: Int[np.ndarray, " 2"], apart: _Hops) -> Int[np.ndarray, " pairs"]:
+    return np.asarray(np.minimum(*(apart[ends, way].sum(axis=1) for way in (pair, pair[::-1]))))
+
+
+def _spread(ends: _Ends, apart: _Hops, least: int) -> _Ends:
+    """The first `SPARES` that are more than `least` links from each other."""
+    chosen: list[np.ndarray] = []
+    while len(ends) and len(chosen) < SPARES:
+        chosen.append(ends[0])
+        ends = ends[_distances(ends, ends[0], apart) > least]
+    return np.array(chosen)
+
+
+def _transfers(solution: Solution, among: Int[np.ndarray, " buses"]) -> Int[np.ndarray, "some 3"]:
     """As `transfer_costs` takes them, between buses of one voltage that have the phases needed."""
-    network, buses = solution.network, np.arange(len(apart))
-    graph = build_graph(buses == network.root, network.ends, solution.b[: len(network.line)] > 0)
-    real = (network.bus >= 0) & ~np.isin(buses, network.ends[network.kind == Kind.SECONDARY, 0])
+    network, buses = solution.network, np.arange(len(solution.network.bus))
+    closed = solution.b[: len(network.line)] > 0
+    graph, apart = build_graph(buses == network.root, network.ends, closed), hops(network, closed)
+    real = np.isin(network.bus, among[among >= 0]) & ~np.isin(
+        buses, network.ends[network.kind == Kind.SECONDARY, 0]
+    )
     kv, found = solution.study.grid.bus_values("kv")[network.bus], [np.zeros((0, 3), dtype=int)]
     allowed = np.outer(real, real) & (apart >= _APART) & np.isclose(kv[:, None], kv, rtol=0.1)
     for node in np.flatnonzero(chances(solution.study, network)[graph.tree_line] < 1):
@@ -85,7 +103,7 @@ def _transfers(solution: Solution, apart: Int[np.ndarray, "buses buses"]) -> Int
     return np.random.default_rng(0).permutation(np.vstack(found))[:most]
 
 
-def with_spares(pool: Pooled, pairs: list[tuple[int, int]]) -> Pooled:
+def with_spares(pool: Pooled, pairs: _Ends) -> Pooled:
     """With a spare between each pair of the grid's buses."""
     network = pool.layout.network
     ends = np.array([[np.flatnonzero(network.bus == bus)[0] for bus in pair] for pair in pairs])

@@ -171,15 +171,15 @@ class Review:
             own = own - predicted(at + columns).mean(axis=1, keepdims=True) + here
         upstream, patterns = np.split(predicted(np.arange(-1 - self._patterns, 0)), [1], axis=1)
 
-        # The drop on its service line may follow the patterns, its metered load, and its premises' meters.
+        # The drop on its service line may follow the patterns, its metered load, and the meters beside it.
         premises = solution.pool.layout.customers.premises
         others = np.setdiff1d(
             np.flatnonzero(np.isin(premises, premises[columns]) & window.metered[: len(premises)]), columns
         )
-        follows = [patterns, (voltage[:, others] - predicted(at + others)).sum(axis=1, keepdims=True)]
-        follows += [] if power is None else [power[:, :, columns].sum(axis=2)]
+        beside = (voltage[:, others] - predicted(at + others)).sum(axis=1, keepdims=True)
+        follows = [patterns] + ([] if power is None else [power[:, :, columns].sum(axis=2)])
 
-        count = max(window.counts[1:].sum() - sum(one.shape[1] for one in follows), 1)
+        count = max(window.counts[1:].sum() - 1 - sum(one.shape[1] for one in follows), 1)
         # No place explains the noise that is known. A muted meter's is none of that.
         noise = window.noise[1:, columns].mean(axis=1) / len(columns) % 1
         usual = window.apart[1:, columns].mean(axis=1) + noise
@@ -195,7 +195,11 @@ class Review:
             return np.asarray(y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0])
 
         # A meter may hang anywhere along a secondary, so its part in that drop is integrated out.
-        y, along = left(own - there), left(there - predicted(self._start[places]))
+        home = self._nodes[places] == solution.pool.layout.customers.bus[columns[0]]
+        y, along = (
+            np.where(home, left(one, beside), left(one))
+            for one in (own - there, there - predicted(self._start[places]))
+        )
         squares, along = (y**2).sum(axis=0) + floor, along * constants.guess_spread
         precision = (along**2).sum(axis=0) + squares / count
         placed = count * np.log(squares - (y * along).sum(axis=0) ** 2 / precision)

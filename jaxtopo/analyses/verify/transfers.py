@@ -98,5 +98,8 @@ def _change(
     before = (both.reshape(-1, len(residuals)) @ residuals).reshape(len(both), 2 * rank, -1)
     after, system = before - gram[..., :rank] @ known, np.eye(2 * rank) + middle @ gram
     squares = (known * (before + after)[:, :rank]).sum(axis=(1, 2))
+    # Where rounding swamps the meters' noise, the transfer is far off.
+    sign, size = np.linalg.slogdet(system)
+    system[sign <= 0] = np.eye(2 * rank)
     squares += np.trace(np.linalg.solve(system, middle @ (after @ after.mT)), axis1=1, axis2=2)
-    return np.asarray(count * np.linalg.slogdet(system)[1] - squares) / 2
+    return np.where(sign > 0, count * size - squares, np.inf) / 2

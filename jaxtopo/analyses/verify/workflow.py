@@ -166,8 +166,7 @@ def _line_notes(judgement: Judgement, found: Lines) -> list[str]:
     solution, grid = judgement.solution, judgement.solution.study.grid
     notes = [
         f'Buses "{line.from_bus}" and "{line.to_bus}" read as if a line joined them, but the grid has none.'
-        for line in found.missing
-        if line.probability > DECISIVE
+        for line in found.missing[: found.lacking]
     ]
     if any(loops := [closed_loops(solution.study, closed) for closed in (found.closed, grid.recorded)]):
         notes.append("Closed loops: {} found, {} in the records.".format(*loops))

@@ -80,6 +80,10 @@ class Factors(NamedTuple):
     ratio: Float[Array, ""]
 
 
+BY_CUSTOMER = Factors._fields[:5]
+"""The factors that each customer has."""
+
+
 class Parameters(NamedTuple):
     """One pytree of all that is fitted. Zero is the first guess.
 
@@ -95,7 +99,7 @@ class Parameters(NamedTuple):
     @classmethod
     def initial(cls, customers: int, links: int) -> "Parameters":
         """The first guess."""
-        parts, shapes = len(Scales._fields), 5 * [customers] + 2 * [links] + 4 * [()]
+        parts, shapes = len(Scales._fields), len(BY_CUSTOMER) * [customers] + 2 * [links] + 4 * [()]
         return cls._make([np.zeros(parts), np.zeros((parts, BANDS)), Factors._make(map(np.zeros, shapes))])
 
     @property
