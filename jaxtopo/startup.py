@@ -38,6 +38,8 @@ def start_up(*, cache: bool = True) -> None:
     if not forced and jax.config.values["jax_num_cpu_devices"] < 0:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", usable_cores())
+    # Otherwise the first process takes three quarters of a GPU's memory, and no worker has room beside it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     one_blas_thread()
     # Tracing makes a great many small objects, which the collector would otherwise go over again and again.
     gc.set_threshold(_OBJECTS)

@@ -168,7 +168,7 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
 
     def round_(state: _State) -> _State:
         state, _ = jax.lax.while_loop(
-            lambda carry: carry[1], lambda carry: _fitted(question, *carry), (state, state.going)
+            lambda carry: carry[1], lambda carry: _fitted(question, carry[0]), (state, yes)
         )
         proposed: _State = jax.lax.cond(
             state.going, lambda: _proposed(question, state, starts), lambda: state
@@ -185,11 +185,8 @@ def _key(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+
     return jnp.sum(parts[:-1] * (b > 0)), parts
 
 
-def _fitted(question: Question, state: _State, wanted: Bool[Array, ""]) -> tuple[_State, Bool[Array, ""]]:
-    """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow.
-
-    Under `vmap` a member that has finished still comes here. Its fit is not `wanted`, and takes no steps.
-    """
+def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]:
+    """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow."""
     found, space, constants = state.found, question.space, question.constants
     centres, fits, divisor = found.centres, found.fits, question.divisor(found.checks)
     column, leading = state.queue.argmin(), found.fit.value / divisor + question.prior(found.b)
@@ -208,8 +205,8 @@ def _fitted(question: Question, state: _State, wanted: Bool[Array, ""]) -> tuple
         totals = jnp.append(state.leapt, jnp.where(jnp.isin(centres.key, centres.key[:, 0]), jnp.inf, totals))
         index, behind = totals.argmin(), totals.min() - jnp.nan_to_num(leading)
         # What is far behind has no weight itself, but a neighbour of it may.
-        near = (behind < constants.reach) & ~spent & (state.used < question.centres)
-        going = near | ((behind < 0) & (state.used < len(centres.key)))
+        wanted = (behind < constants.reach) & ~spent & (state.used < question.centres)
+        going = wanted | ((behind < 0) & (state.used < len(centres.key)))
         b = jnp.where(index == 0, state.leap, centres.topology(space, index - 1))
         return b, (behind < 0) & ((index > 0) | (state.used == 0)), going
 
@@ -224,7 +221,7 @@ def _fitted(question: Question, state: _State, wanted: Bool[Array, ""]) -> tuple
     # The further a rival is behind, the less its exact cost matters.
     slack = jnp.exp(jnp.where(rival & ~afresh, jnp.maximum(state.queue[column] - best, 0), 0))
     tolerance = jnp.minimum(slack * constants.tolerance, _LOOSEST)
-    fit = evidence(question, b, start, ceiling, (wanted & going) * _STEPS, tolerance)
+    fit = evidence(question, b, start, ceiling, going * _STEPS, tolerance)
     fit = select(
         (slot >= 0) & (fits.cost[slot] < fit.value),
         fit._replace(point=fits.point[slot], value=fits.cost[slot]),
@@ -270,26 +267,20 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     leading = ~(fit.value / old + question.prior(b) >= found.fit.value / old + question.prior(found.b))
     divisor = jnp.where(leading, question.divisor(checks), old)
 
-    descents = state.going * (1 + leading * jnp.where(state.used == 0, len(starts), 1))
-
     def descent(index: Int[Array, ""], carry: tuple[Descent, Descent]) -> tuple[Descent, Descent]:
         """The first stays at the centre, the second starts there, and the others at the other `starts`."""
         screen = model.by_topology(jnp.where(index == 0, fit.point, model.neutral(fit.point)))
         start = jnp.where(index < 2, b, space.nearest(starts[index - 1]))
-        end = descend(
-            space,
-            lambda b: screen(b) / divisor + question.prior(b),
-            start,
-            move=index > 0,
-            wanted=index < descents,
-        )
+        end = descend(space, lambda b: screen(b) / divisor + question.prior(b), start, move=index > 0)
         further = (index > 0) & (end.cost < carry[1].cost - MIN_GAIN)
         return select(index == 0, end, carry[0]), select(further, end, carry[1])
 
     moves = space.moves(b)
     none = Descent(b, jnp.full((), jnp.inf, float), jnp.zeros(moves.allowed.shape))
-    around, leap = jax.lax.fori_loop(0, descents, descent, (none, none))
-    prior = jnp.append(*space.costs(question.prior, moves, moves.allowed & state.going, state.going))
+    around, leap = jax.lax.fori_loop(
+        0, 1 + leading * jnp.where(state.used == 0, len(starts), 1), descent, (none, none)
+    )
+    prior = jnp.append(*space.costs(question.prior, moves, moves.allowed, jnp.array(True)))
     totals = jnp.append(fit.value / divisor + prior[0], around.neighbours)
     screened = jnp.where(jnp.isfinite(totals), (totals - prior) * divisor, jnp.inf)
     keys = _keys(space, moves)

@@ -5,7 +5,7 @@ the spanning tree, and opens another line on that loop. In a meshed search the l
 closed, which makes the move a removal, and the row's own entry toggles it.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,13 +16,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxtopo.costs import Objective, pinned_by
 from jaxtopo.grid import Grid
 from jaxtopo.physics.trees import open_lightest_lines
-from jaxtopo.solvers.ragged import while_loop
 from jaxtopo.support.arrays import checked, namespace, padded_size, to_jax
 
 # A gain below this is rounding error, and following it could go round in circles.
 MIN_GAIN = 1e-6
-
-_Priced: TypeAlias = tuple[Int[Array, ""], Float[Array, " 1+moves"]]
 
 
 class Moves(NamedTuple):
@@ -111,13 +108,11 @@ class Space(eqx.Module):
         asked = jnp.append(itself, wanted)
         (queue,) = jnp.nonzero(asked, size=len(asked))
 
-        def evaluate(carry: _Priced) -> _Priced:
-            index, costs = carry
+        def evaluate(index: Int[Array, ""], costs: Float[Array, " 1+moves"]) -> Float[Array, " 1+moves"]:
             value = objective(self.apply(moves, queue[index] - 1))
-            return index + 1, costs.at[queue[index]].set(jnp.where(jnp.isnan(value), jnp.inf, value))
+            return costs.at[queue[index]].set(jnp.where(jnp.isnan(value), jnp.inf, value))
 
-        count, none = asked.sum(), (jnp.zeros((), int), jnp.full(len(asked), jnp.inf, float))
-        costs = while_loop(lambda carry: carry[0] < count, evaluate, none)[1]
+        costs = jax.lax.fori_loop(0, asked.sum(), evaluate, jnp.full(len(asked), jnp.inf, float))
         return costs[0], costs[1:].reshape(wanted.shape)
 
 
@@ -130,24 +125,18 @@ class Descent(NamedTuple):
 
 
 def descend(
-    space: Space,
-    objective: Objective,
-    b: Float[Array, " lines"],
-    *,
-    move: bool | Array = True,
-    wanted: bool | Array = True,
+    space: Space, objective: Objective, b: Float[Array, " lines"], *, move: bool | Array = True
 ) -> Descent:
     """From `b`, take the best move of each loop in turn until no loop has a better one.
 
-    Without `move`, stay at `b` and only price its neighbours. Unless it is `wanted`, do nothing: under
-    `vmap` a member that has finished still comes here.
+    Without `move`, stay at `b` and only price its neighbours.
     """
     loops = max(len(space.loops), 1)
 
     def improve(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         (b, cost, neighbours), trip, idle = carry
         moves, row = space.moves(b), (jnp.arange(len(neighbours)) == trip % loops)[:, None]
-        own, costs = space.costs(objective, moves, moves.allowed & row & (idle < loops), (trip == 0) & wanted)
+        own, costs = space.costs(objective, moves, moves.allowed & row, trip == 0)
         options = jnp.append(jnp.minimum(own, cost), jnp.where(move, costs + MIN_GAIN, jnp.inf))
         best = options.argmin()
         cost = jnp.append(options[0], costs)[best]
@@ -156,9 +145,7 @@ def descend(
 
     never, zero = jnp.full((), jnp.inf, float), jnp.zeros((), dtype=int)
     start = Descent(b, never, jnp.full((len(space.loops), len(space.movable)), never))
-    return jax.lax.while_loop(
-        lambda carry: carry[2] < loops, improve, (start, zero, jnp.where(wanted, zero, loops))
-    )[0]
+    return jax.lax.while_loop(lambda carry: carry[2] < loops, improve, (start, zero, zero))[0]
 
 
 def search(

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtopo.costs import Objective
 from jaxtopo.solvers.constraints import Box
-from jaxtopo.solvers.ragged import while_loop
 from jaxtopo.solvers.solution import Solution, Status, Trace
 
 _RUNNING = -1
@@ -118,7 +117,7 @@ def iterate(
     status = jnp.where(constraint.is_feasible(len(start)), _RUNNING, Status.INFEASIBLE)
     zero = jnp.zeros((), dtype=int)
     rows = repeated(blank) if trace else None
-    end = while_loop(
+    end = jax.lax.while_loop(
         lambda carry: (carry.status == _RUNNING) & (carry.evaluations < max_evaluations),
         trip,
         _Carry(blank, blank.b, solver.init(problem, blank), status, zero, zero, zero, rows),

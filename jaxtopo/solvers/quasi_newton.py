@@ -10,7 +10,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtopo.solvers.loop import select
-from jaxtopo.solvers.ragged import while_loop
 
 Function: TypeAlias = Callable[[Float[Array, " n"]], Float[Array, ""]]
 
@@ -70,7 +69,7 @@ def quasi_newton(
 
     never, zeros = jnp.full((), jnp.inf, float), jnp.zeros((_PAIRS, len(start)))
     first = _State(start, never, curvature, zeros[0], zeros[0], (zeros, zeros), never, jnp.zeros((), int))
-    last = while_loop(unfinished, trip, first)
+    last = jax.lax.while_loop(unfinished, trip, first)
     return Minimum(last.point, last.value, last.curvature, (last.gain <= tolerance) & (last.value < never))
 
 
