@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.records import SPARES, chances, odds_open, records_prior
@@ -104,7 +104,7 @@ class Solution:
 
     def at(self, point: Float[np.ndarray, " parameters"]) -> "Solution":
         """The same topology at other parameters."""
-        return replace(self, problem=self.problem.at(point))
+        return replace(self, problem=self.problem.at(cast(Array, point)))
 
     def by_line(self, values: Float[np.ndarray, "*batch links"]) -> Float[np.ndarray, "*batch lines"]:
         """Those of the grid's lines, of which joined ones share the doubt. One for those without a link."""
