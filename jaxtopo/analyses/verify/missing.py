@@ -113,6 +113,12 @@ def with_spares(pool: Pooled, pairs: _Ends) -> Pooled:
 
 def _usual(network: LinearGrid) -> complex:
     """The median line's impedance, which a spare is guessed to have."""
-    lines = network.impedance[network.kind == Kind.LINE, :2].sum(axis=1).diagonal(axis1=1, axis2=2).ravel()
+    # Where every line was joined to a transformer, those stand in.
+    lines = (
+        network.impedance[network.kind == network.kind.min(), :2]
+        .sum(axis=1)
+        .diagonal(axis1=1, axis2=2)
+        .ravel()
+    )
     lines = lines[lines != 0]
     return complex(lines[np.argsort(np.abs(lines))[len(lines) // 2]])
