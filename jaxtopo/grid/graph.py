@@ -37,20 +37,20 @@ class Graph:
     @cached_property
     def loops(self) -> Float[np.ndarray, "lines loops"]:
         """The fundamental loops C, with entries 0 and ±1. Each is a circulation: AᵀC = 0."""
-
-        def below(end: Int[np.ndarray, " loops"]) -> Float[np.ndarray, "nodes loops"]:
-            node = self.node[end]
-            return 1.0 * ((np.arange(len(self.bus))[:, None] <= node) & (node < self.subtree_end[:, None]))
-
         loops = np.zeros((len(self.tail), len(self.chords)))
         loops[self.chords, np.arange(len(self.chords))] = 1
-        loops[self.tree_line] = below(self.head[self.chords]) - below(self.tail[self.chords])
+        loops[self.tree_line] = 1.0 * self.holds(self.head[self.chords]) - self.holds(self.tail[self.chords])
         return loops
 
     @property
     def parent(self) -> Int[np.ndarray, " nodes"]:
         """Each node's parent on the reference tree."""
         return self.node[self.head[self.tree_line]]
+
+    def holds(self, buses: Int[np.ndarray, " some"]) -> Bool[np.ndarray, "nodes some"]:
+        """Whether each node's subtree has each of these buses."""
+        node = self.node[buses]
+        return (np.arange(len(self.bus))[:, None] <= node) & (node < self.subtree_end[:, None])
 
     def fed_by(self, lines: Bool[np.ndarray, " lines"]) -> Bool[np.ndarray, " buses"]:
         """The buses in the subtrees at the tails of these lines."""

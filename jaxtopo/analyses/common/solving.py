@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.records import SPARES, chances, odds_open, records_prior
-from jaxtopo.grid.graph import build_graph
+from jaxtopo.grid.graph import Graph, build_graph
 from jaxtopo.inference.exploration import CENTRES, Question
 from jaxtopo.inference.posterior import solved
 from jaxtopo.inference.search import Space
@@ -90,6 +90,17 @@ class Solution:
     def closed(self) -> Bool[np.ndarray, " lines"]:
         """The best topology, among the grid's own lines."""
         return self.by_line(self.b) > 0
+
+    @property
+    def closed_links(self) -> Bool[np.ndarray, " links"]:
+        """The best topology, among the network's links without the padding."""
+        return self.b[: len(self.network.line)] > 0
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The network, with the best topology for its reference tree."""
+        network = self.network
+        return build_graph(np.arange(len(network.bus)) == network.root, network.ends, self.closed_links)
 
     @property
     def temperature(self) -> float:

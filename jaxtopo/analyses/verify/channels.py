@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 
 from jaxtopo.analyses.common.solving import Solution
 from jaxtopo.analyses.verify.assignment import Assignment, MeterRecords
-from jaxtopo.grid.graph import build_graph
 from jaxtopo.likelihoods.field.parameters import BY_CUSTOMER
 
 _ORDERS = np.array([*permutations(range(3))])
@@ -36,8 +35,9 @@ def reordered(records: MeterRecords, assignment: Assignment, solution: Solution)
 def in_order(
     records: MeterRecords, assignment: Assignment, solution: Solution
 ) -> Float[np.ndarray, " meters"]:
-    """The probability that each meter has not another phase together with other sites."""
-    groups = [sites for sites in _groups(assignment, solution) if len(sites) > 1]
+    """The probability that each meter has not another phase together with other sites; one unless checked."""
+    groups = _groups(assignment, solution) if "phases" in records.check else []
+    groups = [sites for sites in groups if len(sites) > 1]
     meters, against = np.arange(len(assignment.bus)), np.zeros(len(assignment.bus))
     log_odds = _log_odds(records, assignment, _even(solution, groups), groups, meters) if groups else ()
     for sites, own in zip(groups, log_odds, strict=True):
@@ -84,14 +84,12 @@ def _groups(assignment: Assignment, solution: Solution) -> list[Int[np.ndarray, 
     """A site is a bus with just three meters, on different connections of one kind."""
     if not solution.pool.size:
         return []
-    network, pool, phase = solution.network, solution.pool, assignment.phase
+    pool, phase = solution.pool, assignment.phase
     usable = solution.study.metered & ~assignment.aside & pool.alone[: len(phase)]
     meters = (np.flatnonzero(usable & (assignment.bus == bus)) for bus in np.unique(assignment.bus))
     kinds = ["a", "b", "c"], ["ab", "bc", "ca"]
     sites = np.array([one[phase[one].argsort()] for one in meters if sorted(phase[one]) in kinds], dtype=int)
-    sites, root = sites.reshape(-1, 3), np.arange(len(network.bus)) == network.root
-    graph = build_graph(root, network.ends, solution.b[: len(network.line)] > 0)
-    node = graph.node[pool.layout.customers.bus[pool.column[sites[:, 0]]]]
-    beyond = (node >= np.arange(len(graph.bus))[:, None]) & (node < graph.subtree_end[:, None])
+    sites = sites.reshape(-1, 3)
+    beyond = solution.graph.holds(pool.layout.customers.bus[pool.column[sites[:, 0]]])
     chosen = {tuple(row) for row in np.vstack([beyond, np.eye(len(sites), dtype=bool)]).tolist() if any(row)}
     return [sites[np.array(row)] for row in sorted(chosen)]

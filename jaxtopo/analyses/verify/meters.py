@@ -61,7 +61,7 @@ def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFr
                 if records.phased
                 else meter.phase
             )
-        chance *= judgement.in_order[index] if "phases" in check else 1
+        chance *= judgement.in_order[index]
         chance /= 1 + (misfit[index] > 1)
         branch = branch if branch and branch.line in turned else None
         recorded = stated.get(meter.name, meter.phase) if "phases" in check else meter.phase

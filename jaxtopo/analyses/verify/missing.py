@@ -11,7 +11,6 @@ from jaxtopo.analyses.common.records import SPARES, chances, odds_open
 from jaxtopo.analyses.common.solving import Solution, solve
 from jaxtopo.analyses.verify.transfers import transfer_costs
 from jaxtopo.constants import DECISIVE
-from jaxtopo.grid.graph import build_graph
 from jaxtopo.likelihoods.field.pooling import Pooled
 from jaxtopo.physics.linear import Kind, LinearGrid
 
@@ -38,8 +37,9 @@ def with_missing_lines(solution: Solution, dense: Solution) -> tuple[Solution, F
     """
     study, constants = solution.study, solution.study.constants
     replaced, loops = np.zeros(study.grid.n_lines), int(solution.question.space.max_loops)
-    if dense.pool.size and len(ends := ranked_ends(dense, solution.network.bus)):
-        apart = hops(dense.network, dense.b[: len(dense.network.line)] > 0)
+    if dense.pool.size and len(
+        ends := _ranked_ends(dense, solution.network.bus, apart := hops(dense.network, dense.closed_links))
+    ):
 
         def searched(ends: _Ends, *, glance: bool) -> Solution:
             pool = with_spares(solution.pool, dense.network.bus[ends])
@@ -59,13 +59,13 @@ def with_missing_lines(solution: Solution, dense: Solution) -> tuple[Solution, F
     return solution, replaced + constants.missing_line * constants.unfound * odds / (odds.sum() or 1)
 
 
-def ranked_ends(solution: Solution, among: Int[np.ndarray, " buses"]) -> _Ends:
+def _ranked_ends(solution: Solution, among: Int[np.ndarray, " buses"], apart: _Hops) -> _Ends:
     """Pairs of buses that are `among` those of the grid, by the cost of a transfer between them.
 
     Fitted parameters can mimic a missing line, and at the first guess any new line can mimic a wrong length.
     So the transfers are priced halfway between.
     """
-    if not len(transfers := _transfers(solution, among)):
+    if not len(transfers := _transfers(solution, among, apart)):
         return transfers[:, 1:]
     halfway = solution.at(np.asarray(solution.problem.parameters.vector()) / 2)
     return transfers[transfer_costs(halfway, transfers, _usual(solution.network)).argsort(), 1:]
@@ -84,21 +84,21 @@ def _spread(ends: _Ends, apart: _Hops, least: int) -> _Ends:
     return np.array(chosen)
 
 
-def _transfers(solution: Solution, among: Int[np.ndarray, " buses"]) -> Int[np.ndarray, "some 3"]:
+def _transfers(
+    solution: Solution, among: Int[np.ndarray, " buses"], apart: _Hops
+) -> Int[np.ndarray, "some 3"]:
     """As `transfer_costs` takes them, between buses of one voltage that have the phases needed."""
-    network, buses = solution.network, np.arange(len(solution.network.bus))
-    closed = solution.b[: len(network.line)] > 0
-    graph, apart = build_graph(buses == network.root, network.ends, closed), hops(network, closed)
+    network, graph, buses = solution.network, solution.graph, np.arange(len(apart))
     real = np.isin(network.bus, among[among >= 0]) & ~np.isin(
         buses, network.ends[network.kind == Kind.SECONDARY, 0]
     )
     kv, found = solution.study.grid.bus_values("kv")[network.bus], [np.zeros((0, 3), dtype=int)]
     allowed = np.outer(real, real) & (apart >= _APART) & np.isclose(kv[:, None], kv, rtol=0.1)
-    for node in np.flatnonzero(chances(solution.study, network)[graph.tree_line] < 1):
-        beyond = np.isin(buses, graph.bus[node : graph.subtree_end[node]])
+    doubtful = chances(solution.study, network)[graph.tree_line] < 1
+    for link, beyond in zip(graph.tree_line[doubtful], graph.holds(buses)[doubtful], strict=True):
         able = (network.present >= network.present[beyond].any(axis=0)).all(axis=1)
         pairs = np.argwhere(allowed & np.outer(able & beyond, able & ~beyond))
-        found.append(np.insert(pairs, 0, graph.tree_line[node], axis=1))
+        found.append(np.insert(pairs, 0, link, axis=1))
     most = _WORK // (solution.problem.window.metered.sum() * network.phases)
     return np.random.default_rng(0).permutation(np.vstack(found))[:most]
 
