@@ -34,6 +34,11 @@ class Assignment(NamedTuple):
     aside: Bool[np.ndarray, " meters"]
     branches: Mapping[int, str]
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """What is equal for equal ones."""
+        return *(tuple(part.tolist()) for part in self[:3]), *sorted(self.branches.items())
+
 
 class MeterRecords:
     """The meters of a study as they are filed.

@@ -18,7 +18,7 @@ _ORDERS = np.array([*permutations(range(3))])
 
 
 def reordered(records: MeterRecords, assignment: Assignment, solution: Solution) -> Assignment:
-    """With the likeliest orders; the same object if it has those."""
+    """With the likeliest orders."""
     if not (groups := _groups(assignment, solution)):
         return assignment
     solution = _even(solution, groups)
@@ -28,8 +28,7 @@ def reordered(records: MeterRecords, assignment: Assignment, solution: Solution)
     while (gains := _log_odds(records, assignment, solution, groups, place)).max() > 1:
         group, order = np.unravel_index(gains.argmax(), gains.shape)
         place[groups[group]] = place[groups[group][:, _ORDERS[order]]]
-    phase = assignment.phase[place.argsort()]
-    return assignment if (phase == assignment.phase).all() else assignment._replace(phase=phase)
+    return assignment._replace(phase=assignment.phase[place.argsort()])
 
 
 def in_order(

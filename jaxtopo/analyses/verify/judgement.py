@@ -78,9 +78,11 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
             break
         study, switchings = study.within(row), (*switchings, row + sum(switchings[-1:]))
 
-    solution, assignment, shuffled = first, records.filed, False
+    # No assignment is searched twice, or meters could go round in circles.
+    solution, assignment, shuffled, searched = first, records.filed, False, {records.filed.key}
     for turn in range(_TURNS):
-        while (ordered := reordered(records, assignment, solution)) is not assignment:
+        while (ordered := reordered(records, assignment, solution)).key not in searched:
+            searched.add(ordered.key)
             if not (tried := _lines(records, ordered, series)).evidence < solution.evidence:
                 break
             solution, assignment = tried, ordered
@@ -90,8 +92,9 @@ def judge(study: Study, check: Collection[Check] = ()) -> Judgement:
         better = _improved(records, assignment, meters | hints, branches)
         if shuffled := records.moved(better)[1].sum() > max(study.constants.widespread * len(meters), 2):
             solution, assignment = first, records.filed
-        if shuffled or better is assignment or turn == _TURNS - 1:
+        if shuffled or better.key in searched or turn == _TURNS - 1:
             break
+        searched.add(better.key)
         solution, assignment = _lines(records, better, series), better
 
     dense = solution if solution.pool.size else _fixed(records, assignment, series, solution.closed, None)
@@ -203,7 +206,7 @@ def _parts(
 def _improved(
     records: MeterRecords, assignment: Assignment, meters: dict[int, Places], branches: dict[int, Places]
 ) -> Assignment:
-    """With every branch and meter moved that is more likely elsewhere than not; the same object if none is.
+    """With every branch and meter moved that is more likely elsewhere than not.
 
     The meters of a branch that moves wait for the next turn, as they were judged on its old phase.
     """
@@ -230,10 +233,9 @@ def _improved(
             bus[meter], phase[meter] = (
                 (records.filed.bus[meter], records.filed.phase[meter]) if there < 0 else (there, likeliest)
             )
-    same = all(np.array_equal(*pair) for pair in zip((bus, phase, aside), assignment[:3], strict=True))
     turned = {
         branch.line: turned[branch.line]
         for branch in records.branches
         if turned.get(branch.line, branch.phase) != branch.phase
     }
-    return assignment if same and not waiting else Assignment(bus, phase, aside, turned)
+    return Assignment(bus, phase, aside, turned)

@@ -11,6 +11,7 @@ from jaxtopo.analyses.verify.judgement import Judgement
 from jaxtopo.analyses.verify.reach import lines_near
 from jaxtopo.analyses.verify.report import Alternative, MissingLine
 from jaxtopo.constants import DECISIVE
+from jaxtopo.grid.graph import build_graph
 from jaxtopo.physics.linear import Kind
 
 _LEAST_ALTERNATIVE = 0.001
@@ -64,6 +65,12 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     probability = probability * (1 - judgement.replaced).clip(0)
     probability = np.where(
         withheld, prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR), np.where(blind, prior, probability)
+    )
+    # An error of the model is taken for a missing line about as often as a real one is found.
+    tree = np.isin(np.arange(grid.n_lines), build_graph(grid.source, grid.ends, closed).tree_line)
+    probability, withheld = (
+        np.where(given_way := lacking & tree & ~closed, 0.5, probability),
+        withheld | given_way,
     )
     topologies = np.asarray(found.topologies)
     alike = (topologies[:, spares] == topologies[0, spares]).all(axis=1)
