@@ -12,8 +12,7 @@ import pandas as pd
 
 import jaxtopo as jt
 from jaxtopo import constants
-from jaxtopo.analyses.common.window import latest_readings
-from jaxtopo.analyses.verify.workflow import verified
+from jaxtopo.analyses.verify import Settings, verify_records
 from jaxtopo.constants import CONSTANTS, TUNED
 from jaxtopo.io.inputs import Records
 from jaxtopo.scoring.cases import case_folders
@@ -84,10 +83,9 @@ def with_values(source: str, values: dict[str, float]) -> str:
 
 def _verify(changes: dict[str, Any], files: jt.CaseFiles) -> dict[str, Any]:
     records = Records(files.grid, files.meter_table, files.options, any_phase=bool(files.check))
-    data, changed = latest_readings(records.readings(files.readings)), CONSTANTS._replace(**changes)
     check: Any = files.check
-    found = verified(records, data, None, switches_only=files.switches_only, check=check, constants=changed)
-    return found.to_dict()
+    settings = Settings(files.switches_only, check=check, constants=CONSTANTS._replace(**changes))
+    return verify_records(records, files.readings, None, settings).to_dict()
 
 
 if __name__ == "__main__":

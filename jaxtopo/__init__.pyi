@@ -8,11 +8,12 @@ from .analyses.track import Tracker as Tracker
 from .analyses.track import Tracking as Tracking
 from .analyses.track import track as track
 from .analyses.verify import Verification as Verification
-from .analyses.verify import verify as verify
+from .analyses.verify.report import Network as Network
 from .case import Case as Case
 from .case import Estimate as Estimate
 from .costs import Cost as Cost
 from .errors import InputError as InputError
+from .fleet import verify as verify
 from .gradcheck import check_objective as check_objective
 from .grid import Bus as Bus
 from .grid import Grid as Grid

@@ -24,6 +24,7 @@ _OHM_MM2_PER_KM = {"al": 30.5, "cu": 18.4}
 _REACTANCE = 0.08
 _SERVICE_MM2, _MAIN_MM2 = 25, 95
 _USUAL_KWH = 1900
+TRANSFORMER = "conns=[delta wye] kvs=[20 0.4] kvas=[630 630] xhl=3.87 %loadloss=1"
 
 
 def australian(half: Half, number: int, rng: np.random.Generator) -> list[str]:
@@ -49,7 +50,7 @@ def australian(half: Half, number: int, rng: np.random.Generator) -> list[str]:
             place = f"phases={_property(line, 'phases')} bus1={bus} kv={kv}"
         script[script.index(line)] = f"New {name} {place} kw=1 kvar=0.3"
     # The only open switches, in one network, cut most of its customers off.
-    return [*(line.replace("enabled=n", "enabled=y") for line in script), *_ties(_mains(script), rng)]
+    return [*(line.replace("enabled=n", "enabled=y") for line in script), *_ties(mains_of(script), rng)]
 
 
 @cache
@@ -58,7 +59,7 @@ def _australian_networks() -> list[Path]:
     folders = sorted(path for path in required("low-voltage/csiro").iterdir() if path.is_dir())
     scripts = {folder: list(inlined(folder / "Master.dss")) for folder in folders}
     mains = {
-        folder: _mains(script)
+        folder: mains_of(script)
         for folder, script in scripts.items()
         if sum(line.lower().startswith("new load.") for line in script) >= _LEAST_LOADS
     }
@@ -68,22 +69,23 @@ def _australian_networks() -> list[Path]:
 
 def spanish(half: Half, number: int, rng: np.random.Generator) -> list[str]:
     """The half's transformers in turn, each with two of its feeders."""
-    transformers = list(_spanish_feeders().values())[HALVES.index(half) :: 2]
+    transformers = list(spanish_feeders().values())[HALVES.index(half) :: 2]
     feeders = transformers[number % len(transformers)]
     pairs = list(combinations([feeder for feeder in feeders if feeder["customers"]], 2))
     sizes = np.array([sum(len(feeder["customers"]) for feeder in pair) for pair in pairs])
     excess = np.abs(sizes - sizes.clip(*_CUSTOMERS))
     script = [
         "New Circuit.street basekv=20 bus1=mv pu=1.02 mvasc3=100 mvasc1=100",
-        "New Transformer.t buses=[mv bar] conns=[delta wye] kvs=[20 0.4] kvas=[630 630] xhl=3.87 %loadloss=1",
+        f"New Transformer.t buses=[mv bar] {TRANSFORMER}",
     ]
     for letter, feeder in zip("ab", pairs[rng.choice(np.flatnonzero(excess == excess.min()))], strict=True):
-        script += _spanish_commands(letter, feeder)
-    return [*script, "Set voltagebases=[20 0.4]", "Calcvoltagebases", *_ties(_mains(script), rng)]
+        script += spanish_commands(letter, feeder)
+    return [*script, "Set voltagebases=[20 0.4]", "Calcvoltagebases", *_ties(mains_of(script), rng)]
 
 
 @cache
-def _spanish_feeders() -> dict[str, list[dict[str, Any]]]:
+def spanish_feeders() -> dict[str, list[dict[str, Any]]]:
+    """By transformer."""
     found = defaultdict(list)
     for path in sorted(required("low-voltage/spain").glob("*_branches.json")):
         devices = json.loads(path.with_name(path.name.replace("branches", "devices")).read_text())
@@ -92,9 +94,11 @@ def _spanish_feeders() -> dict[str, list[dict[str, Any]]]:
     return found
 
 
-def _spanish_commands(letter: str, feeder: dict[str, Any]) -> Iterator[str]:
+def spanish_commands(letter: str, feeder: dict[str, Any], busbar: str = "bar") -> Iterator[str]:
+    """Those of one feeder, whose names start with `letter`."""
+
     def bus(number: int) -> str:
-        return f"{letter}{number}" if number else "bar"
+        return f"{letter}{number}" if number else busbar
 
     for branch in feeder["branches"]:
         ends = f"bus1={bus(branch['upBusId'])} bus2={bus(branch['downBusId'])}"
@@ -123,7 +127,7 @@ def _cable(phase: float, neutral: float, metres: float, phases: int = 3) -> str:
     return f"phases={phases} {positive} {zero} length={metres / 1000:.5f}"
 
 
-def _mains(script: list[str]) -> nx.Graph:
+def mains_of(script: list[str]) -> nx.Graph:
     """The lines on all three phases; or if those are few, on the commonest pair, named as its `nodes`."""
     by_nodes = defaultdict(list)
     for line in (line for line in script if line.lower().startswith("new line.")):
@@ -135,16 +139,20 @@ def _mains(script: list[str]) -> nx.Graph:
 
 
 def _ties(mains: nx.Graph, rng: np.random.Generator) -> Iterator[str]:
+    return open_ties(tie_properties(mains, _TIES, rng))
+
+
+def tie_properties(mains: nx.Graph, count: int, rng: np.random.Generator) -> Iterator[str]:
     """Ties between ends of branches, each of which closes a loop of some length."""
     hops = dict(nx.all_pairs_shortest_path_length(mains))
     ends = [bus for bus, degree in mains.degree if degree == 1]
     pairs = [(one, other) for one, other in combinations(ends, 2) if other in hops[one]]
-    least = min(_LEAST_LOOP, max(hops[one][other] for one, other in pairs))
+    least = min(_LEAST_LOOP, max((hops[one][other] for one, other in pairs), default=0))
     pairs = [(one, other) for one, other in pairs if hops[one][other] >= least]
-    chosen = (pairs[index] for index in rng.permutation(len(pairs))[:_TIES])
+    chosen = (pairs[index] for index in rng.permutation(len(pairs))[:count])
     phases = len(mains.graph["nodes"])
     nodes = "".join(f".{node}" for node in mains.graph["nodes"]) * (phases < 3)
-    return open_ties(
+    return (
         f"bus1={a}{nodes} bus2={b}{nodes} {_cable(*conductors(''), rng.uniform(*_TIE_METRES), phases)}"
         for a, b in chosen
     )

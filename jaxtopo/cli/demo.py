@@ -44,7 +44,7 @@ class Demo:
         check_outputs((), (page, is_page))
         tell("progress", "simulating eight hours of smart meters; the first time takes up to a minute in all")
 
-        from jaxtopo.analyses.verify import verify
+        from jaxtopo.fleet import verify
         from jaxtopo.grid import feeder
         from jaxtopo.startup import start_up
 

@@ -24,9 +24,10 @@ class InputFlags:
 
     grid: Annotated[Positional[str], arg(metavar="GRID")]
     """ieee37, ieee123, a folder with buses.csv and lines.csv, or a model from OpenDSS, pandapower,
-    power-grid-model, MATPOWER or CGMES."""
+    power-grid-model, MATPOWER or CGMES; or a folder of such models."""
     readings: Annotated[Positional[Path], arg(metavar="READINGS")]
-    """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage."""
+    """Voltages as CSV, Parquet or xlsx: a column for each meter or bus, or rows of time, name and voltage.
+    verify also takes a folder of such files, or a pattern in quotes."""
     meter_table: OptionalFile = None
     """Where the meters hang: columns meter, bus and phase. Without it, readings are named by bus or load."""
     loads: OptionalFile = None

@@ -79,7 +79,7 @@ def only_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[int, int, str], None]]:
+def progress_display(first: str = "starting") -> Iterator[Callable[[int, int, str], None]]:
     """A function of (done, total, activity) for a bar on a terminal, or a line now and then in a log."""
     console = _console(stderr=True)
     if not console.is_interactive:
@@ -92,7 +92,7 @@ def progress_display() -> Iterator[Callable[[int, int, str], None]]:
         TextColumn("{task.description}", markup=False),
     )
     with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task("starting", total=None)
+        task = bar.add_task(first, total=None)
         yield lambda done, total, activity: bar.update(
             task, completed=done, total=total, description=printable(activity)
         )

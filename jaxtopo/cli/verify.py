@@ -1,17 +1,19 @@
 """`jaxtopo verify`."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import TYPE_CHECKING, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from rich.console import RenderableType
 from rich.text import Text
-from tyro.conf import OmitArgPrefixes
+from tyro.conf import OmitArgPrefixes, arg
 
 from jaxtopo.cli.inputs import InputFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
-from jaxtopo.cli.terminal import Report, activity, table_of
+from jaxtopo.cli.terminal import Report, activity, progress_display, table_of
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import has_columns, is_figure, is_page, together
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_UNDETERMINED = 12
 _MOST_ALTERNATIVES = 3
 _MOST_METERS = 40
+_MOST_NOTES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,19 +42,34 @@ class Verify(InputFlags):
     """Also find each meter's true phase, its true bus or transformer, or both."""
     corrected: OptionalFile = None
     """With --check, write a copy of the meter table with the cells corrected that differ."""
+    corrected_grid: Annotated[Path | None, arg(metavar="PATH")] = None
+    """Write the grid with the lines corrected that differ: a folder of tables, a .json for pandapower, or a
+    .dss to run after OpenDSS's master."""
     plot: OptionalFile = None
     """Draw the map of the feeder to this .png, .svg or .pdf."""
     csv: OptionalFile = None
     """Write every line's verdict to this file."""
     report: OptionalFile = None
     """Write one HTML page with the findings, a map and the evidence."""
+    out: Annotated[Path | None, arg(metavar="DIR")] = None
+    """Keep each network's answer here, and write the ranked findings. The same command then does only what
+    is unfinished or has changed."""
+    workers: Annotated[int | None, arg(metavar="N")] = None
+    """How many networks are verified at once; by default one for each core."""
+    scheduler: Annotated[str | None, arg(metavar="ADDRESS")] = None
+    """Verify the networks on the Dask cluster that has this scheduler."""
+    timeout: Annotated[float, arg(metavar="SECONDS")] = 1800.0
+    """Give up one of several networks after so long."""
     json: bool = False
     """Print one JSON object in place of the table."""
     tables: OmitArgPrefixes[TableOptions] = INFER
 
     def run(self) -> Report:
-        from jaxtopo.analyses.verify import verify
+        from jaxtopo.analyses.verify import Settings
         from jaxtopo.analyses.verify.report import COLUMNS, NOT_SAVED, receipt_of
+        from jaxtopo.fleet.driver import Fleet
+        from jaxtopo.fleet.running import Effort
+        from jaxtopo.io.grids.corrected import require_place
         from jaxtopo.startup import start_up
 
         if self.corrected and not self.check:
@@ -64,30 +82,61 @@ class Verify(InputFlags):
             (self.report, is_page),
             (self.plot, is_figure),
         )
-        with activity("compiling and searching"):
-            result = verify(
-                self.grid,
-                self.readings,
-                loads=self.loads,
-                meter_table=self.meter_table,
-                switches_only=self.switches_only,
-                topology=self.topology,
-                check=self.check,
-                options=self.tables,
+        with activity("reading the grid"):
+            settings = Settings.of(self.switches_only, self.topology, self.check)
+            fleet = Fleet(self.grid, self.meter_table, settings, self.tables)
+        if self.corrected_grid:
+            require_place(fleet.records.imported, self.corrected_grid, self.inputs)
+        with progress_display("compiling and searching") as progress:
+            effort = Effort(self.out, self.workers, self.scheduler, self.timeout, progress)
+            result = fleet.verify(self.readings, self.loads, effort)
+        with together(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            for path, save in (
+                (self.corrected, result.save_meter_table),
+                (self.corrected_grid, result.save_grid),
+            ):
+                if path and result.correctable:
+                    save(path)
+                elif path:
+                    warnings.warn(f"{path}: {NOT_SAVED}", stacklevel=1)
+            result = replace(
+                result, warnings=(*result.warnings, *(printable(f"{one.message}.") for one in caught))
             )
-        if self.corrected and result.fit == "poor":
-            result = replace(result, warnings=(*result.warnings, f"{self.corrected}: {NOT_SAVED}."))
-        with together():
             if self.csv:
                 result.to_csv(self.csv)
-            if self.corrected and result.fit == "good":
-                result.save_meter_table(self.corrected)
             if self.plot:
                 result.plot(self.plot)
             if self.report:
                 with activity("writing the report"):
                     result.to_html(self.report)
-        return Report(result.to_dict(), list(display(result)), result.warnings)
+        shown = display_many(result, self.out) if result.networks[1:] else display(result)
+        return Report(result.to_dict(), list(shown), result.warnings)
+
+
+def display_many(result: "Verification", out: Path | None) -> Iterator[RenderableType]:
+    """The top of the worklist."""
+    yield Text(" ".join(result.overview), style="bold")
+    if len(work := result.worklist):
+        rows = (
+            (
+                str(row.rank),
+                row.network,
+                row.name,
+                row.recorded,
+                row.found,
+                chance(row.probability),
+                str(row.customers),
+            )
+            for row in work.head(_MOST_METERS).itertuples()
+        )
+        headers = ("rank", "network", "check", "recorded", "found", "probability", "customers")
+        yield table_of(headers, rows, right=("rank", "probability", "customers"))
+    yield f"All findings, and every verdict, are in {out}." if out else "--out or --json lists every finding."
+    for warning in result.warnings[:_MOST_NOTES]:
+        yield f"Note: {warning}"
+    if result.warnings[_MOST_NOTES:]:
+        yield "There are more notes in --report, --out and --json."
 
 
 def display(result: "Verification") -> Iterator[RenderableType]:

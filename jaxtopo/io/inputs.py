@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid import Grid
+from jaxtopo.grid.wiring import PHASES
+from jaxtopo.io.description import name_of
 from jaxtopo.io.grids import GridSource, ImportedGrid, import_grid
 from jaxtopo.io.meters import (
     LoadData,
@@ -18,8 +21,10 @@ from jaxtopo.io.meters import (
     import_meter_table,
     import_readings,
 )
+from jaxtopo.io.meters.names.selection import Selection
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.tables import Source
+from jaxtopo.io.output import paths_of
+from jaxtopo.io.tables import Source, Table
 from jaxtopo.measurements.meter import Meter
 
 if TYPE_CHECKING:
@@ -27,7 +32,12 @@ if TYPE_CHECKING:
 
 
 class Records:
-    """What the utility has on file: the grid, and where its meters hang."""
+    """What the utility has on file: the grid, and where its meters hang.
+
+    Attributes:
+        names: What a report calls the two.
+        paths: The files and folders that were read.
+    """
 
     def __init__(
         self,
@@ -36,13 +46,21 @@ class Records:
         options: TableOptions,
         *,
         any_phase: bool = False,
+        refused: list[InputError] | None = None,
     ) -> None:
         self.imported = grid if isinstance(grid, ImportedGrid) else import_grid(grid, options=options)
-        self._options, self._dead = options, [bus.name for bus in self.imported.dead_buses]
+        self.options, self._dead = options, [bus.name for bus in self.imported.dead_buses]
+        self.names = name_of(grid), None if meter_table is None else name_of(meter_table)
+        self.paths = (*paths_of(grid, meter_table), *self.imported.origin.paths)
         self.meter_table: MeterTable | None = None
         if meter_table is not None:
             self.meter_table = import_meter_table(
-                meter_table, self.imported.grid, options, ignore_buses=self._dead, any_phase=any_phase
+                meter_table,
+                self.imported.grid,
+                options,
+                ignore_buses=self._dead,
+                any_phase=any_phase,
+                refused=refused,
             )
             self.imported = replace(self.imported, grid=self.meter_table.grid or self.imported.grid)
 
@@ -51,8 +69,34 @@ class Records:
         """What was assumed or dropped in reading the two."""
         return self.imported.notes + (self.meter_table.notes if self.meter_table else ())
 
+    def part(self, grid: Grid, meters: Sequence[Meter]) -> "Records":
+        """Those of a part of the grid, with some of the table's meters; without the notes and the files."""
+        volts, table = self.imported.volts, self.meter_table
+        part = Records(
+            ImportedGrid(grid, volts={bus: volts[bus] for bus in grid.bus_names if bus in volts}),
+            None,
+            self.options,
+        )
+        part.names = self.names
+        if table:
+            labels = ((meter.name, label) for meter in meters for label in PHASES)
+            part.meter_table = MeterTable(
+                tuple(meters),
+                channels={key: table.channels[key] for key in labels if key in table.channels},
+                lacking={one.name: table.lacking[one.name] for one in meters if one.name in table.lacking},
+            )
+        return part
+
+    def selection(self, table_name: str, notes: list[str]) -> Selection:
+        """What matches the names of a table of readings or loads."""
+        return Selection(self.imported.grid, self._dead, self.meter_table, table_name, notes)
+
     def readings(
-        self, source: "Source | Readings", *, continuing: bool = False, known_minutes: float | None = None
+        self,
+        source: "Source | Table | Readings",
+        *,
+        continuing: bool = False,
+        known_minutes: float | None = None,
     ) -> MeterData:
         """The readings of these meters. The other arguments are those of `import_readings`."""
         # Readings are told by what they have, since importing their class would import JAX.
@@ -61,7 +105,7 @@ class Records:
         return import_readings(
             source,
             self.imported.grid,
-            self._options,
+            self.options,
             ignore_buses=self._dead,
             base_volts=self.imported.volts,
             meter_table=self.meter_table,
@@ -87,10 +131,10 @@ class Records:
             np.arange(len(voltage)), None, voltage[:, used], p_kw, q_kvar, (), tuple(compress(meters, used))
         )
 
-    def loads(self, source: Source) -> LoadData:
+    def loads(self, source: Source | Table) -> LoadData:
         """The loads of these buses."""
         return import_loads(
-            source, self.imported.grid, self._options, ignore_buses=self._dead, meter_table=self.meter_table
+            source, self.imported.grid, self.options, ignore_buses=self._dead, meter_table=self.meter_table
         )
 
 

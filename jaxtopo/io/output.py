@@ -12,10 +12,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxtopo.errors import InputError
 from jaxtopo.io.staging import naming, remove, require_writable, together, whole_file
+from jaxtopo.support.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,6 +151,32 @@ def write_json(path: Path, content: Mapping[str, object], indent: int | None = 1
     """Write an object with `whole_file`, into a folder that the caller knows to be ours."""
     with whole_file(path) as temporary:
         temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_json(path: Path) -> Any:
+    """What `write_json` wrote, or None if it is missing or damaged."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def claim_folder(header: Path, kind: str, version: int, content: str, command: str) -> None:
+    """Write the header of a folder of answers, or raise unless it is there. `content` is where those go."""
+    if not header.exists():
+        if (header.parent / content).exists():
+            raise InputError(
+                printable(f'{header.parent}: it holds "{content}" but no {header.name}; choose another')
+            )
+        write_json(header, {"format": kind, "version": version})
+    match read_json(header):
+        case {"format": name, "version": int(found)} if name == kind:
+            if found > version:
+                raise InputError(printable(f"{header}: it is from a newer jaxtopo; upgrade to read it"))
+        case _:
+            raise InputError(
+                printable(f"{header}: it is damaged, or not from {command}; choose another folder")
+            )
 
 
 def write_csv(frame: "pd.DataFrame", path: str | Path, *, float_format: str | None = None) -> None:

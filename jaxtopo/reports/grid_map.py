@@ -16,6 +16,8 @@ from jaxtopo.reports.plots.layout import lay_out
 
 # Beyond this many lines, a dot for each bus would be a blur, and slow.
 _FEW = 400
+# Beyond this many buses, only the sources have room for their names.
+_LABELLED = 70
 
 
 class Layer(NamedTuple):
@@ -35,8 +37,10 @@ def add_map(
     about: Sequence[str],
     meters: Iterable[Meter] = (),
     misfits: Sequence[str] = (),
+    *,
+    labelled: bool = False,
 ) -> None:
-    """`about` is what to tell of each line under the pointer."""
+    """`about` is what to tell of each line under the pointer. A `labelled` map also shows names."""
     places, curves = lay_out(grid, closed)
     middles, few = curves[:, curves.shape[1] // 2], grid.n_lines <= _FEW
     plain = ~np.any([layer.lines for layer in layers], axis=0)
@@ -82,6 +86,22 @@ def add_map(
                 "showlegend": name != "Bus",
             }
             figure.add_scatter(**_points(places[buses]), mode="markers", marker=mark, **shown)
+    if labelled:
+        marked = np.flatnonzero(np.any([layer.lines for layer in layers[1:]], axis=0))
+        buses = np.flatnonzero(grid.source | (grid.n_buses <= _LABELLED))
+        for points, words, size, side in (
+            (places[buses], [grid.bus_names[bus] for bus in buses], 10, "top center"),
+            (middles[marked], [grid.line_names[line] for line in marked], 13, "bottom right"),
+        ):
+            style = {
+                "textposition": side,
+                "textfont": {"size": size},
+                "hoverinfo": "skip",
+                "showlegend": False,
+            }
+            figure.add_scatter(
+                **_points(points), mode="text", text=[*map(text, words)], cliponaxis=False, **style
+            )
     styled(figure, 600).update_layout(dragmode="pan", margin={"t": 36}, hovermode="closest")
     figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
 

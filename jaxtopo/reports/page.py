@@ -1,6 +1,7 @@
 """One HTML file that needs no other. Whatever text is given to a `Page` stays text."""
 
 import base64
+import gzip
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
@@ -103,6 +104,33 @@ class Page:
             '<button type="reset">Whole grid</button> <output></output></form>'
         )
         self._parts.append(self._figure(figure, caption, ' id="map"'))
+
+    def networks(
+        self,
+        headers: Sequence[str],
+        rows: Iterable[tuple[int, Sequence[object], str]],
+        sections: Sequence[str],
+    ) -> None:
+        """A table to sort and search. A row has its place in `sections`, its cells, and search words."""
+        self._data["sections"] = sections
+        head = "".join(f"<th><button>{text(header)}</button></th>" for header in headers)
+        body = []
+        for number, (name, *cells), words in rows:
+            first = f'<a href="#network-{number}">{text(name)}</a>' if sections[number] else text(name)
+            rest = "".join(f"<td>{text(cell)}</td>" for cell in cells)
+            body.append(f'<tr data-words="{escape(printable(words))}"><td>{first}</td>{rest}</tr>')
+        self._parts += [
+            '<p><input id="filter" type="search" aria-label="Find a network" '
+            'placeholder="Find a network or a finding"> <output id="shown"></output></p>',
+            f'<div class="rows" id="networks"><table><thead><tr>{head}</tr></thead>',
+            f"<tbody>{''.join(body)}</tbody></table></div>",
+            '<article id="network" hidden></article>',
+        ]
+
+    def section(self) -> str:
+        """This page as `networks` takes it: compressed, so that a thousand fit in one file."""
+        content = json.dumps(self._data | {"html": "".join(self._parts)}, separators=(",", ":"))
+        return base64.b64encode(gzip.compress(content.encode(), mtime=0)).decode()
 
     def basis(self, inputs: Iterable[tuple[str, str]], assumed: Iterable[str]) -> None:
         """The closing section."""

@@ -17,7 +17,7 @@ from jaxtopo.reports.page import Finding, Page
 from jaxtopo.support.text import chance, counted, readable_time
 
 # Of each kind of finding, so many get a chart.
-_MOST_CHARTS = 20
+_MOST_CHARTS, _CHARTS_OF_MANY = 20, 2
 _ASSUMED = (
     "A verdict takes a probability of 0.95. Service lines, wrong lengths and skewed clocks are allowed for.",
     "Every bus that the records supply is taken to be supplied, unless all meters there read 0 V.",
@@ -28,8 +28,8 @@ _HELD_OUT = (
 )
 
 
-def page_of(result: Verification) -> Page:
-    """Its findings first."""
+def page_of(result: Verification, network: str = "") -> Page:
+    """Its findings first. As one `network` of many, it has labels on its map, and fewer charts."""
     (differ, unsure, confirmed), lines = result.tally, result.lines.iloc[: result.grid.n_lines]
     lead = (
         f"{counted(differ, 'line')} differ{'s' * (differ == 1)} from the records."
@@ -44,8 +44,9 @@ def page_of(result: Verification) -> Page:
         lead += (
             f" {counted(wrong, 'meter')} of {len(result.meters):,} {'is' if wrong == 1 else 'are'} misfiled."
         )
-    page = Page("Which lines are closed", lead)
-    findings = [*_general(result), *_of_lines(result), *_of_meters(result)]
+    page = Page(f"Network {network}" if network else "Which lines are closed", lead)
+    charts = _CHARTS_OF_MANY if network else _MOST_CHARTS
+    findings = [*_general(result), *_of_lines(result, charts), *_of_meters(result, charts)]
     page.summary(findings)
 
     closed, verdict = lines["closed"].to_numpy(), lines["verdict"].to_numpy()
@@ -59,7 +60,7 @@ def page_of(result: Verification) -> Page:
         for row in lines.itertuples()
     ]
     meters = result.bench.study.meters if result.bench else ()
-    add_map(page, result.grid, closed, layers, about, meters, result.misfit_buses)
+    add_map(page, result.grid, closed, layers, about, meters, result.misfit_buses, labelled=bool(network))
     page.evidence(findings)
     if len(result.findings):
         page.heading("Lines that are not confirmed")
@@ -106,14 +107,14 @@ def _general(result: Verification) -> Iterator[Finding]:
         )
 
 
-def _of_lines(result: Verification) -> Iterator[Finding]:
+def _of_lines(result: Verification, charts: int) -> Iterator[Finding]:
     """An open point that has moved is one finding, with the line that it left."""
     lines, told = result.lines.iloc[: result.grid.n_lines].set_index("name"), set[str]()
     for number, changed in enumerate(_exchanges(result)):
         group = next((one for one in result.groups if changed[0] in one.lines), None)
         if "differs" in (*lines["verdict"][changed], group and group.verdict):
             told.update(changed, group.lines if group else ())
-            exhibit = _exhibit(result, changed) if number < _MOST_CHARTS else None
+            exhibit = _exhibit(result, changed) if number < charts else None
             yield _of_exchange(lines.loc[changed], group, exhibit)
     for group in result.groups:
         if not told & set(group.lines):
@@ -125,7 +126,7 @@ def _of_lines(result: Verification) -> Iterator[Finding]:
     if rest := [name for name in lines.index[lines["verdict"] == "undetermined"] if name not in told]:
         exhibit, details = None, "jaxtopo advise says which meters, or how many more readings, would help."
         if other := next((one for one in result.alternatives if {*one.opens, *one.closes} & set(rest)), None):
-            exhibit = _exhibit(result, (*other.opens, *other.closes))
+            exhibit = _exhibit(result, (*other.opens, *other.closes)) if charts == _MOST_CHARTS else None
             changes = f"opens {some(other.opens) or 'nothing'} and closes {some(other.closes) or 'nothing'}"
             details = f"The runner-up {changes}, with probability {chance(other.probability)}. {details}"
         headline = f"The readings do not settle {some(rest, 3)}."
@@ -192,13 +193,13 @@ def _finding(
     )
 
 
-def _of_meters(result: Verification) -> Iterator[Finding]:
+def _of_meters(result: Verification, charts: int) -> Iterator[Finding]:
     if result.meters is None or not (bench := result.bench):
         return
     state = bench.state(result.lines["name"][~result.lines["closed"]].to_list())
     branches = {result.grid.line_names[one.line]: one for one in single_phase_branches(result.grid)}
     for number, row in enumerate(meter_findings(result.meters).itertuples()):
-        sure, charted, exhibit = row.verdict == "differs", number < _MOST_CHARTS, None
+        sure, charted, exhibit = row.verdict == "differs", number < charts, None
         if charted and (turned := branches.get(row.branch)):
             root = result.grid.bus_names[turned.root]
             places = Meter(row.name, root, turned.phase), Meter(row.name, root, row.branch_phase)

@@ -2,71 +2,42 @@
 
 import dataclasses
 import time
-import warnings
-from concurrent.futures import Future
 
 import jax
 import numpy as np
-from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from jaxtopo.analyses.common.loads import choose_loads
 from jaxtopo.analyses.common.scope import Scope
-from jaxtopo.analyses.verify import verify
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
+from jaxtopo.fleet import verify
 from jaxtopo.io.grids import ImportedGrid
 from jaxtopo.io.inputs import Records
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.scoring.answers import Answer, from_estimate, from_verification
 from jaxtopo.scoring.cases import CaseFiles
 from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of, needs_every_meter
-from jaxtopo.startup import start_up
 from jaxtopo.support.arrays import to_jax
-
-_WORKER_SECONDS = 200
-"""A process is replaced after so much work: each compiled program takes memory maps, and they run out."""
-_IDLE_SECONDS = 60
-"""After this, a process ends by itself, as it must if the command was killed."""
+from jaxtopo.workers import Stopped, TimedOut, Workers
 
 
-class Worker:
-    """A process that answers one case at a time. Its crash or its time-out costs only that case."""
-
-    def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
-        self._worked, self._busy = 0.0, False
-
-    def answer(
-        self, name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid, limit: float | None
-    ) -> Answer:
-        """The method's answer, or why there is none. Starting the process counts towards no limit."""
-        if self._pool is None:
-            self._pool, self._worked = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_start), 0.0
-            self._pool.submit(int).result()
-        began, self._busy = time.perf_counter(), True
-        future: Future[Answer] = self._pool.submit(attempt, name, method, files, imported)
-        try:
-            found = future.result(limit)
-            self._worked, self._busy = self._worked + found.seconds, False
-            if self._worked < _WORKER_SECONDS:
-                return found
-        except TimeoutError:
-            found = Answer(failure=f"it timed out after {limit:g} s", seconds=limit or 0, time_limit=limit)
-        except BrokenProcessPool:
-            found = Answer(failure="its process crashed", seconds=time.perf_counter() - began)
-        self.stop()
-        return found
-
-    def stop(self) -> None:
-        """End the process and all that it started. An idle one may clean up after itself first."""
-        pool, self._pool = self._pool, None
-        if pool:
-            pool.shutdown(kill_workers=self._busy)
-
-
-def _start() -> None:
-    start_up()
-    warnings.simplefilter("ignore")
+def answer_in(
+    workers: Workers,
+    limit: float | None,
+    name: str,
+    method: str | Method,
+    files: CaseFiles,
+    imported: ImportedGrid,
+) -> Answer:
+    """The method's answer, or why there is none."""
+    began = time.perf_counter()
+    try:
+        found: Answer = workers.call(limit, attempt, name, method, files, imported)
+    except TimedOut as stop:
+        return Answer(failure=str(stop), seconds=limit or 0, time_limit=limit)
+    except Stopped as stop:
+        return Answer(failure=str(stop), seconds=time.perf_counter() - began)
+    return found
 
 
 def attempt(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid) -> Answer:
@@ -84,7 +55,7 @@ def _answer(name: str, method: str | Method, files: CaseFiles, imported: Importe
     if isinstance(method, OnFiles):
         return from_verification(method.function(files))
     if isinstance(method, str) and method == "verify":
-        return from_verification(verify(**vars(files)).to_dict())
+        return from_verification(verify(**vars(files), workers=1, timeout=None).to_dict())
     estimator, case = BUILT_IN[method] if isinstance(method, str) else method, as_case(files, imported)
     if case.meters and needs_every_meter(estimator):
         raise InputError("it needs one reading for each bus, and no phases")

@@ -1,9 +1,7 @@
 """`score`: check the cases, have every method answer each, and count."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.measurements.meter import numbered
 from jaxtopo.scoring.answers import Answer
-from jaxtopo.scoring.attempts import Worker
+from jaxtopo.scoring.attempts import answer_in
 from jaxtopo.scoring.cases import StoredCase, case_files, case_folders, read_case
 from jaxtopo.scoring.measures import line_counts, meter_counts
 from jaxtopo.scoring.methods import Method, Methods, OnFiles, by_name
@@ -21,6 +19,7 @@ from jaxtopo.scoring.results import Scores
 from jaxtopo.scoring.store import Store
 from jaxtopo.support.digests import version_of
 from jaxtopo.support.text import printable
+from jaxtopo.workers import on_this_machine, require_effort
 
 
 def score(
@@ -53,8 +52,7 @@ def score(
         InputError: for bad settings or a bad case folder, before any method runs.
     """
     named, root, report = by_name(methods), Path(cases), progress or (lambda *_: None)
-    if workers < 1 or (timeout is not None and not 0 < timeout < 1e9):
-        raise InputError("the workers must number at least 1, and the time-out must be a positive number")
+    require_effort(workers, timeout)
     folders = case_folders(root)
     if out is not None and Path(out).resolve() in {one.resolve() for one in (root, *folders)}:
         raise InputError(printable(f"{out}: that folder holds the cases; write the scores to another"))
@@ -98,32 +96,19 @@ def _answers(
     workers: int,
 ) -> Iterator[tuple[str, StoredCase, Answer]]:
     """As they end. A stored failure is tried again, unless it was a time-out that would recur."""
-    pool = [Worker() for _ in range(workers)]
-    idle: SimpleQueue[Worker] = SimpleQueue()
-    for worker in pool:
-        idle.put(worker)
 
-    def answer(name: str, case: StoredCase) -> tuple[str, StoredCase, Answer]:
+    def answer(task: tuple[str, StoredCase]) -> tuple[str, StoredCase, Answer]:
+        name, case = task
         found = store.load(name, versions[name], case.fingerprint) if store else None
         if found and (not found.failure or (timeout and (found.time_limit or 0) >= timeout)):
             return name, case, found
-        worker = idle.get()
-        try:
-            found = worker.answer(name, methods[name], case.files, case.imported, timeout)
-        finally:
-            idle.put(worker)
+        found = answer_in(crew, timeout, name, methods[name], case.files, case.imported)
         if store:
             store.save(name, versions[name], case.fingerprint, case.name, found)
         return name, case, found
 
-    threads = ThreadPoolExecutor(workers)
-    try:
-        for done in as_completed([threads.submit(answer, name, case) for case in cases for name in methods]):
-            yield done.result()
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-        for worker in pool:
-            worker.stop()
+    with on_this_machine(workers) as crew:
+        yield from crew.each(answer, [(name, case) for case in cases for name in methods])
 
 
 def counted(case: StoredCase, answer: Answer) -> dict[str, Any]:

@@ -44,7 +44,7 @@ _METER_FIELDS = ("meter_bus", "meter_phase", "meter_probability")
 
 def verify_case(case: Case) -> Estimate:
     """The method `verify` on a simulated run: the whole of `jt.verify`, with no history of loads."""
-    from jaxtopo.analyses.verify import verify
+    from jaxtopo.fleet import verify
 
     check: Any = ("phases", "connections") if case.check_meters else ()
     result = verify(

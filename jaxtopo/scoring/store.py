@@ -3,14 +3,20 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
-from jaxtopo.errors import InputError
-from jaxtopo.io.output import Receipt, csv_bytes, is_figure, require_replaceable, together, write_json
+from jaxtopo.io.output import (
+    Receipt,
+    claim_folder,
+    csv_bytes,
+    is_figure,
+    read_json,
+    require_replaceable,
+    together,
+    write_json,
+)
 from jaxtopo.scoring.answers import Answer
 from jaxtopo.scoring.results import Scores
-from jaxtopo.support.text import printable
 
 HEADER = "scores.json"
 
@@ -24,22 +30,10 @@ class Store:
     def __init__(self, path: str | Path) -> None:
         """Start the folder, or raise unless it holds scores."""
         self.path = Path(path)
-        header = self.path / HEADER
         self._receipt = Receipt(self.path, "score")
         self._receipt.require((_RESULTS, _CASES))
         require_replaceable(self.path / _PLOT, is_figure)
-        if not header.exists():
-            if (self.path / _ANSWERS).exists():
-                raise InputError(printable(f'{path}: it holds "{_ANSWERS}" but no {HEADER}; choose another'))
-            write_json(header, {"format": _FORMAT, "version": _VERSION})
-        match _read(header):
-            case {"format": name, "version": int(version)} if name == _FORMAT:
-                if version > _VERSION:
-                    raise InputError(printable(f"{header}: it is from a newer jaxtopo; upgrade to read it"))
-            case _:
-                raise InputError(
-                    printable(f"{header}: it is damaged, or not from score; choose another folder")
-                )
+        claim_folder(self.path / HEADER, _FORMAT, _VERSION, _ANSWERS, "score")
 
     def other_versions(self, method: str, version: str) -> bool:
         """Whether it holds answers of this method, but none of this version."""
@@ -48,7 +42,7 @@ class Store:
     def load(self, method: str, version: str, fingerprint: str) -> Answer | None:
         """The answer to the case that has this fingerprint, unless it is missing or damaged."""
         try:
-            return Answer(**_read(self._folder(method, version) / f"{fingerprint}.json")["answer"])
+            return Answer(**read_json(self._folder(method, version) / f"{fingerprint}.json")["answer"])
         except (KeyError, TypeError):
             return None
 
@@ -70,10 +64,3 @@ class Store:
         return self.path.joinpath(
             _ANSWERS, *(quote(name, safe="").replace(".", "%2E")[:200] for name in names)
         )
-
-
-def _read(path: Path) -> Any:
-    try:
-        return json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return None

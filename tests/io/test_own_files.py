@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxtopo as jt
-from jaxtopo.analyses.calibrate.saving import Origin, tables_of
+from jaxtopo.io.grids import import_grid
 from jaxtopo.io.output import Receipt, paths_of, require_apart, together, whole_file, write_csv
 from jaxtopo.reports.page import Page
 from jaxtopo.reports.plots import save_figure
@@ -90,7 +90,7 @@ def calibration(tmp_path):
         {"name": ["sa", "ab", "far"], "from_bus": "", "to_bus": "", "factor": [1.234, 0.5, 1]}
     )
     lines = lines.assign(low=0, high=2, r_ohm=0, x_ohm=0, status="estimated")
-    origin = Origin(paths_of(grid), tables_of(grid))
+    origin = import_grid(grid).origin._replace(paths=paths_of(grid))
     return jt.Calibration("good", "powers", lines, (), 0.1, (), (), jt.feeder("ieee37"), origin=origin)
 
 

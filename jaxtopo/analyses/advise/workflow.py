@@ -11,7 +11,7 @@ from jaxtopo.analyses.advise.outlook import Outlook
 from jaxtopo.analyses.advise.report import Advice
 from jaxtopo.analyses.advise.sites import candidates, nearest_to_doubt
 from jaxtopo.analyses.advise.trials import draw_trials
-from jaxtopo.analyses.verify import verify
+from jaxtopo.analyses.verify import Settings, verify_records
 from jaxtopo.errors import InputError
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
@@ -75,14 +75,7 @@ def advise(
         )
     else:
         doubt = after_readings(
-            verify(
-                grid,
-                readings,
-                loads=loads,
-                meter_table=meter_table,
-                switches_only=switches_only,
-                options=options,
-            )
+            verify_records(Records(grid, meter_table, options), readings, loads, Settings(switches_only))
         )
     within, doubtful, notes = doubt.grid, (doubt.weights > 0) & doubt.grid.on_loop, list(doubt.notes)
     samples = samples or doubt.readings or _USUAL_READINGS

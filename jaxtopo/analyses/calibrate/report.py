@@ -10,6 +10,7 @@ from jaxtopo.analyses.calibrate import saving
 from jaxtopo.analyses.calibrate.exhibits import Comparison
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid
+from jaxtopo.io.grids.imported import Origin
 
 NOT_SAVED = "no corrected grid was written, as the fit is poor; run verify, and correct what it finds"
 
@@ -45,7 +46,7 @@ class Calibration:
     grid: Grid
     inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     comparison: Comparison | None = field(default=None, repr=False)
-    origin: saving.Origin = field(default_factory=saving.Origin, repr=False)
+    origin: Origin = field(default=Origin(), repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:

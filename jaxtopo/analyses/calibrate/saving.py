@@ -1,40 +1,25 @@
 """The corrected grid as a folder of tables."""
 
-import os
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxtopo.errors import InputError
-from jaxtopo.grid import FEEDERS, Grid
+from jaxtopo.grid import Grid
 from jaxtopo.io.editing import Edited
 from jaxtopo.io.grids import grid_tables, import_grid
+from jaxtopo.io.grids.imported import Origin
+from jaxtopo.io.grids.tables.copies import TABLES, copy_of
 from jaxtopo.io.grids.tables.reader import line_columns
 from jaxtopo.io.grids.tables.wirings import WIRING_COLUMNS
-from jaxtopo.io.options import INFER, TableOptions
+from jaxtopo.io.options import TableOptions
 from jaxtopo.io.output import Receipt, csv_bytes, has_columns, require_apart
 from jaxtopo.io.tables import Source, read_table
 
-FILES = ("factors.csv", "buses.csv", "lines.csv")
+FILES = ("factors.csv", *TABLES)
 COLUMNS = ("name", "from_bus", "to_bus", "factor", "low", "high", "r_ohm", "x_ohm", "status")
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a calibration was made from.
-
-    Attributes:
-        paths: The files and folders that were read.
-        tables: Those of the buses and of the lines, if the grid came in that form.
-        options: How they were read.
-    """
-
-    paths: tuple[Path, ...] = ()
-    tables: tuple[Source, Source] | None = None
-    options: TableOptions = INFER
 
 
 def require_folder(folder: Path, inputs: tuple[Path, ...]) -> None:
@@ -46,14 +31,9 @@ def require_folder(folder: Path, inputs: tuple[Path, ...]) -> None:
 def save(folder: Path, lines: pd.DataFrame, corrected: Grid, origin: Origin) -> None:
     """Write all three files, or none."""
     require_folder(folder, origin.paths)
-    if origin.tables:
-        buses = origin.tables[0]
-        tables = [
-            csv_bytes(buses.reset_index(drop=not any(buses.index.names)))
-            if isinstance(buses, pd.DataFrame)
-            else Path(buses).read_bytes(),
-            _stretched(origin.tables[1], lines, origin.options).content(FILES[2]),
-        ]
+    if origin.kind == "tables":
+        buses, own_lines, options = origin.source
+        tables = [copy_of(buses), _stretched(own_lines, lines, options).content(FILES[2])]
     else:
         tables = [csv_bytes(table) for table in grid_tables(corrected)]
     _receipt(folder).write(dict(zip(FILES, (csv_bytes(lines), *tables), strict=True)))
@@ -117,15 +97,3 @@ def _agrees_with_factors(path: Path) -> bool:
         return False
     agree = np.allclose([stated.get(name, np.nan) for name in grid.line_names], grid.line_values("r_ohm"))
     return agree and has_columns(grid_tables(grid)[FILES.index(path.name) - 1].columns)(path)
-
-
-def tables_of(grid: object) -> tuple[Source, Source] | None:
-    """Those of the buses and of the lines, if a grid that was read came in that form."""
-    if isinstance(grid, tuple | list):
-        return grid[0], grid[1]
-    if not isinstance(grid, str | os.PathLike) or grid in FEEDERS:
-        return None
-    path = Path(grid).absolute()
-    folder = path.parent if path.name.lower() in FILES[1:] and path.is_file() else path
-    files = {one.name.lower(): one for one in sorted(folder.glob("*"))}
-    return (files[FILES[1]], files[FILES[2]]) if files.keys() >= set(FILES[1:]) else None

@@ -12,7 +12,6 @@ from jaxtopo.analyses.calibrate.exhibits import Comparison
 from jaxtopo.analyses.calibrate.loads import loads_of
 from jaxtopo.analyses.calibrate.powers import FEWEST_READINGS, from_powers
 from jaxtopo.analyses.calibrate.report import Calibration
-from jaxtopo.analyses.calibrate.saving import Origin, tables_of
 from jaxtopo.analyses.calibrate.voltages import from_voltages
 from jaxtopo.analyses.common.loads import choose_loads
 from jaxtopo.analyses.common.scope import find_scope
@@ -117,9 +116,9 @@ def calibrate(
         warnings=tuple(map(printable, notes)),
         misfit_buses=tuple(worst),
         grid=corrected,
-        inputs=describe(grid, readings, meter_table, loads, whole, read),
+        inputs=describe(records.names, readings, loads, whole, read),
         comparison=Comparison(whole, corrected, data, history),
-        origin=Origin(paths_of(grid, readings, loads, meter_table), tables_of(grid), options),
+        origin=records.imported.origin._replace(paths=(*records.paths, *paths_of(None, readings, loads))),
     )
 
 

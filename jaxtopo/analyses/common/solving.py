@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxtopo.analyses.common.lockstep import searched
 from jaxtopo.analyses.common.posing import Study
 from jaxtopo.analyses.common.records import SPARES, chances, odds_open, records_prior
 from jaxtopo.grid.graph import Graph, build_graph
 from jaxtopo.inference.exploration import CENTRES, Question
-from jaxtopo.inference.posterior import solved
 from jaxtopo.inference.search import Space
 from jaxtopo.inference.weighing import Weighed
 from jaxtopo.likelihoods.field.customers import layout_of
@@ -203,10 +203,11 @@ def solve(
     keeps open what that one opened, and goes no further unless it finds something better.
     """
     network = pool.layout.network
-    loops = min(loops, len(network.graph.chords)) if search else len(network.graph.chords)
+    chords = len(network.graph.chords)
+    loops = min(loops, chords) if search else chords
     room, doubtful = padded_size(max(loops, 2)), (chances(study, network) < 1) & search
-    # A search that goes on from another keeps that one's shapes.
-    spare = len(after.problem.evaluator.loops) - len(network.graph.chords) if after else SPARES
+    # One that goes on from another keeps that one's shapes. Grids with no loop or a few share theirs.
+    spare = len(after.problem.evaluator.loops) - chords if after else max(SPARES, 2 * SPARES - chords)
     packed = partial(pack, pool.layout, pool.series, spare=spare, constants=study.constants)
     whole = problem = packed(pool.size, max_loops=room if pool.size else loops)
     if (
@@ -231,7 +232,7 @@ def solve(
     question = Question(
         problem, prior, space, problem.constants, *map(to_jax, (np.array(study.constants.widening), centres))
     )
-    found = jax.device_get(solved(question, to_jax(start[None]), CENTRES))
+    found = searched(question, to_jax(start[None]))
     fitted = problem.parameters.like(found.point).resized(whole.parameters).vector()
     whole, question = jax.device_get((whole, question))
     return Solution(study, pool, whole.at(fitted), question, found)

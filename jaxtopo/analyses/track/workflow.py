@@ -147,7 +147,7 @@ def tracking(
             last=journal.clock.stamp(follower.present.end - 1),
             warnings=tuple(map(printable, notes)),
             grid=whole,
-            inputs=describe(grid, readings, meter_table, loads, whole, data),
+            inputs=describe(records.names, readings, loads, whole, data),
             scenes=scenes_of(learnt, journal, used),
         )
         if state is not None and (shown := frozenset(follower.present.events)) != journal.shown:

@@ -3,6 +3,6 @@
 from jaxtopo.analyses.verify.judgement import judge
 from jaxtopo.analyses.verify.meters import meter_notes
 from jaxtopo.analyses.verify.report import Verification
-from jaxtopo.analyses.verify.workflow import verify
+from jaxtopo.analyses.verify.workflow import Settings, verify_records
 
-__all__ = ["Verification", "judge", "meter_notes", "verify"]
+__all__ = ["Settings", "Verification", "judge", "meter_notes", "verify_records"]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtopo.grid import Grid
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.editing import Edited
-from jaxtopo.io.meters import MeterData, MeterTable
+from jaxtopo.io.meters import MeterTable
 from jaxtopo.io.meters.names.matching import Names
 from jaxtopo.io.meters.names.meter_table import COLUMNS, OFF_GRID
 from jaxtopo.io.options import INFER
@@ -19,14 +19,17 @@ from jaxtopo.io.tables import read_table
 _Cells = dict[str, dict[str, str]]
 """By meter, the cells of its row by their usual header."""
 
+_Labels = Mapping[str, tuple[str, str]]
+"""`MeterData.channels`."""
+
 _ALPHABETS = ("a b c", "A B C", "1 2 3", "L1 L2 L3", "R S T", "U V W", "R Y B", "R W B", "Red Yellow Blue")
 
 
-def corrected_table(verdicts: pd.DataFrame, data: MeterData, table: MeterTable | None, grid: Grid) -> Edited:
+def corrected_table(verdicts: pd.DataFrame, labels: _Labels, table: MeterTable | None, grid: Grid) -> Edited:
     """The user's table with the cells changed that `differs`. Without one, a row for each meter."""
     channels: dict[str, list[Any]] = defaultdict(list)
     for found in verdicts.itertuples():
-        channels[data.channels.get(str(found.name), (str(found.name),))[0]].append(found)
+        channels[labels.get(str(found.name), (str(found.name),))[0]].append(found)
     # Without a table, the readings name the meters by their buses.
     rows = [
         (name, own[0].recorded_bus, "" if own[1:] else own[0].recorded_phase)
@@ -42,7 +45,7 @@ def corrected_table(verdicts: pd.DataFrame, data: MeterData, table: MeterTable |
     meant = read_phases([*texts["phase"], *texts["branch_phase"]])
     names = Names.of_grid(grid, ())
     wanted = {
-        name: _corrections(own, old[name], meant, names, data)
+        name: _corrections(own, old[name], meant, names, labels)
         for name, own in channels.items()
         if name in old
     }
@@ -60,7 +63,7 @@ def corrected_table(verdicts: pd.DataFrame, data: MeterData, table: MeterTable |
 
 
 def _corrections(
-    own: Sequence[Any], row: Mapping[str, str], meant: Mapping[str, str | None], names: Names, data: MeterData
+    own: Sequence[Any], row: Mapping[str, str], meant: Mapping[str, str | None], names: Names, labels: _Labels
 ) -> dict[str, str]:
     """The cells of one meter's row that must change, with phases as a, b and c."""
     wrong = [found for found in own if found.verdict == "differs"]
@@ -74,7 +77,7 @@ def _corrections(
     if wrong[0].branch_phase or cells:
         cells["branch_phase"] = wrong[0].branch_phase
     if own[1:]:
-        return cells | _channel_phases(own, data)
+        return cells | _channel_phases(own, labels)
     # The cell of the bus may state the phase too, as `13.2` does, or imply it by naming a load.
     match = names.find(row["bus"])
     implied = match and (match.phase or match.recorded_phase)
@@ -85,9 +88,9 @@ def _corrections(
     return cells
 
 
-def _channel_phases(channels: Sequence[Any], data: MeterData) -> dict[str, str]:
+def _channel_phases(channels: Sequence[Any], labels: _Labels) -> dict[str, str]:
     phases = {
-        data.channels[one.name][1]: one.phase if one.verdict == "differs" and one.bus else one.recorded_phase
+        labels[one.name][1]: one.phase if one.verdict == "differs" and one.bus else one.recorded_phase
         for one in channels
     }
     true = "".join(phase if len(phase := phases.get(label, "")) == 1 else "x" for label in PHASES)

@@ -40,6 +40,11 @@ class Lines(NamedTuple):
     alternatives: tuple[Alternative, ...]
 
 
+def withheld_from(prior: Float[np.ndarray, " lines"]) -> Float[np.ndarray, " lines"]:
+    """What is stated of lines that could not be judged."""
+    return np.asarray(prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR))
+
+
 def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     """Those of `scope`."""
     solution, grid, assignment = judgement.solution, scope.grid, judgement.assignment
@@ -63,9 +68,7 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
     blind = scope.unseen(closed)
     withheld = (lines_near(grid, closed, metered, misfit > 1) | emptied) & (prior < 1)
     probability = probability * (1 - judgement.replaced).clip(0)
-    probability = np.where(
-        withheld, prior.clip(1 - _MOST_PRIOR, _MOST_PRIOR), np.where(blind, prior, probability)
-    )
+    probability = np.where(withheld, withheld_from(prior), np.where(blind, prior, probability))
     # An error of the model is taken for a missing line about as often as a real one is found.
     tree = np.isin(np.arange(grid.n_lines), build_graph(grid.source, grid.ends, closed).tree_line)
     probability, withheld = (

@@ -27,6 +27,9 @@ class _Row(NamedTuple):
     branch_phase: str
 
 
+METER_COLUMNS = _Row._fields
+
+
 def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFrame:
     """A row for each meter, as `Verification.meters` has them.
 

@@ -1,16 +1,27 @@
 """The answer of `verify`."""
 
+import json
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from jaxtopo.errors import InputError
-from jaxtopo.grid import Grid
+from jaxtopo.constants import DECISIVE
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid import Grid, Line
+from jaxtopo.grid.graph import energized
 from jaxtopo.io.editing import Edited
+from jaxtopo.io.grids.corrected import write_corrected
+from jaxtopo.io.grids.imported import ImportedGrid
 from jaxtopo.io.output import Receipt, require_apart, write_csv
+from jaxtopo.support.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +29,7 @@ if TYPE_CHECKING:
     from jaxtopo.analyses.common.exhibits import Bench
 
 COLUMNS = ("name", "from_bus", "to_bus", "recorded", "closed", "probability", "verdict")
-NOT_SAVED = "no corrected meter table was written, as the fit is poor; look at the buses that fit worst"
+NOT_SAVED = "nothing corrected was written, as the fit is poor; look at the buses that fit worst"
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,26 @@ class MissingLine(NamedTuple):
     probability: float
 
 
+class Network(NamedTuple):
+    """A part of the grid that was verified on its own.
+
+    Attributes:
+        name: That of its source or busbar; and where several share that, of its first line too.
+        meters: How many the records give it.
+        fit: None unless its `status` is `"ok"`.
+        status: Else `"no meters"`, `"no readings"`, `"bad input"`, `"timed out"` or `"failed"`.
+        message: What went wrong.
+        warnings: Its own, if there are several networks.
+    """
+
+    name: str
+    meters: int
+    fit: Literal["good", "poor"] | None
+    status: str
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Verification:
     """A verdict on every candidate line.
@@ -76,9 +107,13 @@ class Verification:
         switchings: When the topology was found to change within the window: the first reading in each new
             state, in ISO 8601 or as a step. All else is about the time after the last.
         assumed: The lines whose state was taken as certain, and not judged.
+        networks: The parts of the grid that were verified on their own. `fit` is poor if that of any is.
+        worklist: All that more likely differs from the records than not: `rank`, `network`, `kind`, `name`,
+            `recorded`, `found`, `probability`, `customers`, `expected_false` (up to this row), `x` and `y`.
         inputs: What was read, as pairs of a heading and a text.
         bench: The fitted model, from which `to_html` takes the evidence. Internal: it may change.
         corrections: What `save_meter_table` writes, and `paths` the inputs that it spares. Internal too.
+        imported: What `save_grid` corrects; internal, like `sections` and `channels`.
     """
 
     fit: Literal["good", "poor"]
@@ -93,10 +128,15 @@ class Verification:
     meter_table: pd.DataFrame | None = field(default=None, repr=False)
     switchings: tuple[str | float, ...] = ()
     assumed: tuple[str, ...] = field(default=(), repr=False)
+    networks: tuple[Network, ...] = field(default=(), repr=False)
+    worklist: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     inputs: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     bench: "Bench | None" = field(default=None, repr=False)
     corrections: Edited | None = field(default=None, repr=False)
     paths: tuple[Path, ...] = field(default=(), repr=False)
+    imported: ImportedGrid | None = field(default=None, repr=False)
+    sections: tuple[str, ...] = field(default=(), repr=False)
+    channels: Mapping[str, tuple[str, str]] = field(default_factory=dict, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -111,6 +151,22 @@ class Verification:
         differ, unsure = (int((self.lines["verdict"] == kind).sum()) for kind in ("differs", "undetermined"))
         judged = ~self.lines["name"].isin(self.assumed)
         return differ, unsure, int((judged & (self.lines["verdict"] == "confirmed")).sum())
+
+    @property
+    def overview(self) -> tuple[str, str]:
+        """A sentence on the networks, and one on the worklist."""
+        kinds = Counter(f"{one.fit} fit" if one.fit else one.status for one in self.networks)
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
+        findings, false = counted(len(self.worklist), "finding"), (1 - self.worklist["probability"]).sum()
+        return (
+            f"{counted(len(self.networks), 'network')}: {counts}.",
+            f"{findings} to check, of which {false:.1f} are expected to be false.",
+        )
+
+    @property
+    def correctable(self) -> bool:
+        """Whether the fit of some network is good, so that there is something to write back."""
+        return "good" in (self.fit, *(one.fit for one in self.networks))
 
     def to_dict(self) -> dict[str, Any]:
         """What `jaxtopo verify --json` prints."""
@@ -127,6 +183,8 @@ class Verification:
             "missing_lines": [line._asdict() for line in self.missing_lines],
             "switchings": list(self.switchings),
             "assumed": list(self.assumed),
+            "networks": [one._asdict() | {"warnings": list(one.warnings)} for one in self.networks],
+            "worklist": json.loads(self.worklist.to_json(orient="records")),
         } | ({} if self.meters is None else {"meters": self.meters.to_dict("records")})
 
     def to_csv(self, path: str | Path) -> None:
@@ -141,16 +199,48 @@ class Verification:
         """
         if self.corrections is None:
             raise InputError('there is no corrected meter table without a check; give check="phases" or more')
-        if self.fit == "poor":
+        if not self.correctable:
             raise InputError(f"{path}: {NOT_SAVED}")
         require_apart([path := Path(path)], self.paths)
         receipt_of(path).write({path.name: self.corrections.content(path.name)})
 
+    def save_grid(self, path: str | Path) -> None:
+        """Write your grid with each line that `differs` in the state found. Half an exchange gets a warning.
+
+        Tables give a folder, pandapower a `.json`, and OpenDSS a `.dss` to run after the master.
+
+        Raises:
+            InputError: if the fit is poor, or this would replace an input or a file that it did not write.
+        """
+        if not (self.correctable and self.imported):
+            raise InputError(f"{path}: {NOT_SAVED}")
+        grid, sure = self.grid, self.lines.iloc[: self.grid.n_lines].query("verdict == 'differs'")
+        write_corrected(
+            self.imported,
+            dict(zip(sure["name"], sure["closed"].to_list(), strict=True)),
+            Path(path),
+            self.paths,
+        )
+        closed, found = (
+            grid.recorded ^ np.isin(grid.line_names, sure["name"]),
+            self.lines["closed"][: grid.n_lines],
+        )
+        cut_off = energized(grid.source, grid.ends[grid.recorded]) & ~energized(
+            grid.source, grid.ends[closed]
+        )
+        if cut_off.any() or closed.sum() > max(found.sum(), grid.recorded.sum()):
+            others = some(compress(grid.line_names, found != closed), 20)
+            warnings.warn(
+                f"{path} has only the sure half of a moved open point, so a loop is closed or an area has no "
+                f"supply. The other half is likely among {others}",
+                stacklevel=2,
+            )
+
     def to_html(self, path: str | Path) -> None:
         """Write one page that needs no other file: the findings, a map, and the evidence for each."""
-        from jaxtopo.reports.verify import page_of
+        from jaxtopo.reports import fleet, verify
 
-        page_of(self).write(path)
+        (fleet.page_of if self.sections else verify.page_of)(self).write(path)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draw the map of the feeder, and write it to `path` if one is given."""
@@ -188,3 +278,25 @@ def places_of(row: Any) -> tuple[str, str]:
     bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
     found = "not on this grid" if row.bus is None else f"{bus} {row.phase}".rstrip()
     return f"{row.recorded_bus} {row.recorded_phase}".rstrip(), found
+
+
+def line_table(
+    lines: Sequence[Line], closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
+) -> pd.DataFrame:
+    """`Verification.lines`, from the best topology and each line's probability."""
+    undetermined = (probability < DECISIVE) & (probability > round(1 - DECISIVE, 6))
+    closed = np.where(undetermined, closed, probability > 0.5)
+    recorded = np.array([line.closed for line in lines])
+    return pd.DataFrame(
+        {
+            "name": [line.name for line in lines],
+            "from_bus": [line.from_bus for line in lines],
+            "to_bus": [line.to_bus for line in lines],
+            "recorded": recorded,
+            "closed": closed,
+            "probability": probability,
+            "verdict": np.select(
+                [undetermined, closed != recorded], ["undetermined", "differs"], "confirmed"
+            ),
+        }
+    )

@@ -3,11 +3,9 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
 
 from jaxtopo.analyses.common.exhibits import Bench
 from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
@@ -21,21 +19,16 @@ from jaxtopo.analyses.verify.judgement import Judgement, judge
 from jaxtopo.analyses.verify.lines import Lines, lines_of
 from jaxtopo.analyses.verify.meters import meter_notes, meter_verdicts
 from jaxtopo.analyses.verify.outages import cut_off
-from jaxtopo.analyses.verify.report import Verification
-from jaxtopo.constants import CONSTANTS, DECISIVE, Constants
+from jaxtopo.analyses.verify.report import Verification, line_table
+from jaxtopo.constants import CONSTANTS, Constants
 from jaxtopo.costs import Objective
 from jaxtopo.errors import some, unknown_name
-from jaxtopo.grid import Line
 from jaxtopo.io.description import describe
-from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters import LoadData, MeterData
-from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import paths_of
-from jaxtopo.io.tables import Source
-from jaxtopo.measurements.meter import Meter
+from jaxtopo.io.tables import Source, Table
 from jaxtopo.measurements.readings import Readings
-from jaxtopo.support.arrays import require_float64
 from jaxtopo.support.text import counted, printable, readable_time
 from jaxtopo.threads import one_blas_thread
 
@@ -44,69 +37,49 @@ _MOST_MISFITS = 20
 _ABSENT = 2.0
 
 
-def verify(
-    grid: GridSource,
-    readings: Source | Readings,
-    *,
-    loads: Source | None = None,
-    meter_table: Source | Sequence[Meter] | None = None,
-    switches_only: bool = False,
-    topology: Topology = "auto",
-    prior: Objective | None = None,
-    check: Check | Collection[Check] = (),
-    options: TableOptions = INFER,
+class Settings(NamedTuple):
+    """The arguments of `verify` that can change a verdict, and its constants."""
+
+    switches_only: bool = False
+    topology: Topology = "auto"
+    check: tuple[Check, ...] = ()
+    prior: Objective | None = None
+    constants: Constants = CONSTANTS
+
+    @classmethod
+    def of(
+        cls,
+        switches_only: bool,
+        topology: Topology,
+        check: Check | Collection[Check],
+        prior: Objective | None = None,
+    ) -> "Settings":
+        """From what a user gave."""
+        if topology not in get_args(Topology):
+            raise unknown_name("topology", topology, get_args(Topology))
+        check = (check,) if isinstance(check, str) else tuple(check)
+        if unknown := [kind for kind in check if kind not in get_args(Check)]:
+            raise unknown_name("check", str(unknown[0]), get_args(Check))
+        return cls(bool(switches_only), topology, tuple(sorted(set(check))), prior)
+
+
+def verify_records(
+    records: Records, readings: Source | Table | Readings, loads: Source | Table | None, settings: Settings
 ) -> Verification:
-    """Tell which lines are closed, and which differ from the records.
-
-    Args:
-        grid: A `Grid`, a bundled name, a pandapower net, a pair of data frames (buses, lines), or the path
-            of a folder of CSV tables or of any model that `read_grid` takes.
-        readings: A file or data frame of voltages, wide or long, with kW and kvar if they were metered.
-            Or `Readings`, with a column for each meter of `meter_table`, or else for each bus.
-        loads: A file or data frame of loads from an earlier period.
-        meter_table: Where each meter hangs: a file or data frame with `meter`, `bus` and `phase`, or a list
-            of `Meter`. Without it, readings are named by bus, by bus and phase, or by load.
-        switches_only: Take every line without a switch to be closed, unless it is recorded as open.
-        topology: `"radial"` allows only trees, and `"meshed"` any number of closed loops. `"auto"` gives the
-            same more quickly, as it makes room for more closed loops only when it finds some.
-        prior: Any cost of `b`, in the order of the lines of `read_grid(grid)`. It takes the place of the
-            default beliefs that a line without a switch is closed, and that few open points have moved.
-        check: `"phases"`, `"connections"` or both: find each meter's true phase or bus too. Without that,
-            a meter that does not belong where it is filed is only named.
-        options: What settles ambiguity in the tables.
-
-    Raises:
-        InputError: if the input is unreadable or ambiguous.
-    """
-    require_float64()
-    if topology not in get_args(Topology):
-        raise unknown_name("topology", topology, get_args(Topology))
-    check = (check,) if isinstance(check, str) else tuple(check)
-    if unknown := [kind for kind in check if kind not in get_args(Check)]:
-        raise unknown_name("check", str(unknown[0]), get_args(Check))
-    records = Records(grid, meter_table, options, any_phase="phases" in check)
+    """`verify` of the whole grid in one search."""
     data = records.readings(readings)
-    data = latest_readings(data) if options.start is None else data
+    data = latest_readings(data) if records.options.start is None else data
     history = None if loads is None else latest_loads(records.loads(loads))
-    result = verified(
-        records, data, history, switches_only=switches_only, topology=topology, prior=prior, check=check
-    )
-    inputs = describe(grid, readings, meter_table, loads, result.grid, data)
-    return replace(result, inputs=inputs, paths=paths_of(grid, readings, loads, meter_table))
+    result = _verified(records, data, history, settings)
+    inputs = describe(records.names, readings, loads, result.grid, data)
+    paths = (*records.paths, *paths_of(None, readings, loads))
+    return replace(result, inputs=inputs, paths=paths, channels=data.channels, imported=records.imported)
 
 
-def verified(
-    records: Records,
-    data: MeterData,
-    history: LoadData | None,
-    *,
-    switches_only: bool,
-    topology: Topology = "auto",
-    prior: Objective | None = None,
-    check: Collection[Check] = (),
-    constants: Constants = CONSTANTS,
+def _verified(
+    records: Records, data: MeterData, history: LoadData | None, settings: Settings
 ) -> Verification:
-    """`verify` on what has been read, with any constants."""
+    switches_only, topology, check, prior, constants = settings
     imported, whole = records.imported, records.imported.grid
     lines = (*whole.lines, *imported.dead_lines)
     probability = beliefs(lines, whole.n_lines, prior, switches_only=switches_only)
@@ -123,7 +96,7 @@ def verified(
     # The readings cannot tell an area that is switched off from one whose meters are broken.
     unknown = np.flatnonzero(outage & (probability[: whole.n_lines] > 0))
     probability[unknown], assumed[unknown] = 0.5, False
-    table = _table(lines, closed, probability.round(6))
+    table = line_table(lines, closed, probability.round(6))
 
     notes = [*records.notes, *data.notes, *(history.notes if history else ())]
     if judgement.records.phased:
@@ -142,7 +115,9 @@ def verified(
 
     stated = records.meter_table.lacking if records.meter_table else {}
     on_meters = meter_verdicts(judgement, stated) if check else None
-    corrections = None if on_meters is None else corrected_table(on_meters, data, records.meter_table, whole)
+    corrections = (
+        None if on_meters is None else corrected_table(on_meters, data.channels, records.meter_table, whole)
+    )
     doubtful = (table["verdict"] == "undetermined").to_numpy()[within] & ~found.withheld & ~found.blind
     return Verification(
         fit="poor" if worst else "good",
@@ -196,25 +171,4 @@ def _poor_fit(worst: list[str], withheld: int) -> str:
         f"{counted(withheld, 'line')} near there cannot be judged. Look for meters mapped to the wrong bus "
         "or phase, a line missing from the grid, or a switching within the window (--start and --end "
         "narrow it)."
-    )
-
-
-def _table(
-    lines: Sequence[Line], closed: Bool[np.ndarray, " lines"], probability: Float[np.ndarray, " lines"]
-) -> pd.DataFrame:
-    undetermined = (probability < DECISIVE) & (probability > round(1 - DECISIVE, 6))
-    closed = np.where(undetermined, closed, probability > 0.5)
-    recorded = np.array([line.closed for line in lines])
-    return pd.DataFrame(
-        {
-            "name": [line.name for line in lines],
-            "from_bus": [line.from_bus for line in lines],
-            "to_bus": [line.to_bus for line in lines],
-            "recorded": recorded,
-            "closed": closed,
-            "probability": probability,
-            "verdict": np.select(
-                [undetermined, closed != recorded], ["undetermined", "differs"], "confirmed"
-            ),
-        }
     )

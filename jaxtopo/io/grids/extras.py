@@ -1,4 +1,4 @@
-"""The optional libraries that read other tools' files."""
+"""The optional libraries, most of which read other tools' files."""
 
 import importlib
 import importlib.util
@@ -11,18 +11,19 @@ _EXTRAS = {
     "pandapower": ("pandapower", "pandapower"),
     "power_grid_model": ("power-grid-model", "power-grid-model"),
     "lxml": ("cgmes", "lxml"),
+    "distributed": ("dask", "distributed"),
 }
 """For each library, the extra that installs it and its name on PyPI."""
 
 
-def require(module: str) -> ModuleType:
+def require(module: str, purpose: str = "reading this file") -> ModuleType:
     """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         extra, package = _EXTRAS[module.partition(".")[0]]
         raise InputError(
-            f"reading this file takes {package}, which cannot be imported ({error}); run "
+            f"{purpose} takes {package}, which cannot be imported ({error}); run "
             f'`pip install ".[{extra}]"` in the jaxtopo checkout, or `pip install {package}`'
         ) from None
 

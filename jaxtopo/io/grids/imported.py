@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,14 @@ STIFF_MVA = 10_000
 
 WEAK_SOURCE = "The impedance of a source is a candidate, always closed, from a new bus"
 UNEARTHED = "The path to earth that a transformer gives to the bus of its first winding is left out"
+
+
+class Origin(NamedTuple):
+    """What a corrected copy of a model is made from: a `source` for each `kind`, and the files read."""
+
+    kind: Literal["tables", "pandapower", "opendss", "models", "other"] = "other"
+    source: Any = None
+    paths: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class ImportedGrid:
     dead_lines: tuple[Line, ...] = ()
     volts: dict[str, float] = field(default_factory=dict)
     phase_notes: tuple[str, ...] = ()
+    origin: Origin = field(default=Origin(), compare=False, repr=False)
 
 
 def passive(name: str, ohms: complex, notes: Notes) -> tuple[float, float]:

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -17,7 +18,8 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.grid import FEEDERS, Grid, feeder
 from jaxtopo.io.grids.cgmes import files as cgmes
 from jaxtopo.io.grids.cgmes.reader import from_cgmes
-from jaxtopo.io.grids.imported import ImportedGrid
+from jaxtopo.io.grids.folders import from_models, models_in
+from jaxtopo.io.grids.imported import ImportedGrid, Origin
 from jaxtopo.io.grids.matpower.reader import from_matpower_mat, from_matpower_script
 from jaxtopo.io.grids.notes import located
 from jaxtopo.io.grids.opendss.reader import from_opendss
@@ -25,6 +27,7 @@ from jaxtopo.io.grids.pandapower.files import from_pandapower_json
 from jaxtopo.io.grids.pandapower.net import from_net
 from jaxtopo.io.grids.power_grid_model.files import is_power_grid_model
 from jaxtopo.io.grids.power_grid_model.reader import from_power_grid_model
+from jaxtopo.io.grids.tables.copies import TABLES
 from jaxtopo.io.grids.tables.reader import from_tables
 from jaxtopo.io.grids.text import read_text
 from jaxtopo.io.options import INFER, TableOptions
@@ -32,7 +35,6 @@ from jaxtopo.io.options import INFER, TableOptions
 GridSource: TypeAlias = Grid | str | os.PathLike[str] | Mapping[str, Any] | tuple[pd.DataFrame, pd.DataFrame]
 
 _HEAD_BYTES = 2**20
-_TABLES = ("buses.csv", "lines.csv")
 _KINDS = (
     f"a bundled feeder ({some(FEEDERS)}), a folder with buses.csv and lines.csv, an OpenDSS .dss, "
     "a pandapower or power-grid-model .json, a MATPOWER .m or .mat, or a CGMES .zip or folder"
@@ -47,9 +49,9 @@ def _from_json(path: Path) -> ImportedGrid:
         raise InputError(f"line {error.lineno} is not valid JSON ({error.msg}); {cure}") from None
     except (ValueError, RecursionError):
         raise InputError(f"its JSON is too long or too deep for any grid; {cure}") from None
-    return (
-        from_power_grid_model(document) if is_power_grid_model(document) else from_pandapower_json(document)
-    )
+    if is_power_grid_model(document):
+        return from_power_grid_model(document)
+    return replace(from_pandapower_json(document), origin=Origin("pandapower", path.absolute()))
 
 
 class _Format(NamedTuple):
@@ -112,7 +114,7 @@ def import_grid(source: GridSource, *, options: TableOptions = INFER) -> Importe
             raise InputError(f"{place}: cannot read it: {error.strerror or error}; check the path") from None
     if isinstance(source, Mapping) and isinstance(source.get("bus"), pd.DataFrame):
         with located("the pandapower net"):
-            return from_net(source)
+            return replace(from_net(source), origin=Origin("pandapower", source))
     if isinstance(source, tuple | list) and [isinstance(t, pd.DataFrame) for t in source] == [True, True]:
         return from_tables(source[0], source[1], "the tables", options)
     raise InputError(
@@ -132,10 +134,11 @@ def _from_path(path: Path, options: TableOptions) -> ImportedGrid:
             f"{path}: a pickle can run code when loaded, so it is not read; "
             "if you trust it, load it yourself and save it with pandapower.to_json"
         )
-    if path.name.lower() in _TABLES:
+    if path.name.lower() in TABLES:
         return _from_folder(path.parent, options)
     with located(path):
-        return _reader(path)(path)
+        imported = _reader(path)(path)
+    return replace(imported, origin=imported.origin._replace(paths=(path.absolute(),)))
 
 
 def _reader(path: Path) -> Callable[[Path], ImportedGrid]:
@@ -152,11 +155,13 @@ def _reader(path: Path) -> Callable[[Path], ImportedGrid]:
 
 def _from_folder(folder: Path, options: TableOptions) -> ImportedGrid:
     files = {path.name.lower(): path for path in sorted(folder.iterdir())}
-    if missing := [name for name in _TABLES if name not in files]:
+    if missing := [name for name in TABLES if name not in files]:
         with located(folder):
-            if len(missing) == len(_TABLES) and cgmes.holds_cim(folder):
+            if len(missing) == len(TABLES) and cgmes.holds_cim(folder):
                 return from_cgmes(folder)
         suffixes = {suffix for each in _FORMATS for suffix in each.suffixes}
+        if len(missing) == len(TABLES) and len(several := models_in(folder, suffixes)) > 1:
+            return from_models(several, lambda path: _from_path(path, options))
         models = [path.name for path in files.values() if path.suffix.lower() in suffixes]
         cure = f"name the model's file instead, among {some(models)}" if models else f"give {_KINDS}"
         raise InputError(f"{folder}: the folder has no {' or '.join(missing)}; {cure}")

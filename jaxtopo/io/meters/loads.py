@@ -20,7 +20,7 @@ from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
-from jaxtopo.io.tables import Source, source_name
+from jaxtopo.io.tables import Source, Table, source_name
 from jaxtopo.support.text import counted, printable
 
 
@@ -46,7 +46,7 @@ class LoadData:
 
 
 def import_loads(
-    source: Source,
+    source: Source | Table,
     grid: Grid,
     options: TableOptions = INFER,
     *,

@@ -11,12 +11,13 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io import limits
 from jaxtopo.io.meters.columns.layout import NOUNS, Layout
 from jaxtopo.io.meters.columns.vocabulary import Kind
-from jaxtopo.io.meters.rows import Rows, Tag, read_rows
+from jaxtopo.io.meters.rows import Rows, read_rows
 from jaxtopo.io.meters.series import Series, find_series, without_repeats
+from jaxtopo.io.meters.tags import Tag
 from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.meters.times.placing import Placement, place_rows
 from jaxtopo.io.options import TableOptions
-from jaxtopo.io.tables import Source
+from jaxtopo.io.tables import Source, Table
 from jaxtopo.support.text import counted
 
 # Meters on one bus differ by a few percent. Values this far apart are of different things.
@@ -43,7 +44,7 @@ class Panel:
 
 
 def read_panel(
-    source: Source,
+    source: Source | Table,
     kinds: tuple[Kind, ...],
     options: TableOptions,
     notes: list[str],

@@ -28,7 +28,7 @@ from jaxtopo.io.meters.panel import Column, Panel, read_panel
 from jaxtopo.io.meters.series import Series
 from jaxtopo.io.meters.times.axis import iso_or_step, shift_at
 from jaxtopo.io.options import INFER, TableOptions
-from jaxtopo.io.tables import Source, source_name
+from jaxtopo.io.tables import Source, Table, source_name
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.support.text import counted, printable
 
@@ -119,7 +119,7 @@ class MeterData:
 
 
 def import_readings(
-    source: Source,
+    source: Source | Table,
     grid: Grid,
     options: TableOptions = INFER,
     *,

@@ -6,11 +6,7 @@ Stamps and names repeat, so each is kept once and a row has only their codes and
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import reduce
 from itertools import chain
-from operator import or_
-from typing import NamedTuple
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -18,42 +14,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.meters.columns.intervals import find_intervals
-from jaxtopo.io.meters.columns.labels import UNIT_HEADERS
 from jaxtopo.io.meters.columns.layout import HEADER_WORDS, Field, Layout, find_layout
-from jaxtopo.io.meters.columns.quantities import Quantity, channel_quantity, split_header, stated_unit
+from jaxtopo.io.meters.columns.quantities import stated_unit
 from jaxtopo.io.meters.columns.vocabulary import Kind, Unit
+from jaxtopo.io.meters.tags import Label, Labels
 from jaxtopo.io.meters.times.parts import read_time
 from jaxtopo.io.meters.times.stamps import Stamps, steps
 from jaxtopo.io.meters.times.window import near_window
 from jaxtopo.io.options import TableOptions
 from jaxtopo.io.tables import Source, Table, scan_table
 from jaxtopo.io.tables.distinct import Distinct
-from jaxtopo.io.tables.headers import key
 from jaxtopo.support.text import counted
 
 _BLOCK = 2**18
-
-
-class Tag(NamedTuple):
-    """What a table calls a series. A lone name, such as a wide table's header, may be either, so is both."""
-
-    bus: str
-    meter: str = ""
-
-
-class Label(NamedTuple):
-    """What the text in a row of a long table says: whose it is, and perhaps what it holds."""
-
-    tag: Tag
-    phase: str = ""
-    channels: tuple[str, ...] = ()
-    said: tuple[Quantity, ...] = ()
-
-    def quantity(self, kind: str | None = None) -> Quantity:
-        """What its channels say together. Those on another kind are passed over, if any is on `kind`."""
-        has_kind = kind and any(one.kind == kind for one in self.said)
-        about = [one for one in self.said if not has_kind or one.kind in (kind, None, "other")]
-        return reduce(or_, about, Quantity())
 
 
 @dataclass(eq=False)
@@ -106,7 +79,7 @@ class Rows:
 
 
 def read_rows(
-    source: Source,
+    source: Source | Table,
     kinds: tuple[Kind, ...],
     known: Callable[[str], bool] | None,
     options: TableOptions,
@@ -122,7 +95,7 @@ def read_rows(
         notes: Added to.
     """
     knows = known or (lambda _: False)
-    chunks = _chunks(source, knows, options, notes)
+    chunks = running_down(scan_table(source, HEADER_WORDS, options, notes), knows, options, notes)
     first = next(chunks)
     layout = find_layout(first, kinds, knows, options, notes)
     times = Distinct(list(layout.time.values()))
@@ -135,7 +108,8 @@ def read_rows(
         sizes = [len(times.add(chunk)[0]) for chunk in chain([first], chunks)]
         stamps = read_time(times.table, roles, options.date_order, notes)
         near = near_window(first.name, stamps, options)
-        for chunk in _chunks(source, knows, options, []) if sizes[1:] else [first]:
+        again = scan_table(source, HEADER_WORDS, options, [])
+        for chunk in running_down(again, knows, options, []) if sizes[1:] else [first]:
             store.add(chunk, times.find(chunk, near))
     else:
         for chunk in chain([first], chunks):
@@ -149,11 +123,10 @@ def read_rows(
     return store.rows(first.name, stamps, notes)
 
 
-def _chunks(
-    source: Source, known: Callable[[str], bool], options: TableOptions, notes: list[str]
+def running_down(
+    chunks: Iterator[Table], known: Callable[[str], bool], options: TableOptions, notes: list[str]
 ) -> Iterator[Table]:
     """The chunks that have rows, of which there is at least one, with time running down."""
-    chunks = scan_table(source, HEADER_WORDS, options, notes)
     first = next(chunks)
     tables: Iterable[Table] = chain([first], chunks)
     if intervals := find_intervals(first, known, options.bus_column is not None):
@@ -177,13 +150,11 @@ class _Store:
     known: Callable[[str], bool] | None
     seen: int = 0
     left_out: int = 0
-    labels: list[Label] = field(default_factory=list)
     units: dict[tuple[int, int], Unit] = field(default_factory=dict)
     words: Counter[str] = field(default_factory=Counter)
-    spellings: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.distinct = Distinct([*self.layout.labels.values(), *self.layout.channels])
+        self.labeller, self.labels = Labels(self.layout, self.known), list[Label]()
         self.wanted = np.zeros(0, bool)
         self.stamp, self.label = bytearray(), bytearray()
         fields = (one for one in self.layout.fields if self.layout.labels or self._wants(one.name))
@@ -194,8 +165,8 @@ class _Store:
         self.seen, self.left_out = self.seen + len(chunk), self.left_out + int((stamp < 0).sum())
         if (stamp < 0).all():
             return
-        label, fresh = self.distinct.add(chunk)
-        self.labels += (more := self._labels(fresh))
+        label, more = self.labeller.add(chunk)
+        self.labels += more
         self.wanted = np.append(self.wanted, np.array([any(map(self._wants, one.tag)) for one in more], bool))
         if not (keep := (stamp >= 0) & (self.wanted[label] | (not self.layout.labels))).all():
             chunk = chunk.part(range(len(chunk.columns)), np.flatnonzero(keep))
@@ -217,33 +188,6 @@ class _Store:
 
     def _wants(self, name: str) -> bool:
         return self.known is None or self.known(name)
-
-    def _as_first_spelled(self, name: str) -> str:
-        """Some rows may have a space that does not break, or an accent as a character of its own."""
-        return self.spellings.setdefault(normalize("NFC", name).replace("\xa0", " "), name)
-
-    def _labels(self, fresh: Table) -> list[Label]:
-        texts = [fresh.text(column) for column in range(len(fresh.columns))]
-        named = len(self.layout.labels)
-        lettered = [bool({"B", "C"} & set(column)) for column in texts[named:]]
-        is_unit = [key(header) in UNIT_HEADERS for header in fresh.columns[named:]]
-        labels = []
-        for row in range(len(fresh)):
-            cells = dict(zip(self.layout.labels, (column[row] for column in texts), strict=False))
-            channels = tuple(column[row] for column in texts[named:])
-            said = [
-                stated_unit(text) if unit else channel_quantity(text, lettered=letters)
-                for text, unit, letters in zip(channels, is_unit, lettered, strict=True)
-            ]
-            tag = Tag(*(self._as_first_spelled(cells.get(role, "")) for role in Tag._fields))
-            if self.known and tag.meter in ("", tag.bus) and not self.known(tag.bus):
-                # Such as `sensor.mill_voltage`.
-                name, meaning = split_header(tag.bus, self.known)
-                if meaning.kind and name != tag.bus:
-                    tag, channels = Tag(name, tag.meter and name), (*channels, tag.bus)
-                    said.append(meaning)
-            labels.append(Label(tag, cells.get("phase", ""), channels, tuple(said)))
-        return labels
 
     def _numbers(self, chunk: Table, one: Field, label: Int[np.ndarray, " rows"]) -> np.ndarray:
         """The numbers of a column. Cells with units are put in that of the header, or the label's first."""

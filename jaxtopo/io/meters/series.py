@@ -11,7 +11,8 @@ from jaxtopo.io.meters.columns.layout import NOUNS, Field
 from jaxtopo.io.meters.columns.quantities import Quantity
 from jaxtopo.io.meters.columns.ranking import to_use
 from jaxtopo.io.meters.columns.vocabulary import Kind
-from jaxtopo.io.meters.rows import Label, Rows, Tag
+from jaxtopo.io.meters.rows import Rows
+from jaxtopo.io.meters.tags import Label, Tag
 from jaxtopo.io.phases import read_phases
 
 

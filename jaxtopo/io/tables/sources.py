@@ -38,9 +38,12 @@ def read_table(source: Source, *, header_words: Collection[str] = (), options: T
 
 
 def scan_table(
-    source: Source, header_words: Collection[str], options: TableOptions, notes: list[str]
+    source: Source | Table, header_words: Collection[str], options: TableOptions, notes: list[str]
 ) -> Generator[Table, None, None]:
     """`read_table` in chunks of a few megabytes, of which there is at least one. Notes go to `notes`."""
+    if isinstance(source, Table):
+        yield source
+        return
     name, first = source_name(source), None
     for cells in tidied(_chunks(source, name, header_words, options, notes), notes):
         table = Table(name, cells, options.decimal, first=first)
@@ -48,8 +51,10 @@ def scan_table(
         yield table
 
 
-def source_name(source: Source) -> str:
+def source_name(source: Source | Table) -> str:
     """What messages call a table."""
+    if isinstance(source, Table):
+        return source.name
     if isinstance(source, pd.DataFrame):
         return "the data frame"
     if not isinstance(source, str | Path):

@@ -65,7 +65,7 @@ class Dense(eqx.Module):
         around: The same around each loop.
         impedance: As in `LinearGrid`.
         moving: The regulators, the sources and what is upstream of those, and then the last link.
-        premises: One where a customer, by row, belongs to some premises. None in one phase.
+        premises: One where a customer, by row, shares some premises with another. None in one phase.
     """
 
     loops: Float[Array, "loops links"]
@@ -73,7 +73,7 @@ class Dense(eqx.Module):
     around: Complex[Array, "loops phases links phases"]
     impedance: Complex[Array, "links 3 phases phases"]
     moving: Int[Array, " moving"]
-    premises: Float[Array, "customers customers"] | None
+    premises: Float[Array, "customers half"] | None
 
     @classmethod
     def of(cls, network: LinearGrid, customers: Customers, links: int, loops: int) -> "Dense":
@@ -90,7 +90,10 @@ class Dense(eqx.Module):
         moving = np.flatnonzero(np.isin(network.kind, [Kind.REGULATOR, Kind.SOURCE, Kind.UPSTREAM]))
         moving = np.append(moving, np.full(max(padded_size(len(moving)), 8) - len(moving), links - 1))
         rows = reader_rows(network, customers.bus, customers.weights, links)
-        premises = np.eye(len(rows))[customers.premises] if phases > 1 else None
+        shared = np.flatnonzero(np.bincount(customers.premises) > 1)
+        premises = (
+            padded(1.0 * (customers.premises[:, None] == shared), len(rows) // 2, 1) if phases > 1 else None
+        )
         arrays: list[Values] = [cycles, rows, around, impedance, moving, premises]
         return cls(*arrays)
 
@@ -166,13 +169,11 @@ class Dense(eqx.Module):
     ) -> Float[Values, "bands readers customers"]:
         """That of every reader with every customer, without the meters' noise."""
         count, (left, sizes, whole) = len(self.rows), self._sources(response, variances)
-        own = (left[None] * sizes[:, None]).reshape(-1, left.shape[-1]) @ left[:count].T
         # The other links have a voltage in series only in the first band, the mean.
         still = (self.moving[:, None] != np.arange(len(self.impedance))[None]).all(axis=0)
-        fixed = (response.together * (variances.drop[0, :, 1] * still)[None]) @ response.together[:count].T
-        return (
-            own.reshape(len(sizes), -1, count) + whole @ whole[:, :count].mT + padded(fixed[None], len(sizes))
-        )
+        fixed = _scatter(response.together[None], variances.drop[:1, :, 1] * still[None], count)
+        own = _scatter(left[None], sizes, count) + _scatter(whole, np.ones((1, whole.shape[-1])), count)
+        return own + padded(fixed, len(sizes))
 
     def loadings(
         self, response: Response, variances: Variances
@@ -225,6 +226,40 @@ def reader_rows(
 ) -> Complex[np.ndarray, "readers links phases"]:
     """`Dense.rows` for any places."""
     return np.asarray(padded((weights[..., None, None] * network.paths[bus]).sum(axis=1), links, 1))
+
+
+def _scatter(
+    answers: Float[Values, "#bands readers sources"], sizes: Float[Values, "#bands sources"], count: int
+) -> Float[Values, "bands readers count"]:
+    """The covariance that independent sources make, of all readers with the first so many."""
+    if namespace(answers, sizes) is np or answers.shape[1] > count:
+        return _times_transposed(answers * sizes[:, None], answers[:, :count])
+    return _symmetric_scatter(answers, sizes)
+
+
+def _times_transposed(
+    left: Float[Values, "bands m k"], right: Float[Values, "#bands n k"]
+) -> Float[Values, "bands m n"]:
+    if len(right) > 1:
+        return left @ right.mT
+    return (left.reshape(-1, left.shape[-1]) @ right[0].T).reshape(*left.shape[:2], -1)
+
+
+@jax.custom_jvp
+def _symmetric_scatter(
+    answers: Float[Array, "#bands n k"], sizes: Float[Array, "#bands k"]
+) -> Float[Array, "bands n n"]:
+    return _times_transposed(answers * sizes[:, None], answers)
+
+
+@_symmetric_scatter.defjvp
+def _symmetric_scatter_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """By symmetry, one product does for two."""
+    (answers, sizes), (by_answers, by_sizes) = primals, tangents
+    half = _times_transposed(by_answers * sizes[:, None] + answers * by_sizes[:, None] / 2, answers)
+    return _symmetric_scatter(answers, sizes), half + half.mT
 
 
 @jax.custom_jvp

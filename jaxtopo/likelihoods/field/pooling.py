@@ -11,7 +11,7 @@ from jaxtopo.likelihoods.field.series import Series
 from jaxtopo.support.arrays import summed_by
 
 # The largest rung that is left unpooled, and the one that larger grids are brought to.
-_UNPOOLED, _POOLED = LADDER[-2], LADDER[-3]
+UNPOOLED, _POOLED = LADDER[-2], LADDER[-3]
 
 
 class Pooled(NamedTuple):
@@ -51,7 +51,7 @@ def pooled(
         return _pooled(layout, series, needed, free, alone)
 
     found = grouped(1, focus | True)
-    if found.size and found.size <= _UNPOOLED:
+    if found.size and found.size <= UNPOOLED:
         return found
     found = grouped(len(bus) + 1, focus)
     for least in np.unique(np.geomspace(1, len(bus), 16).astype(int)) if found.size else ():

@@ -26,6 +26,8 @@ LADDER = (32, 64, 104, 152, 208)
 
 # Loops come in multiples of this.
 _LOOPS = 8
+# From this size on, a second program pays for streets that have several meters to a bus.
+_FEW_LINKS_FROM = 104
 
 
 class Problem(eqx.Module):
@@ -202,7 +204,8 @@ def pack(
     else:
         used = len(network.graph.chords)
         loops = _LOOPS * -(-max(used + spare, 1) // _LOOPS)
-        evaluator = Dense.of(network, customers, 3 * size // 2 + loops, loops)
+        few = size >= _FEW_LINKS_FROM and 2 * network.on_tree.sum() <= size
+        evaluator = Dense.of(network, customers, (1 if few else 3) * size // 2 + loops, loops)
         width, links = size * (1 if width_needed(series) <= size else 3), len(evaluator.impedance)
         rest = np.concatenate([rest, np.ones(links - len(rest) - loops + used), np.zeros(loops - used)])
     window = window_of(series, width, constants)

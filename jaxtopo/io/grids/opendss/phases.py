@@ -33,6 +33,7 @@ class Branch:
         siemens: Its shunt susceptance, summed over the phases.
         ratio: The rated voltage of the second bus over that of the first; None unless it is a transformer.
         coils: The same element conductor by conductor.
+        beside: The names of the other elements of its bank.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Branch:
     regulator: bool = False
     prior: float | None = None
     coils: Coils = field(default_factory=lambda: Coils({}, np.zeros((0, 0), complex)))
+    beside: tuple[str, ...] = ()
 
     def reversed(self) -> "Branch":
         """The same transformer, drawn from its other end."""
@@ -141,6 +143,7 @@ def _merge(bank: list[Branch], notes: Notes) -> Branch:
     coils = (branch.coils if branch.ends == first.ends else branch.coils.reversed() for branch in conducting)
     return replace(
         first,
+        beside=tuple(branch.name for branch in bank if branch is not first),
         ohms=ohms,
         coils=reduce(Coils.beside, coils),
         closed=any(branch.closed for branch in bank),

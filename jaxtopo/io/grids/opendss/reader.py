@@ -17,7 +17,7 @@ from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.grid.matrices import ZERO_RATIO, is_backward
 from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.io.grids.extras import require_installed
-from jaxtopo.io.grids.imported import ImportedGrid, assemble, passive
+from jaxtopo.io.grids.imported import ImportedGrid, Origin, assemble, passive
 from jaxtopo.io.grids.isolation import Crash, isolated
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.circuit import Circuit
@@ -25,6 +25,7 @@ from jaxtopo.io.grids.opendss.limits import computable
 from jaxtopo.io.grids.opendss.phases import Branch, merge_banks
 from jaxtopo.io.grids.opendss.script import Buses
 from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
+from jaxtopo.io.grids.opendss.switching import switchings
 from jaxtopo.io.grids.opendss.wirings import wirings
 from jaxtopo.io.grids.wirings import self_less_mutual, tidy, tidy_matrix
 
@@ -87,7 +88,8 @@ def _imported(snapshot: Snapshot) -> ImportedGrid:
         imported = assemble(buses, _lines(branches, kv, circuit.earths, notes, phase_notes), notes)
     volts = {bus.name: 1000 * bus.kv / math.sqrt(3) for bus in imported.grid.buses}
     grid = _with_returns(_without_unwired_loads(imported.grid, phase_notes), phase_notes)
-    return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes))
+    origin = Origin("opendss", switchings(snapshot, branches))
+    return replace(imported, grid=grid, volts=volts, phase_notes=tuple(phase_notes), origin=origin)
 
 
 def _kvar(siemens: float, kv: float) -> float:

@@ -13,7 +13,7 @@ from jaxtopo.io.grids.pandapower.transformers import SIDES, tapped, three_windin
 from jaxtopo.io.grids.rows import Row, Tables, rows
 from jaxtopo.io.grids.sequences import Series, Siemens
 
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _RATED_CELSIUS, _PER_KELVIN = 20, 0.004
 
 
@@ -23,8 +23,8 @@ def add_branches(draft: Draft, net: Tables, options: Options, controlled: Collec
     for row in rows(net, "switch"):
         if (kind := row.cells.get("et")) == "b":
             couplers.append(row)
-        elif isinstance(kind, str) and kind in _SWITCHED:
-            switches[f"{_SWITCHED[kind]}:{row.whole('element')}"].append(row)
+        elif isinstance(kind, str) and kind in SWITCHED:
+            switches[f"{SWITCHED[kind]}:{row.whole('element')}"].append(row)
         else:
             raise InputError(f'switch {row.index}: et is "{kind}"; it must be "b", "l", "t" or "t3"')
 

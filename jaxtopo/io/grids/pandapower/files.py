@@ -20,11 +20,11 @@ _CURE = "save the net with pandapower.to_json, without encryption"
 
 def from_pandapower_json(document: Any) -> ImportedGrid:
     """The grid in the JSON document that `pandapower.to_json` wrote."""
-    entries = _entries(document)
+    entries = entries_of(document)
     pandapower = require("pandapower")
     for name, entry in entries.items():
         if name not in TABLES and _is_frame(entry) and holds_elements(_columns(entry)):
-            refuse_any(Row(name, *each) for each in zip(*_records(name, entry), strict=True))
+            refuse_any(Row(name, *each) for each in zip(*records_of(name, entry), strict=True))
     plain = {key: _scalar(entries[key]) for key in _SCALARS if key in entries}
     plain |= {key: _plain_table(key, entries[key]) for key in TABLES if key in entries}
     if _is_frame(entries.get("bus_geodata")):
@@ -43,8 +43,9 @@ def from_pandapower_json(document: Any) -> ImportedGrid:
     return from_net(net, _controllers(entries.get("controller")))
 
 
-def _entries(document: Any) -> dict[str, Any]:
-    entries = _unwrapped(document)
+def entries_of(document: Any) -> dict[str, Any]:
+    """The tables and the settings of a serialized net."""
+    entries = unwrapped(document)
     if not isinstance(entries, dict) or "bus" not in entries:
         raise InputError(f"this is not a pandapower net, nor power-grid-model data; {_CURE}")
     if isinstance(entries["bus"], dict) and "vn_kv" in entries["bus"]:
@@ -55,7 +56,7 @@ def _entries(document: Any) -> dict[str, Any]:
     return entries
 
 
-def _unwrapped(value: Any) -> Any:
+def unwrapped(value: Any) -> Any:
     """The data of a serialized object, which pandapower stores either as it is or as JSON text."""
     if not isinstance(value, dict) or "_object" not in value:
         return value
@@ -66,7 +67,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def _scalar(value: Any) -> Any:
-    value = _unwrapped(value)
+    value = unwrapped(value)
     return None if isinstance(value, dict | list) else value
 
 
@@ -75,14 +76,14 @@ def _is_frame(entry: Any) -> bool:
 
 
 def _columns(entry: dict[str, Any]) -> list[str]:
-    table = _unwrapped(entry)
+    table = unwrapped(entry)
     columns = table.get("columns", table) if isinstance(table, dict) else None
     return list(map(str, columns)) if isinstance(columns, dict | list) else []
 
 
-def _records(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
+def records_of(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
     """The index and rows of a serialized DataFrame."""
-    table: Any = _unwrapped(entry) if _is_frame(entry) else None
+    table: Any = unwrapped(entry) if _is_frame(entry) else None
     try:
         if entry.get("orient") == "columns":
             index = list(next(iter(table.values()), ()))
@@ -94,7 +95,7 @@ def _records(name: str, entry: Any) -> tuple[list[Any], list[dict[str, Any]]]:
 
 
 def _plain_table(name: str, entry: Any) -> dict[str, Any]:
-    index, rows = _records(name, entry)
+    index, rows = records_of(name, entry)
     stated = entry["dtype"] if isinstance(entry.get("dtype"), dict) else {}
     columns = list(rows[0] if rows else stated)
     data = [[_cell(column, row[column]) for column in columns] for row in rows]
@@ -114,8 +115,8 @@ def _cell(column: str, value: Any) -> Any:
 def _controllers(entry: Any) -> Controllers:
     """Read as data. Before pandapower 2.2 the column is `controller`, and the attributes are in `_state`."""
     found = {}
-    for index, row in zip(*_records("controller", entry), strict=True) if _is_frame(entry) else ():
-        state = _unwrapped(row.get("object", row.get("controller")))
+    for index, row in zip(*records_of("controller", entry), strict=True) if _is_frame(entry) else ():
+        state = unwrapped(row.get("object", row.get("controller")))
         state = state.get("_state", state) if isinstance(state, dict) else None
         if row.get("in_service", True) and isinstance(state, dict):
             found[f"controller:{index}"] = {key: _deep(value) for key, value in state.items()}
@@ -123,5 +124,5 @@ def _controllers(entry: Any) -> Controllers:
 
 
 def _deep(value: Any) -> Any:
-    value = _unwrapped(value)
+    value = unwrapped(value)
     return [_scalar(item) for item in value] if isinstance(value, list) else value

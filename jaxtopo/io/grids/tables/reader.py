@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
-from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, assemble
+from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, Origin, assemble
 from jaxtopo.io.grids.notes import Notes, located
 from jaxtopo.io.grids.tables.cells import join, load_spellings, loads_text, read_loads, split
 from jaxtopo.io.grids.tables.columns import Columns
@@ -52,7 +53,9 @@ def from_tables(bus_table: Source, line_table: Source, place: object, options: T
                     f'load_phases has "{unwired[0]}", but lines bring only "{phases}" to bus "{bus.name}"; '
                     "correct it, or the phases of those lines"
                 )
-    return replace(imported, phase_notes=tuple(phase_notes) if grid.has_phases else ())
+    tables = [one.absolute() if isinstance(one, Path) else one for one in (bus_table, line_table)]
+    origin = Origin("tables", (*tables, options), tuple(one for one in tables if isinstance(one, Path)))
+    return replace(imported, phase_notes=tuple(phase_notes) if grid.has_phases else (), origin=origin)
 
 
 def line_columns(line_table: Source, options: TableOptions) -> Columns:

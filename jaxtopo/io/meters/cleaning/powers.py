@@ -11,8 +11,8 @@ from jaxtopo.io.meters.cleaning.registers import energy_per_step, find_registers
 from jaxtopo.io.meters.cleaning.successions import total_power
 from jaxtopo.io.meters.columns.quantities import Quantity
 from jaxtopo.io.meters.columns.vocabulary import UNITS, Unit
-from jaxtopo.io.meters.rows import Tag
 from jaxtopo.io.meters.series import Series
+from jaxtopo.io.meters.tags import Tag
 from jaxtopo.io.meters.times.axis import Axis
 from jaxtopo.io.phases import read_phases
 from jaxtopo.support.text import counted

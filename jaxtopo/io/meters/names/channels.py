@@ -12,8 +12,8 @@ from jaxtopo.errors import some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters.columns.vocabulary import Kind
 from jaxtopo.io.meters.names.matching import Match
-from jaxtopo.io.meters.rows import Tag
 from jaxtopo.io.meters.series import Series
+from jaxtopo.io.meters.tags import Tag
 from jaxtopo.io.phases import read_phases
 
 Key = TypeVar("Key", bound=Hashable)

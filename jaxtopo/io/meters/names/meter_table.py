@@ -25,6 +25,7 @@ COLUMNS = {
     "phase": PHASE_HEADERS,
     "branch_phase": ("branch_phase",),
     "channel_phases": ("channel_phases",),
+    "network": ("network",),
 }
 """The headers that each column may have."""
 
@@ -65,6 +66,7 @@ class _Row(NamedTuple):
     phase: str
     branch_phase: str = ""
     channel_phases: str = ""
+    network: str = ""
 
 
 def import_meter_table(
@@ -74,6 +76,7 @@ def import_meter_table(
     *,
     ignore_buses: Collection[str] = (),
     any_phase: bool = False,
+    refused: list[InputError] | None = None,
 ) -> MeterTable:
     """Read a table with the columns `meter`, `bus` and optionally `phase`, and check it against the grid.
 
@@ -83,6 +86,7 @@ def import_meter_table(
         options: Of these, `encoding` and `sheet` apply.
         ignore_buses: Buses that exist but are not energised. Their meters are dropped with a note.
         any_phase: Take a phase that the bus lacks for a record that may be wrong, and not for an error.
+        refused: If given, a row that cannot be used is left out, and its error is added here.
 
     Raises:
         InputError: for a repeated meter, an unknown bus, or a phase that is unreadable or that the bus lacks.
@@ -103,11 +107,11 @@ def import_meter_table(
     phases = read_phases(text for row in rows for text in (row.phase, row.branch_phase))
     live, dead, foreign = [], [], []
     for row in rows:
-        with _naming(name, row):
+        with _naming(name, row, refused):
             _require_own_name(row, places)
             if row.bus.casefold() == OFF_GRID:
                 foreign.append(row.meter)
-            elif (match := _bus(row, names)).bus == DEAD:
+            elif (match := _bus(row, names, not refused)).bus == DEAD:
                 dead.append(row.meter)
             else:
                 live.append((row, match))
@@ -117,7 +121,7 @@ def import_meter_table(
         grid = rephased(grid, branches)
     meters, channels, lacking = [], dict[tuple[str, str], str](), {}
     for row, match in live:
-        with _naming(name, row):
+        with _naming(name, row, refused):
             phase = _phase(row, phases[row.phase], match)
             if grid.has_phases and not set(phase) <= set(present := grid.bus_phases[match.bus]):
                 if not any_phase:
@@ -129,8 +133,10 @@ def import_meter_table(
                 lacking[row.meter], phase = phase, ""
             if grid.has_phases and len(grid.bus_phases[match.bus]) == 1:
                 phase = grid.bus_phases[match.bus]
-            meters.append(Meter(row.meter, grid.bus_names[match.bus], phase))
             channels |= _channels(row, grid.bus_phases[match.bus])
+            meters.append(Meter(row.meter, grid.bus_names[match.bus], phase))
+    if refused and not meters:
+        raise refused[0]
     if not meters:
         raise InputError(
             f"{name}: every meter is on a bus that no source can reach; check the grid's sources"
@@ -144,11 +150,14 @@ def import_meter_table(
 
 
 @contextmanager
-def _naming(table: str, row: _Row) -> Iterator[None]:
+def _naming(table: str, row: _Row, refused: list[InputError] | None = None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(printable(f"{table}, {row.place}: {error}")) from None
+        named = InputError(printable(f"{table}, {row.place}: {error}"))
+        if refused is None:
+            raise named from None
+        refused.append(named)
 
 
 def _listed(source: Sequence[object]) -> list[_Row]:
@@ -183,12 +192,12 @@ def _require_own_name(row: _Row, places: dict[str, str]) -> None:
         )
 
 
-def _bus(row: _Row, names: Names) -> Match:
+def _bus(row: _Row, names: Names, first: bool) -> Match:
     if not row.bus:
         raise InputError(f'meter "{row.meter}" has no bus; name one, or remove the row')
-    match = names.find(row.bus)
+    match = (names.find(f"{row.network}/{row.bus}") if row.network else None) or names.find(row.bus)
     if match is None:
-        close = names.nearest(row.bus)
+        close = names.nearest(row.bus) if first else None
         cure = f'did you mean "{close}"?' if close else "correct the name, or remove the row"
         raise InputError(f'meter "{row.meter}" is on bus "{row.bus}", which the grid does not have; {cure}')
     if match.bus == AMBIGUOUS:

@@ -1,13 +1,16 @@
 """Which series of a table of readings or loads belong to the grid, and where."""
 
 from collections.abc import Collection, Iterable
+from typing import TypeAlias
 
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid import Grid
 from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.meters.names.meter_table import MeterTable
-from jaxtopo.io.meters.rows import Tag
+from jaxtopo.io.meters.tags import Tag
 from jaxtopo.support.text import counted, printable
+
+_Found: TypeAlias = dict[Tag, tuple[str, Match | None]]
 
 
 class Selection:
@@ -33,18 +36,29 @@ class Selection:
 
     def of_readings(self, tags: list[Tag], with_voltage: Collection[Tag]) -> Collection[Tag]:
         """The tags to keep. With a meter table, only a power may be named by its bus."""
+        return self._keep(self._as_readings(tags, with_voltage), by_meter=self._meter_table is not None)
+
+    def of_loads(self, tags: list[Tag], _: Collection[Tag]) -> Collection[Tag]:
+        """The tags to keep. Where meters are named like buses, the kind that fits more names comes first."""
+        return self._keep(self._as_loads(tags, self._notes), by_meter=False)
+
+    def buses_of(self, tags: list[Tag], *, of_loads: bool) -> list[int]:
+        """The bus that each would get, or -1; without a note."""
+        found = self._as_loads(tags, []) if of_loads else self._as_readings(tags, ())
+        return [max(match.bus, -1) if (match := found[tag][1]) else -1 for tag in tags]
+
+    def _as_readings(self, tags: list[Tag], with_voltage: Collection[Tag]) -> _Found:
         if self._meter_table is None:
-            return self._keep({tag: (tag.bus, self._buses.find(tag.bus)) for tag in tags}, by_meter=False)
+            return {tag: (tag.bus, self._buses.find(tag.bus)) for tag in tags}
         found = {}
         for tag in tags:
             name = tag.meter or tag.bus
             # A meter that the table lacks may well be numbered like a bus.
             may_be_bus = tag not in with_voltage and name == tag.bus
             found[tag] = name, self._meters.find(name) or (self._buses.find(name) if may_be_bus else None)
-        return self._keep(found, by_meter=True)
+        return found
 
-    def of_loads(self, tags: list[Tag], _: Collection[Tag]) -> Collection[Tag]:
-        """The tags to keep. Where meters are named like buses, the kind that fits more names comes first."""
+    def _as_loads(self, tags: list[Tag], notes: list[str]) -> _Found:
         as_meters = [self._meters.find(tag.meter or tag.bus) for tag in tags]
         as_buses = [self._buses.find(tag.bus) for tag in tags]
         lead = as_buses.count(None) - as_meters.count(None)
@@ -56,10 +70,10 @@ class Selection:
         pairs = zip(tags, as_meters, as_buses, strict=True)
         if both := [tag.bus for tag, meter, bus in pairs if meter and bus and meter.bus != bus.bus]:
             taken, other = ("meters", "buses") if meters_first else ("buses", "meters")
-            self._notes.append(f"Placed the loads of {some(dict.fromkeys(both))} as {taken}, not as {other}.")
-        return self._keep(found, by_meter=False)
+            notes.append(f"Placed the loads of {some(dict.fromkeys(both))} as {taken}, not as {other}.")
+        return found
 
-    def _keep(self, found: dict[Tag, tuple[str, Match | None]], by_meter: bool) -> Collection[Tag]:
+    def _keep(self, found: _Found, by_meter: bool) -> Collection[Tag]:
         self.matches = {tag: match for tag, (_, match) in found.items() if match and match.bus >= 0}
         unknown = _distinct(name for name, match in found.values() if match is None)
         close = unknown and (self._meters if by_meter else self._buses).nearest(unknown[0])
