@@ -15,6 +15,7 @@ NAMES = (
     "solvers",
     "start_up",
     "scale",
+    "fleet",
     "streaming",
     "sweep_command",
     "own_parts",
@@ -33,6 +34,7 @@ NAMES = (
 WITH_ROWS = (
     "accuracy",
     "scale",
+    "fleet",
     "long_tables",
     "limits",
     "calibration",

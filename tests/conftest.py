@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -31,7 +32,7 @@ QUICK = (
 
 
 # These start first, so that no worker is left alone with one at the end.
-SLOWEST = ("test_experiments.py", "derivatives/*", "test_docs.py", "verify/*", "track/*", "posterior/*")
+SLOWEST = ("test_experiments.py", "derivatives/*", "test_docs.py", "verify/*", "track/*", "fleet/*", "posterior/*")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -43,6 +44,14 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_configure(config):
+    # All processes of a run share what they compile, and leave the user's cache alone.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxtopo-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    # With a limit, JAX locks the cache, and no process reads what another has half written.
+    jax.config.update("jax_compilation_cache_max_size", 2**32)
     config.addinivalue_line(
         "markers", "quick: the readers of tables and the likelihoods, which compile little"
     )

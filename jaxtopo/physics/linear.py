@@ -14,6 +14,7 @@ from jaxtyping import Bool, Complex, Int
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import Graph, build_graph
 from jaxtopo.grid.wiring import PHASES
+from jaxtopo.measurements.bands import Values
 from jaxtopo.physics.phases import line_model
 
 _BY_LINK = ("ends", "ratio", "impedance", "kind", "on_tree", "recorded", "line")
@@ -23,6 +24,11 @@ class Kind(IntEnum):
     """What a link is. A secondary joins the meters of a bus to it, and a spare may join any two buses."""
 
     LINE, TRANSFORMER, REGULATOR, SOURCE, UPSTREAM, SECONDARY, SPARE = range(7)
+
+
+def is_tapped(kind: Int[Values, " links"]) -> Bool[Values, " links"]:
+    """Whether a voltage of unknown size is in series with a link: a ratio's, or a source's."""
+    return (kind >= Kind.TRANSFORMER) & (kind <= Kind.UPSTREAM)
 
 
 @dataclass(frozen=True, eq=False)

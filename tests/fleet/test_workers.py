@@ -20,9 +20,7 @@ from tests.fleet import streets
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     streets.write(folder := tmp_path_factory.mktemp("utility"))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "cache"))
-        yield folder
+    return folder
 
 
 def verify(folder, **more):

@@ -73,7 +73,9 @@ def records_prior(
         cycles = graph.loops[:, (doubtful & (network.line >= 0))[graph.chords]]
         sizes = np.linalg.eigvalsh(cycles.T * usual @ cycles)
         weights = np.atleast_1d(np.poly(-sizes[sizes > 1e-9]))
-        costs = np.log(weights) - np.arange(len(weights)) * np.log(study.constants.moved_odds)
+        costs = np.log(weights) - np.append(
+            0, np.log(study.constants.moves / np.arange(1, len(weights))).cumsum()
+        )
         by_moved = costs[np.minimum(np.arange(loops + 1), len(costs) - 1)]
     log_odds = np.log(np.where(doubtful, 1 / closed - 1, 1))
     arrays = padded(log_odds, len(recorded)), recorded, by_moved, -np.log(study.constants.loop_odds)

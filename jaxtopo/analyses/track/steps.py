@@ -12,7 +12,7 @@ from jaxtopo.likelihoods.field import BandedLikelihood
 from jaxtopo.likelihoods.field.sparse import Core, Sparse
 from jaxtopo.likelihoods.field.variances import Variances
 from jaxtopo.likelihoods.field.window import Columns
-from jaxtopo.physics.linear import Kind
+from jaxtopo.physics.linear import Kind, is_tapped
 from jaxtopo.physics.trees import Cotree
 from jaxtopo.support.arrays import padded, to_jax
 
@@ -113,7 +113,6 @@ class StepModel(eqx.Module):
         before and after it.
         """
         usual, factor = self.variances, Sizes(*map(jnp.exp, sizes))
-        tapped = (self.kind >= Kind.TRANSFORMER) & (self.kind <= Kind.UPSTREAM)
         upset, load = (np.arange(BLOCKS) > 0)[:, None], factor.loads * factor.load
         variances = usual._replace(
             noise=usual.noise * factor.noises * factor.noise + _SKEW**2 * unrest[None],
@@ -121,7 +120,7 @@ class StepModel(eqx.Module):
             reactive=usual.reactive * load + upset * self.capacitor[None] ** 2,
             premises=usual.premises * jnp.sqrt(load),
             shared=usual.shared * jnp.sqrt(factor.shared)[..., None, None],
-            drop=usual.drop + upset[..., None] * _TAP**2 * tapped[None, :, None],
+            drop=usual.drop + upset[..., None] * _TAP**2 * is_tapped(self.kind)[None, :, None],
         )
         columns = Columns(jnp.tile(step[None, :, None], (BLOCKS, 1, 1)), None)
         return self.sparse.reduced(self.scale, self.max_loops, variances, columns, read & self.metered)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.likelihoods.field.customers import Customers
 from jaxtopo.measurements.bands import Values
-from jaxtopo.physics.linear import Kind, LinearGrid
+from jaxtopo.physics.linear import LinearGrid, is_tapped
 from jaxtopo.physics.phases import as_real
 
 
@@ -104,8 +104,7 @@ class _Links(NamedTuple):
 
 
 def _links(network: LinearGrid, laterals: Int[np.ndarray, " laterals"]) -> _Links:
-    tapped = (network.kind >= Kind.TRANSFORMER) & (network.kind <= Kind.UPSTREAM)
-    needs = np.column_stack([np.ones(network.ratio.shape[:2], dtype=bool), tapped])
+    needs = np.column_stack([np.ones(network.ratio.shape[:2], dtype=bool), is_tapped(network.kind)])
     # In the core, even a phase that a line lacks has a step, which makes it costly to strand a load.
     needs[laterals, :-1] = network.present[network.ends[laterals, 0]]
     ratio, impedance = map(
