@@ -32,7 +32,15 @@ QUICK = (
 
 
 # These start first, so that no worker is left alone with one at the end.
-SLOWEST = ("test_experiments.py", "derivatives/*", "test_docs.py", "verify/*", "track/*", "fleet/*", "posterior/*")
+SLOWEST = (
+    "test_experiments.py",
+    "derivatives/*",
+    "test_docs.py",
+    "verify/*",
+    "track/*",
+    "fleet/*",
+    "posterior/*",
+)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -49,8 +57,9 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxtopo-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+        jax.config.update("jax_compilation_cache_dir", folder.name)
     # With a limit, JAX locks the cache, and no process reads what another has half written.
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)
     jax.config.update("jax_compilation_cache_max_size", 2**32)
     config.addinivalue_line(
         "markers", "quick: the readers of tables and the likelihoods, which compile little"

@@ -121,7 +121,8 @@ def test_a_limit_on_the_cache_holds_for_traces_and_for_entries_from_before_it(py
     assert not list(folder.glob("*old*")) and list(folder.glob("jit_solved*-cache"))
 
 
-def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept():
+def test_a_prepared_program_is_not_traced_again_and_only_the_latest_are_kept(monkeypatch):
+    monkeypatch.setattr("jaxtopo.support.traces._folder", lambda: None)
     sizes = []
 
     @stored

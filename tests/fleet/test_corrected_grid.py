@@ -2,9 +2,11 @@
 
 import shutil
 
+import pandas as pd
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify.states import corrected_states
 from jaxtopo.io.grids import import_grid
 from jaxtopo.io.grids.corrected import write_corrected
 from jaxtopo.io.inputs import Records
@@ -100,3 +102,12 @@ def test_a_folder_of_models_is_one_grid_and_is_corrected_model_by_model(tmp_path
         Records(tmp_path / "models", [jt.Meter("m", "a")], INFER)
     write_corrected(records.imported, {"west/l9": True}, tmp_path / "new", ())
     assert states(tmp_path / "new") == states(tmp_path / "models") | {"west/l9": True}
+
+
+def test_the_unsure_half_of_an_exchange_is_written_only_if_it_is_one_of_a_group():
+    names = pd.Series(street.GRID.line_names)
+    verdicts = pd.DataFrame({"closed": names != "l2", "verdict": names.map({"l9": "differs"})})
+    states, (doubt,) = corrected_states(street.GRID, verdicts, [])
+    assert states == {"l9": True} and "a loop is closed" in doubt and '"l2"' in doubt
+    states, (doubt,) = corrected_states(street.GRID, verdicts, [("l2", "l3")])
+    assert states == {"l2": False, "l9": True} and "the likeliest was opened" in doubt

@@ -28,7 +28,7 @@ def corrected(grid, source, found):
     ]
     columns = ["name", "recorded_bus", "recorded_phase", "verdict", "bus", "phase", "branch_phase"]
     data = MeterData(np.arange(0), None, np.zeros((0, 0)), None, None, (), table.meters)
-    return corrected_table(pd.DataFrame(rows, columns=columns, dtype=object), data, table, grid)
+    return corrected_table(pd.DataFrame(rows, columns=columns, dtype=object), data.channels, table, grid)
 
 
 MINE = (

@@ -146,7 +146,7 @@ def test_swapped_channels_are_corrected_in_the_table_and_then_read_right(phased)
     verdicts = verdicts.assign(bus="13", recorded_bus="13", phase=list("cba"), branch_phase="")
     verdicts["verdict"] = ["differs", "confirmed", "differs"]
 
-    corrected = corrected_table(verdicts, data, records.meter_table, phased).frame()
+    corrected = corrected_table(verdicts, data.channels, records.meter_table, phased).frame()
     assert corrected[["meter", "channel_phases"]].to_numpy().tolist() == [["m", "cba"], ["silent", ""]]
     again = Records(phased, corrected, TableOptions()).readings(export)
     on_a = [meter.phase for meter in again.meters].index("a")

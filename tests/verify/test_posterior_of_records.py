@@ -31,7 +31,7 @@ def test_each_number_of_moves_has_its_odds_however_many_trees_share_them():
     )
     weights = np.exp(-jax.vmap(prior)(np.pad(trees, ((0, 0), (0, 3)), constant_values=1)))
     totals = np.bincount(((trees == 0) & grid.recorded).sum(axis=1), weights)
-    np.testing.assert_allclose(totals[1:] / totals[:-1], CONSTANTS.moved_odds)
+    np.testing.assert_allclose(totals[1:] / totals[:-1], CONSTANTS.moves / np.arange(1, len(totals)))
 
 
 def noisy(rows, opened, seed, size):

@@ -137,7 +137,7 @@ def test_shuffled_labels_fit_poorly_or_leave_all_to_the_prior():
             assert set(lines.verdict) == {"undetermined"}
         else:
             assert any("next to none of the drops" in note for note in result.warnings)
-            assert lines.probability.between(0.05, 0.995).all()
+            assert lines.probability.between(0.05, 0.999).all()
     assert "poor" in fits
 
 

@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -13,15 +12,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxtopo.analyses.verify.states import corrected_states
 from jaxtopo.constants import DECISIVE
-from jaxtopo.errors import InputError, some
+from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid, Line
-from jaxtopo.grid.graph import energized
 from jaxtopo.io.editing import Edited
 from jaxtopo.io.grids.corrected import write_corrected
 from jaxtopo.io.grids.imported import ImportedGrid
 from jaxtopo.io.output import Receipt, require_apart, write_csv
-from jaxtopo.support.text import counted
+from jaxtopo.support.text import counted, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -205,7 +204,7 @@ class Verification:
         receipt_of(path).write({path.name: self.corrections.content(path.name)})
 
     def save_grid(self, path: str | Path) -> None:
-        """Write your grid with each line that `differs` in the state found. Half an exchange gets a warning.
+        """Write your grid with each line that `differs` in the state found, with a warning of what is unsure.
 
         Tables give a folder, pandapower a `.json`, and OpenDSS a `.dss` to run after the master.
 
@@ -214,27 +213,12 @@ class Verification:
         """
         if not (self.correctable and self.imported):
             raise InputError(f"{path}: {NOT_SAVED}")
-        grid, sure = self.grid, self.lines.iloc[: self.grid.n_lines].query("verdict == 'differs'")
-        write_corrected(
-            self.imported,
-            dict(zip(sure["name"], sure["closed"].to_list(), strict=True)),
-            Path(path),
-            self.paths,
+        states, doubts = corrected_states(
+            self.grid, self.lines, [one.lines for one in self.groups if one.verdict == "differs"]
         )
-        closed, found = (
-            grid.recorded ^ np.isin(grid.line_names, sure["name"]),
-            self.lines["closed"][: grid.n_lines],
-        )
-        cut_off = energized(grid.source, grid.ends[grid.recorded]) & ~energized(
-            grid.source, grid.ends[closed]
-        )
-        if cut_off.any() or closed.sum() > max(found.sum(), grid.recorded.sum()):
-            others = some(compress(grid.line_names, found != closed), 20)
-            warnings.warn(
-                f"{path} has only the sure half of a moved open point, so a loop is closed or an area has no "
-                f"supply. The other half is likely among {others}",
-                stacklevel=2,
-            )
+        write_corrected(self.imported, states, Path(path), self.paths)
+        for doubt in doubts:
+            warnings.warn(printable(f"{path}: {doubt}"), stacklevel=2)
 
     def to_html(self, path: str | Path) -> None:
         """Write one page that needs no other file: the findings, a map, and the evidence for each."""

@@ -65,7 +65,7 @@ class Dense(eqx.Module):
         around: The same around each loop.
         impedance: As in `LinearGrid`.
         moving: The regulators, the sources and what is upstream of those, and then the last link.
-        premises: One where a customer, by row, shares some premises with another. None in one phase.
+        premises: One where a customer, by row, belongs to some premises. None in one phase.
     """
 
     loops: Float[Array, "loops links"]
@@ -73,7 +73,7 @@ class Dense(eqx.Module):
     around: Complex[Array, "loops phases links phases"]
     impedance: Complex[Array, "links 3 phases phases"]
     moving: Int[Array, " moving"]
-    premises: Float[Array, "customers half"] | None
+    premises: Float[Array, "customers customers"] | None
 
     @classmethod
     def of(cls, network: LinearGrid, customers: Customers, links: int, loops: int) -> "Dense":
@@ -90,10 +90,7 @@ class Dense(eqx.Module):
         moving = np.flatnonzero(np.isin(network.kind, [Kind.REGULATOR, Kind.SOURCE, Kind.UPSTREAM]))
         moving = np.append(moving, np.full(max(padded_size(len(moving)), 8) - len(moving), links - 1))
         rows = reader_rows(network, customers.bus, customers.weights, links)
-        shared = np.flatnonzero(np.bincount(customers.premises) > 1)
-        premises = (
-            padded(1.0 * (customers.premises[:, None] == shared), len(rows) // 2, 1) if phases > 1 else None
-        )
+        premises = np.eye(len(rows))[customers.premises] if phases > 1 else None
         arrays: list[Values] = [cycles, rows, around, impedance, moving, premises]
         return cls(*arrays)
 

@@ -12,15 +12,15 @@ from jaxtopo.likelihoods.field.parameters import Parameters, Scales
 from jaxtopo.likelihoods.field.window import Window
 from jaxtopo.measurements.bands import BANDS, Values
 from jaxtopo.physics.linear import Kind
-from jaxtopo.support.arrays import namespace
+from jaxtopo.support.arrays import namespace, padded
 
 _MEAN = (np.arange(BANDS) == 0)[:, None]
 # The power that a step has in each band, for each unit of the voltage's own.
 _STEP = np.array([0, 2, 0.6, 0.15, 0.02])[:, None]
 # Where the fit starts: each part's variance as a share of what it is scaled by.
 _FIRST = Scales._make([1, 0.3, 1, 0.02, 0.01, 0.3, 0.03, 0.003, 0.03, 0.1, 0.01, 1e-3, 0.1, 1])
-# With fewer readings than meters, the likelihood has no bound as their errors go to zero.
-_LEAST_NOISE, _LEAST_GAIN = 1e-3, 0.03
+# With fewer readings than meters, the likelihood has no bound as the noise goes to zero.
+_LEAST_NOISE = 1e-3
 _TINY = 1e-40
 
 
@@ -111,9 +111,7 @@ def variances_of(
     common = guess.grouped / (1 + xp.exp(-factors.premises - factors.together))
     # The mean is one observation. Given the exposures, or meters without error, a fit would match it exactly.
     sun = xp.where(_MEAN, 0.7, xp.sqrt(size.sun) * xp.exp(factors.exposure)[None])
-    sun, ratio = sun * xp.sqrt(guess.size * overall) * ~has_p[None], (guess.ratio + factors.ratio) * ~has_q
-    # Inverters give no kvar, so the rest of q cancels what would follow p.
-    sun = xp.stack([sun, -ratio[None] * sun], axis=1)
+    sun = sun * xp.sqrt(guess.size * overall) * ~has_p[None]
     shared = guess.shared * xp.sqrt(overall * size.shared * each)[:, None, None]
     mean = guess.mean * xp.sqrt(size.load[0, 0]) + window.mean_power
     reactive = guess.reactive * each * overall * xp.where(has_q[None], size.unexplained, size.reactive)
@@ -129,16 +127,16 @@ def variances_of(
         + window.typical[:, None] * size.local
         + window.common[:, None] * (_STEP * size.timing + size.phase * guess.unknown_phase[None])
     )
-    fixed = (size.gain + _LEAST_GAIN) * (2 * constants.gain_error) ** 2
+    fixed = (size.gain + constants.least_gain) * (2 * constants.gain_error) ** 2
     fixed = fixed + (0.5 * service * mean[0] * ~has_p)[None] ** 2
     fixed += constants.tap_error**2 * guess.unknown_phase[None]
     return Variances(
         active=own * (1 - common)[None],
         reactive=reactive + _MEAN * (0.5 * guess.capacitor[None]) ** 2,
         premises=xp.sqrt(own * common[None] + _TINY),
-        shared=xp.concatenate([shared, sun[:, None]], axis=1),
+        shared=xp.concatenate([shared, padded(sun[:, None, None], 2, 2)], axis=1),
         expected=xp.stack([mean[0], mean[1] - guess.capacitor]),
-        ratio=ratio,
+        ratio=(guess.ratio + factors.ratio) * ~has_q,
         service=service,
         noise=window.noise + xp.where(_MEAN, fixed, changing * xp.exp(factors.noise)[None]),
         drop=_series_voltages(window, kind, size, xp.exp(factors.tap), constants),
