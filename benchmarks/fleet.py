@@ -39,6 +39,7 @@ def measure(settings: Selection) -> Rows:
             return {"row": row} | size | cost | scored(answer, folder / utility)
 
         if "streets" in rows:
+            # The data has only 52 such feeders.
             many = settings.size(60, quick=2)
             for count in (many, max(many // 10, 2)):
                 if not (folder / str(count)).exists():

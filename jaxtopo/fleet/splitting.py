@@ -64,10 +64,8 @@ def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray
     """Given each line's probability of being closed, and the number of meters at each bus."""
     live = energized(grid.source, grid.ends[prior > 0])
     lines = np.flatnonzero((prior > 0) & live[grid.ends].all(axis=1))
-    graph, island = (
-        build_graph(grid.source, grid.ends[lines], grid.recorded[lines]),
-        _groups(grid.ends[lines], grid.n_buses),
-    )
+    graph = build_graph(grid.source, grid.ends[lines], grid.recorded[lines])
+    island = _groups(grid.ends[lines], grid.n_buses)
     if not len(graph.bus):
         raise InputError("every line from a source has a prior of 0; raise one")
     first, cuts = _cut(grid, graph, meters[graph.bus], island[graph.bus])
@@ -75,9 +73,8 @@ def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray
     def on_island(nodes: Int[np.ndarray, " some"]) -> Int[np.ndarray, " nodes"]:
         return np.bincount(island[graph.bus[nodes]], minlength=grid.n_buses)[island[graph.bus]]
 
-    small = (np.bincount(island, meters)[island[graph.bus]] <= UNPOOLED) & (
-        on_island(np.array([*cuts], int)) < 2
-    )
+    small = np.bincount(island, meters)[island[graph.bus]] <= UNPOOLED
+    small &= on_island(np.array([*cuts], int)) < 2
     # Cutting gains nothing if all meters stay on one side.
     whole = small | (on_island(np.unique(first[meters[graph.bus] > 0])) < 2)
     _, starts, same = np.unique(island[graph.bus], return_index=True, return_inverse=True)
@@ -91,16 +88,8 @@ def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray
         bus_owner[grid.ends[line]] = line_owner[line]
     bus_owner[graph.bus] = owner
     cuts = {node for node in cuts if not whole[node]}
-    return Split(
-        grid,
-        lines,
-        graph,
-        _names(grid, graph, lines, starts, cuts),
-        bus_owner,
-        line_owner,
-        frozenset(cuts),
-        meters,
-    )
+    names = _names(grid, graph, lines, starts, cuts)
+    return Split(grid, lines, graph, names, bus_owner, line_owner, frozenset(cuts), meters)
 
 
 def _cut(
@@ -114,7 +103,8 @@ def _cut(
     block, looped = _blocks(graph, parent)
     busbar = kv[graph.bus] < 0.9 * kv[graph.head[graph.tree_line]]
 
-    # From the leaves up. A feeder is all that hangs from a busbar in one block.
+    # From the leaves up. A feeder is all that hangs from a busbar in one block; those of sources go by their
+    # island, as a negative number. A start of -1 is that of the parent.
     count, height, feeders = meters.tolist(), [0] * (root + 1), defaultdict[int, dict[int, list[int]]](dict)
     start, cuts = np.arange(root), set[int]()
 

@@ -1,5 +1,7 @@
 """What was read from which file, in a few words for a report."""
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +58,11 @@ def name_of(source: object) -> str:
     """A file goes by its name alone, since a report may be passed on."""
     source = source.name if isinstance(source, Table) else source
     return Path(source).name or str(source) if isinstance(source, str | Path) else "given in Python"
+
+
+def without_folders(messages: Iterable[str], paths: Iterable[Path]) -> list[str]:
+    """For a report: without the folders that hold these files."""
+    folders, found = {f"{path.parent}{os.sep}" for path in paths if path.parent.name}, list(messages)
+    for folder in sorted(folders, key=len, reverse=True):
+        found = [message.replace(folder, "") for message in found]
+    return found

@@ -10,6 +10,7 @@ from jaxtopo.analyses.verify.report import Group, Verification, meter_findings
 from jaxtopo.errors import some
 from jaxtopo.grid.branches import single_phase_branches
 from jaxtopo.grid.graph import build_graph
+from jaxtopo.io.description import without_folders
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.reports.charts import BLUE, ORANGE, YELLOW, evidence_chart
 from jaxtopo.reports.grid_map import Layer, add_map
@@ -77,7 +78,7 @@ def page_of(result: Verification, network: str = "") -> Page:
             for row in result.findings.itertuples()
         )
         page.table(("Line", "From", "To", "Recorded", "Found", "P(closed)", "Verdict"), rows)
-    page.basis(result.inputs, (*result.warnings, *_ASSUMED))
+    page.basis(result.inputs, (*without_folders(result.warnings, result.paths), *_ASSUMED))
     return page
 
 

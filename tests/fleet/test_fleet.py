@@ -101,6 +101,15 @@ def test_trouble_stays_in_its_network_and_is_named(whole):
         verify(streets.long()[:99])
 
 
+def test_a_report_names_files_without_their_folders(tmp_path):
+    streets.long("o").to_csv(tmp_path / "good.csv", index=False)
+    streets.long("n")[:33].to_csv(tmp_path / "short.csv", index=False)
+    (tmp_path / "empty.csv").touch()
+    verify(tmp_path / "*.csv").to_html(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "short.csv" in page and "empty.csv" in page and str(tmp_path) not in page
+
+
 def test_a_meter_is_found_on_another_network():
     meters = streets.METERS.assign(bus=streets.METERS["bus"].replace({"ok": "nd"}))
     result = verify(streets.long("no"), meter_table=meters, check="connections")

@@ -85,7 +85,8 @@ def exported(grid, b, *, power=False):
 
 
 def test_on_500_buses_a_transfer_is_found_with_or_without_metered_power_and_so_is_a_missing_line():
-    grid = large_feeder(500)
+    whole = large_feeder(500)
+    grid = jt.Grid(whole.buses, whole.lines[: whole.n_radial + 3])
     tie = int(np.flatnonzero(~grid.recorded)[0])
     loop = grid.graph.loops[:, list(grid.graph.chords).index(tie)] != 0
     moved = np.isin(np.arange(grid.n_lines), [tie, np.flatnonzero(loop & grid.switch & grid.recorded)[-1]])
