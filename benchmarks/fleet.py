@@ -90,7 +90,11 @@ def scored(answer: dict[str, Any], utility: Path) -> dict[str, Any]:
     wrong = (lines["recorded"] != truth.reindex(lines.index).fillna(lines["recorded"])).to_dict()
     found = {
         "not_good": sum(one["fit"] != "good" for one in answer["networks"]),
+        "false_switchings": sum(
+            "topology changed" in " ".join(one["warnings"]) for one in answer["networks"]
+        ),
         "lines": len(truth),
+        "in_groups": len({name for group in answer["groups"] for name in group["lines"]}),
         "decided": int(((right >= DECISIVE) | (right <= 1 - DECISIVE)).sum()),
         "wrong": int((right <= 1 - DECISIVE).sum()),
     }

@@ -20,7 +20,7 @@ from benchmarks.trials.networks import Lengths, Script
 from benchmarks.trials.streets import TRANSFORMER, mains_of, spanish_commands, spanish_feeders, tie_properties
 from jaxtopo.errors import InputError
 
-_READINGS, _FILES = 288, 4
+_READINGS, _FILES, _SEED = 288, 4, SEED + 1
 _MOVED_PER_FEEDER, _WRONG_PHASES = 0.2, 0.03
 
 
@@ -28,7 +28,7 @@ def write_utility(
     folder: Path, *, wanted: Callable[[int], bool] = bool, most: int | None = None, readings: int = _READINGS
 ) -> None:
     """Of the first feeders whose number of meters is `wanted`. With `most`, each has its own transformer."""
-    rng, feeders = np.random.default_rng(SEED), spanish_feeders().values()
+    rng, feeders = np.random.default_rng(_SEED), spanish_feeders().values()
     groups = [
         [one for one in own if wanted(sum(len(c["phases"]) for c in one["customers"]))] for own in feeders
     ]
@@ -49,11 +49,11 @@ def write_utility(
         network, times = Script(script, Path(scratch), homes=None, switches_only=False), readings + MARGIN
         state = network.exchanged(max(round(_MOVED_PER_FEEDER * sum(map(len, groups))), 1), rng)
         demand = draw_homes(network.customers, "reporting", times, 5, rng, pv=True, large=False)
-        if (flow := network.solve(state, Lengths(0.2, SEED), demand, source_drift(times, rng))) is None:
+        if (flow := network.solve(state, Lengths(0.2, _SEED), demand, source_drift(times, rng))) is None:
             raise InputError("the power flow did not converge")
     (folder / "exports").mkdir(parents=True)
     seen = network.meters, flow.voltage_pu, flow.kva.real, flow.service_kw, demand.first_step
-    _, wide, meters, _ = exported(Solved(network.write(folder, None), *seen, {}), Export(), SEED, 0)
+    _, wide, meters, _ = exported(Solved(network.write(folder, None), *seen, {}), Export(), _SEED, 0)
     for number, rows in enumerate(np.array_split(np.arange(len(wide)), _FILES), 1):
         long = (
             wide.iloc[rows]

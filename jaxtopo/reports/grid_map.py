@@ -91,7 +91,7 @@ def add_map(
         buses = np.flatnonzero(grid.source | (grid.n_buses <= _LABELLED))
         for points, words, size, side in (
             (places[buses], [grid.bus_names[bus] for bus in buses], 10, "top center"),
-            (middles[marked], [grid.line_names[line] for line in marked], 13, "bottom right"),
+            (middles[marked], [grid.line_names[line] for line in marked], 13, "bottom center"),
         ):
             style = {
                 "textposition": side,
@@ -99,8 +99,10 @@ def add_map(
                 "hoverinfo": "skip",
                 "showlegend": False,
             }
+            # A mark that does not show keeps the name off the line.
+            style["marker"] = {"size": size, "opacity": 0}
             figure.add_scatter(
-                **_points(points), mode="text", text=[*map(text, words)], cliponaxis=False, **style
+                **_points(points), mode="markers+text", text=[*map(text, words)], cliponaxis=False, **style
             )
     styled(figure, 600).update_layout(dragmode="pan", margin={"t": 36}, hovermode="closest")
     figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")

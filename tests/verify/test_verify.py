@@ -9,7 +9,7 @@ import pytest
 
 import jaxtopo as jt
 from jaxtopo.analyses.common.scope import find_scope
-from tests import examples, street
+from tests import examples, oracles, street
 
 
 def test_the_worked_case(data, run, tmp_path):
@@ -214,3 +214,15 @@ def test_impossible_requests_name_their_cause():
     looped = jt.Grid(GRID.buses, [replace(line, switch=False, closed=True) for line in GRID.lines])
     with pytest.raises(jt.InputError, match="lines that cannot open form a loop"):
         jt.verify(looped, export(), switches_only=True, topology="radial")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quiet_night_is_no_switching(seed):
+    rng, grid = np.random.default_rng(seed), street.GRID
+    level = np.where(np.arange(288) < 72, 0.1, 1)[:, None]
+    p = 0.02 * level * rng.gamma(2, 0.5, (288, grid.n_radial))
+    r, x = oracles.sensitivities(grid, 1.0 * ~np.isin(grid.line_names, ["l2"]))
+    voltage = np.sqrt(1.03 - p @ (r + 0.3 * x)) + 2e-4 * rng.standard_normal(p.shape)
+    table = pd.DataFrame(voltage, columns=grid.bus_names[1:]).reset_index(names="step")
+    result = jt.verify(grid, table)
+    assert result.switchings == () and set(result.findings["name"]) == {"l2", "l9"}

@@ -13,6 +13,9 @@ from jaxtopo.support.programs import stored
 
 # A step of a tap or a source is rare, and so has this many times the usual variance.
 _UPSET = 100.0
+# Each step's variance, less the meters' noise, is one of these times the usual. Without that, a quiet night
+# looks like a topology with shorter paths.
+_LEVELS = 4.0 ** np.arange(-3, 2)
 # Fewer readings than this cannot be judged, on either side.
 _FEWEST = 3
 
@@ -34,15 +37,18 @@ def switching_in(solution: Solution) -> tuple[int, float]:
     by_band = ("active", "reactive", "premises", "shared", "noise", "drop")
     variances: Variances = fitted._replace(**{name: getattr(fitted, name)[[1, 1]] for name in by_band})
     variances.drop[1] *= _UPSET
-    shape = (constants.freedom + metered.sum()) / 2
+    shape, noise = (constants.freedom + metered.sum()) / 2, np.sqrt(np.where(metered, variances.noise[0], 1))
 
     def whitened(b: Float[np.ndarray, " links"]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The cost of each calm step, the mean drop, the factor of an upset one, and the steps."""
         response = solution.response_under(b)
-        calm, upset = np.linalg.cholesky(solution.covariance(response, variances))
+        calm, upset = solution.covariance(response, variances)
         own = metered[:, None] * (steps + (0 if power is None else response.drop(power) / np.sqrt(2)))
-        squares = (scipy.linalg.solve_triangular(calm, own, lower=True) ** 2).sum(axis=0)
-        cost = np.log(np.diag(calm)).sum() + shape * np.log1p(squares / constants.freedom)
+        sizes, directions = np.linalg.eigh(calm / np.outer(noise, noise))
+        sizes = 1 + _LEVELS[:, None] * (sizes - 1).clip(0)
+        squares = 1 / sizes @ (directions.T @ (own / noise[:, None])) ** 2
+        costs = np.log(sizes).sum(axis=1, keepdims=True) / 2 + shape * np.log1p(squares / constants.freedom)
+        cost, upset = -logsumexp(-costs, axis=0), np.linalg.cholesky(upset)
         return cost, metered * response.drop(fitted.expected[..., None])[:, 0], upset, own
 
     usual, drop, upset, own = whitened(solution.b)
