@@ -29,7 +29,6 @@ WITHOUT = {
     "each service line": {"service_spread": _NONE},
     "each meter's noise": {"noise_spread": _NONE},
     "each line's length": {"length_spread": _NONE},
-    "the fitted spread of the lengths": {"length_freedom": 1e6},
     "skewed clocks": {"clock_spread": _NONE},
 }
 

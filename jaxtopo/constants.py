@@ -31,11 +31,8 @@ class Constants(NamedTuple):
     noise_spread: Annotated[float, "log variance", "One meter's noise against the usual"] = 0.4
     ratio_spread: Annotated[float, "kvar/kW", "The loads' power factor against the records"] = 0.15
     length_spread: Annotated[float, "log ohm", "A line against its records"] = 0.25
-    length_freedom: Annotated[float, "lines", "That spread is fitted, and counts as known from so many"] = 8.0
-    lengths_shown: Annotated[float, "lines/meter", "How many lengths the readings pin down"] = 0.3
     guess_spread: Annotated[float, "log ohm", "A line that the records lack against our guess"] = 1.0
     gain_error: Annotated[float, "pu", "A class 0.5 meter's fixed error"] = 0.002
-    least_gain: Annotated[float, "share", "Of that variance, what no fit can explain away"] = 0.03
     tap_error: Annotated[float, "pu", "The unknown level of a source or ratio of a transformer"] = 0.03
     moves: Annotated[float, "open points", "The Poisson mean of those moved since the records"] = 1.5
     loop_odds: Annotated[float, "odds", "Of one closed loop more or fewer than the records have"] = 0.0025

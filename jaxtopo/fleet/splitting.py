@@ -109,7 +109,10 @@ def _cut(
     start, cuts = np.arange(root), set[int]()
 
     def bundle(hanging: list[list[int]]) -> int:
-        bundles = _bundles([(sum(count[node] for node in nodes), nodes) for nodes in hanging[::-1]])
+        # Meters at the end of a single line can be placed only against others, so those stay together.
+        bundles = _bundles(
+            [(sum(count[one] for one in nodes if height[one]), nodes) for nodes in hanging[::-1]]
+        )
         for nodes in bundles:
             start[nodes] = min(nodes)
         return min(bundles[0])

@@ -92,3 +92,9 @@ def test_service_transformers_are_no_networks(data):
     pytest.importorskip("opendssdirect")
     with pytest.warns(UserWarning):
         assert len(split_of(jt.read_grid(data / "data/opendss/ckt5/Master_ckt5.dss")).names) == 1
+
+
+def test_transformers_without_recorded_streets_stay_together():
+    buses = [jt.Bus("mv", 20, source=True), *(jt.Bus(f"t{i}", 0.4) for i in range(12))]
+    grid = jt.Grid(buses, [jt.Line(bus.name, "mv", bus.name, 1, 3) for bus in buses[1:]])
+    assert split(grid, default_probabilities(grid.lines), 20 * ~grid.source).names == ("mv",)

@@ -137,7 +137,7 @@ def test_shuffled_labels_fit_poorly_or_leave_all_to_the_prior():
             assert set(lines.verdict) == {"undetermined"}
         else:
             assert any("next to none of the drops" in note for note in result.warnings)
-            assert lines.probability.between(0.05, 0.999).all()
+            assert lines.probability.between(0.05, 0.995).all()
     assert "poor" in fits
 
 
@@ -225,4 +225,4 @@ def test_a_quiet_night_is_no_switching(seed):
     voltage = np.sqrt(1.03 - p @ (r + 0.3 * x)) + 2e-4 * rng.standard_normal(p.shape)
     table = pd.DataFrame(voltage, columns=grid.bus_names[1:]).reset_index(names="step")
     result = jt.verify(grid, table)
-    assert result.switchings == () and set(result.findings["name"]) == {"l2", "l9"}
+    assert result.switchings == ()

@@ -160,21 +160,10 @@ def hyperbolic(standardized: Float[Values, "*shape"], tails: float) -> Float[Val
     return tails**2 * ((1 + (standardized / tails) ** 2) ** 0.5 - 1)
 
 
-def prior_cost(
-    standardized: Parameters, kind: Int[Array, " links"], meters: Int[Array, ""], constants: Constants
-) -> Float[Array, ""]:
-    """The recorded lengths share one spread, which is integrated out, as some records are bad throughout.
-
-    The bands are normal throughout. Else one with few columns could be matched exactly.
-    """
-    length, tails, freedom = standardized.factors.length, constants.tails, constants.length_freedom
-    recorded = kind < Kind.SECONDARY
-    others = standardized._replace(
-        bands=standardized.bands[:0], factors=standardized.factors._replace(length=length * ~recorded)
-    )
-    lengths = jnp.log1p(2 * jnp.sum(hyperbolic(length * recorded, tails)) / freedom)
-    squares = (freedom + constants.lengths_shown * meters) * lengths + jnp.sum(standardized.bands**2)
-    return jnp.sum(hyperbolic(others.vector(), tails)) + squares / 2
+def prior_cost(standardized: Parameters, tails: float) -> Float[Array, ""]:
+    """That of the bands is normal throughout. Else one with few columns could be matched exactly."""
+    others = standardized._replace(bands=standardized.bands[:0]).vector()
+    return jnp.sum(hyperbolic(others, tails)) + jnp.sum(standardized.bands**2) / 2
 
 
 def information(like: Parameters, counts: Float[np.ndarray, " bands"]) -> Float[np.ndarray, " parameters"]:

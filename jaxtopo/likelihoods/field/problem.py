@@ -167,8 +167,7 @@ class Problem(eqx.Module):
 
     def prior(self, point: Float[Array, " parameters"]) -> Float[Array, ""]:
         """The cost of these parameters."""
-        standardized = self.parameters.like(point / self.spread)
-        return prior_cost(standardized, self.kind, self.window.metered.sum(), self.constants)
+        return prior_cost(self.parameters.like(point / self.spread), self.constants.tails)
 
 
 def rung(layout: Layout) -> int | None:

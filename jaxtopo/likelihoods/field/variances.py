@@ -110,7 +110,11 @@ def variances_of(
     own = guess.size * each * xp.where(has_p[None], size.unexplained, size.load)
     common = guess.grouped / (1 + xp.exp(-factors.premises - factors.together))
     # The mean is one observation. Given the exposures, or meters without error, a fit would match it exactly.
-    sun = xp.where(_MEAN, 0.7, xp.sqrt(size.sun) * xp.exp(factors.exposure)[None])
+    sun = xp.where(
+        _MEAN,
+        0.7,
+        xp.sqrt(size.sun) * xp.exp(factors.exposure)[None],
+    )
     sun = sun * xp.sqrt(guess.size * overall) * ~has_p[None]
     shared = guess.shared * xp.sqrt(overall * size.shared * each)[:, None, None]
     mean = guess.mean * xp.sqrt(size.load[0, 0]) + window.mean_power
@@ -127,7 +131,7 @@ def variances_of(
         + window.typical[:, None] * size.local
         + window.common[:, None] * (_STEP * size.timing + size.phase * guess.unknown_phase[None])
     )
-    fixed = (size.gain + constants.least_gain) * (2 * constants.gain_error) ** 2
+    fixed = (size.gain + 0.25) * (2 * constants.gain_error) ** 2
     fixed = fixed + (0.5 * service * mean[0] * ~has_p)[None] ** 2
     fixed += constants.tap_error**2 * guess.unknown_phase[None]
     return Variances(
