@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,7 +63,8 @@ def _files(imported: ImportedGrid, closed: Mapping[str, bool], path: Path) -> It
     elif kind == "pandapower":
         yield _Files(path.parent, (path.name,), lambda: [switched_net(source, closed)])
     elif kind == "tables":
-        yield _Files(path, TABLES, partial(switched_tables, *source, closed=closed))
+        buses, own_lines, options = source
+        yield _Files(path, TABLES, lambda: switched_tables(buses, own_lines, options, closed))
     else:
         lines = (replace(line, closed=closed.get(line.name, line.closed)) for line in imported.grid.lines)
         yield _Files(path, TABLES, lambda: [*map(csv_bytes, grid_tables(Grid(imported.grid.buses, lines)))])
