@@ -103,10 +103,19 @@ def is_sane(voltage_pu: Float[np.ndarray, "times meters"]) -> bool:
     return bool(SANE_PU[0] < voltage_pu.min() and voltage_pu.max() < SANE_PU[1])
 
 
+def service_drops(
+    count: int, seed: int, run: int
+) -> tuple[np.random.Generator, Float[np.ndarray, " meters"]]:
+    """The source of the meters' errors, and its first draw: what each service line drops at `mean_kw`."""
+    rng = np.random.default_rng([seed, run, 1])
+    return rng, rng.uniform(*SERVICE_DROP, count)
+
+
 def exported(solved: Solved, export: Export, seed: int, run: int) -> Trial:
     """What the meters report. A meter's errors are the same whatever the export."""
-    rng, count = np.random.default_rng([seed, run, 1]), len(solved.meters)
-    drop = export.installed * rng.uniform(*SERVICE_DROP, count)
+    count = len(solved.meters)
+    rng, drop = service_drops(count, seed, run)
+    drop *= export.installed
     skew = export.installed * rng.uniform(-CLOCK_SKEW, CLOCK_SKEW, count)
     at_meter = solved.voltage_pu * (1 - drop * solved.p_kw / solved.mean_kw)
     voltage, p_kw = (_sampled(values, skew, export) for values in (at_meter, solved.p_kw))

@@ -2,6 +2,7 @@ from .analyses.advise import Advice as Advice
 from .analyses.advise import advise as advise
 from .analyses.calibrate import Calibration as Calibration
 from .analyses.calibrate import calibrate as calibrate
+from .analyses.discover import Discovery as Discovery
 from .analyses.inspect import Inspection as Inspection
 from .analyses.inspect import inspect as inspect
 from .analyses.track import Tracker as Tracker
@@ -14,6 +15,7 @@ from .case import Estimate as Estimate
 from .costs import Cost as Cost
 from .errors import InputError as InputError
 from .fleet import verify as verify
+from .fleet.discovering import discover as discover
 from .gradcheck import check_objective as check_objective
 from .grid import Bus as Bus
 from .grid import Grid as Grid

@@ -1,4 +1,4 @@
-"""Every number that can move a probability of `posterior` or `verify`.
+"""Every number that can move a probability of `posterior`, `verify` or `discover`.
 
 `python -m benchmarks.constants` refits those in `TUNED` to the log loss of the tuning trials. The others are
 beliefs about grids and meters, or set the effort.
@@ -57,3 +57,39 @@ class Constants(NamedTuple):
 CONSTANTS = Constants()
 
 TUNED = ("temperature", "load_spread", "service_spread", "noise_spread", "length_spread", "moves")
+
+
+class TreeConstants(NamedTuple):
+    """Those of `discover`. Ohms are of the loop of one phase and the neutral, and sizes are those of steps."""
+
+    temperature: Annotated[float, "1", "Divides the likelihood, as does the measured dispersion"] = 4.0
+    memory: Annotated[float, "1", "The share of the last reading that is taken off, to whiten loads"] = 0.8
+    load_amperes: Annotated[float, "A", "A home's usual step, which gives voltages alone a scale"] = 1.5
+    load_spread: Annotated[float, "log variance", "One customer against the usual"] = 1.2
+    noise_spread: Annotated[float, "log variance", "One meter's noise against the usual"] = 0.7
+    service_ohm: Annotated[float, "ohm", "The usual line to a single meter"] = 0.05
+    service_spread: Annotated[float, "log ohm", "One of those against the usual"] = 1.0
+    tangent: Annotated[float, "kvar/kW", "The usual load"] = 0.3
+    tangent_spread: Annotated[float, "kvar/kW", "One customer against that"] = 0.15
+    reactance: Annotated[float, "share", "The usual reactance of a line, between cable and overhead"] = 0.4
+    neutral: Annotated[float, "share", "The neutral's usual part of a loop"] = 0.45
+    ratio_spread: Annotated[float, "share", "A network against those two"] = 0.25
+    cable_spread: Annotated[float, "share", "One line against its network"] = 0.2
+    uncoupled: Annotated[float, "probability", "That a first line has next to no neutral"] = 0.1
+    ohm_error: Annotated[float, "share", "What the linear model leaves in every resistance"] = 0.03
+    reactance_error: Annotated[
+        float, "share", "Of a line, for reactance that passes for resistance without kvar"
+    ] = 0.06
+    fork_odds: Annotated[float, "1/ohm", "Of one more fork, for each ohm of line where it could be"] = 50.0
+    group_temperature: Annotated[float, "1", "Divides the evidence on groups"] = 1.5
+    fewest_meters: Annotated[
+        float, "meters", "A block of fewer, or that lacks a phase, is likely part of another"
+    ] = 10.0
+    usual_meters: Annotated[float, "meters", "Of a transformer, which says how many an export has"] = 150.0
+    transformer_ohm: Annotated[float, "ohm", "What the feeders of one transformer usually share"] = 0.004
+    upstream_ohm: Annotated[float, "ohm", "What those of two transformers usually seem to share"] = 0.0004
+    nearness: Annotated[float, "1", "The power of their distance by which neighbours get less likely"] = 2.0
+    wrong_phase: Annotated[float, "probability", "That a recorded phase is wrong"] = 0.08
+
+
+TREE_CONSTANTS = TreeConstants()

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from benchmarks.trials import districts
 from benchmarks.trials.cases import write_trial
 from benchmarks.trials.families import FAMILIES, SIZES
 from benchmarks.trials.homes import HALVES
@@ -17,16 +18,20 @@ def main() -> None:
     parser.add_argument("half", choices=HALVES, help="the two share no low-voltage transformer and no home")
     parser.add_argument("out", type=Path, metavar="DIR")
     parser.add_argument("--size", choices=SIZES, default="whole", help="each holds the smaller ones")
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
+    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, *districts.NO_GRID], metavar="NAME")
+    parser.add_argument("--no-grid", action="store_true", help="by default, the families for discover")
     parser.add_argument("--seed", type=int, default=0, help="another gives new cases; default: 0")
     options = parser.parse_args()
     size = SIZES.index(options.size)
-    cases = [(name, number) for name in options.families for number in range(FAMILIES[name].sizes[size])]
+    names = options.families or (districts.NO_GRID if options.no_grid else FAMILIES)
+    cases = [(name, i) for name in names if name in FAMILIES for i in range(FAMILIES[name].sizes[size])]
+    cases += [(name, i) for i in range(districts.SIZES[size]) for name in names if name not in FAMILIES]
     with one_blas_thread(), progress_display() as progress:
         for done, (family, number) in enumerate(cases):
             progress(done, len(cases), f"{family} {number}")
             try:
-                write_trial(options.out, options.half, family, number, options.seed)
+                write = write_trial if family in FAMILIES else districts.write_district
+                write(options.out, options.half, family, number, options.seed)
             except InputError as error:
                 sys.exit(f"{family} {number}: {error}")
     print(f"{options.out} holds {len(cases)} {options.half} cases.")

@@ -4,7 +4,9 @@ import dataclasses
 import json
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,22 +29,28 @@ _WRONG_PHASES, _MISFILED = 0.08, 0.04
 
 def write_trial(root: Path, half: Half, family: str, number: int, seed: int) -> Path:
     """Write the case, whole or not at all, unless it is there. It depends on the arguments alone."""
-    folder = root / family / f"{number:03d}"
-    name = {"half": half, "family": family, "number": number, "seed": seed}
+
+    def write(draft: Path) -> dict[str, Any]:
+        rng = np.random.default_rng([seed, HALVES.index(half), zlib.crc32(family.encode()), number])
+        network = FAMILIES[family].network(half, number, rng, draft.parent)
+        conditions = FAMILIES[family].conditions(number, len(network.meters), rng)
+        _write(draft, network, conditions, half, rng, with_meters=FAMILIES[family].meters)
+        return {"switches_only": network.switches_only, "conditions": dataclasses.asdict(conditions)}
+
+    return written_once(root, {"half": half, "family": family, "number": number, "seed": seed}, write)
+
+
+def written_once(root: Path, name: dict[str, Any], write: Callable[[Path], dict[str, Any]]) -> Path:
+    """The folder of the trial of that name. `write` fills a draft of it, and gives the rest of `case.json`."""
+    folder = root / str(name["family"]) / f"{name['number']:03d}"
     if folder.exists():
         if json.loads((folder / "case.json").read_text())["trial"] != name:
             raise jt.InputError(f"{folder} holds a trial of another half or seed; choose another folder")
         return folder
     folder.parent.mkdir(parents=True, exist_ok=True)
-    rng = np.random.default_rng([seed, HALVES.index(half), zlib.crc32(family.encode()), number])
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
-        network = FAMILIES[family].network(half, number, rng, Path(scratch))
-        conditions = FAMILIES[family].conditions(number, len(network.meters), rng)
         (draft := Path(scratch, "case")).mkdir()
-        _write(draft, network, conditions, half, rng, with_meters=FAMILIES[family].meters)
-        about = {"switches_only": network.switches_only, "trial": name}
-        about["conditions"] = dataclasses.asdict(conditions)
-        (draft / "case.json").write_text(json.dumps(about, indent=1) + "\n")
+        (draft / "case.json").write_text(json.dumps(write(draft) | {"trial": name}, indent=1) + "\n")
         draft.rename(folder)
     return folder
 
@@ -56,7 +64,7 @@ def _write(
     *,
     with_meters: bool,
 ) -> None:
-    state, flow, first = _solved(network, conditions, half, rng)
+    state, flow, first = solved_flow(network, conditions, half, rng)
     ties = [name for name, closed in state.items() if closed and not network.recorded[name]]
     lacking = ties[0] if ties and "missing-line" in conditions.faults else None
     grid = network.write(folder, lacking)
@@ -81,7 +89,7 @@ def _write(
     meters.to_csv(folder / "meters.csv", index=False)
 
 
-def _solved(
+def solved_flow(
     network: Network, conditions: Conditions, half: Half, rng: np.random.Generator
 ) -> tuple[State, Flow, int]:
     """The last state, the flow, and the step of the day at which it starts."""

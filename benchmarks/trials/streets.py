@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -25,6 +25,8 @@ _REACTANCE = 0.08
 _SERVICE_MM2, _MAIN_MM2 = 25, 95
 _USUAL_KWH = 1900
 TRANSFORMER = "conns=[delta wye] kvs=[20 0.4] kvas=[630 630] xhl=3.87 %loadloss=1"
+_SOURCE = "New Circuit.street basekv=20 bus1=mv pu=1.02 mvasc3=100 mvasc1=100"
+_BASES = ("Set voltagebases=[20 0.4]", "Calcvoltagebases")
 
 
 def australian(half: Half, number: int, rng: np.random.Generator) -> list[str]:
@@ -69,18 +71,29 @@ def _australian_networks() -> list[Path]:
 
 def spanish(half: Half, number: int, rng: np.random.Generator) -> list[str]:
     """The half's transformers in turn, each with two of its feeders."""
+    script = [_SOURCE, f"New Transformer.t buses=[mv bar] {TRANSFORMER}"]
+    for letter, feeder in zip("ab", _two_feeders(half, number, rng), strict=True):
+        script += spanish_commands(letter, feeder)
+    return [*script, *_BASES, *_ties(mains_of(script), rng)]
+
+
+def spanish_district(half: Half, numbers: Iterable[int], rng: np.random.Generator) -> list[str]:
+    """Several of those on one source, without ties."""
+    script = [_SOURCE]
+    for number in numbers:
+        script.append(f"New Transformer.t{number} buses=[mv t{number}] {TRANSFORMER}")
+        for letter, feeder in zip("ab", _two_feeders(half, number, rng), strict=True):
+            script += spanish_commands(f"t{number}{letter}", feeder, f"t{number}")
+    return [*script, *_BASES]
+
+
+def _two_feeders(half: Half, number: int, rng: np.random.Generator) -> tuple[dict[str, Any], ...]:
     transformers = list(spanish_feeders().values())[HALVES.index(half) :: 2]
     feeders = transformers[number % len(transformers)]
     pairs = list(combinations([feeder for feeder in feeders if feeder["customers"]], 2))
     sizes = np.array([sum(len(feeder["customers"]) for feeder in pair) for pair in pairs])
     excess = np.abs(sizes - sizes.clip(*_CUSTOMERS))
-    script = [
-        "New Circuit.street basekv=20 bus1=mv pu=1.02 mvasc3=100 mvasc1=100",
-        f"New Transformer.t buses=[mv bar] {TRANSFORMER}",
-    ]
-    for letter, feeder in zip("ab", pairs[rng.choice(np.flatnonzero(excess == excess.min()))], strict=True):
-        script += spanish_commands(letter, feeder)
-    return [*script, "Set voltagebases=[20 0.4]", "Calcvoltagebases", *_ties(mains_of(script), rng)]
+    return tuple(pairs[rng.choice(np.flatnonzero(excess == excess.min()))])
 
 
 @cache

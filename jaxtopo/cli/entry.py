@@ -11,6 +11,7 @@ import tyro
 from jaxtopo.cli.advise import Advise
 from jaxtopo.cli.calibrate import Calibrate
 from jaxtopo.cli.demo import Demo
+from jaxtopo.cli.discover import Discover
 from jaxtopo.cli.inspect import Inspect
 from jaxtopo.cli.score import Score
 from jaxtopo.cli.simulate import Simulate
@@ -36,6 +37,7 @@ COMMANDS: dict[str, type[Command]] = {
     "simulate": Simulate,
     "inspect": Inspect,
     "verify": Verify,
+    "discover": Discover,
     "calibrate": Calibrate,
     "track": Track,
     "advise": Advise,

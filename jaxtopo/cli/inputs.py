@@ -39,6 +39,18 @@ class InputFlags:
         return paths_of(self.grid, self.readings, self.loads, self.meter_table)
 
 
+@dataclass(frozen=True, kw_only=True)
+class WorkerFlags:
+    """Where many networks are worked on."""
+
+    workers: Annotated[int | None, arg(metavar="N")] = None
+    """How many networks are worked on at once; by default one for each core."""
+    scheduler: Annotated[str | None, arg(metavar="ADDRESS")] = None
+    """Work on the networks on the Dask cluster that has this scheduler."""
+    timeout: Annotated[float, arg(metavar="SECONDS")] = 1800.0
+    """Give up one of several networks after so long."""
+
+
 def check_outputs(inputs: Iterable[Path], *outputs: tuple[Path | None, Recognizer]) -> None:
     """Refuse, before any work is done, a file that cannot be written, is an input, or is not ours."""
     asked = [(path, ours) for path, ours in outputs if path]

@@ -1,6 +1,6 @@
 """The reports of `sweep` and `score`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -71,7 +71,7 @@ def score_report(scores: "Scores", out: Path | None) -> Report:
     ]
     display: list[RenderableType] = [
         f"{counted(first.cases, 'case')}. A verdict is a probability of 0.95 or more. Losses are per case.",
-        *measure_tables(results),
+        *(_tree_tables(scores) if first.trees else measure_tables(results)),
         numbers(("method", "line errors", "cases misled", "poor fits", "failed", "seconds\na case"), rows),
         calibration_table(results),
     ]
@@ -91,6 +91,28 @@ def score_report(scores: "Scores", out: Path | None) -> Report:
     return Report(
         scores.to_dict(), [*display, *(f"Note: {note}" for note in scores.warnings)], scores.warnings
     )
+
+
+def _tree_tables(scores: "Scores") -> Iterator[RenderableType]:
+    """By family, if there are several."""
+    branches, meters = [], []
+    for one in (*scores.results, *(scores.families if len(scores.family_differences) > 1 else ())):
+        trees = one.trees
+        assert trees
+        name, every = (
+            f"{one.family}: {one.method}" if one.family else one.method,
+            one.meter_verdicts + one.undetermined_meters,
+        )
+        found = (
+            f"{count} of {trees.clear_branches}" for count in (trees.found_branches, trees.sure_branches)
+        )
+        false = f"{trees.false_branches} of {trees.stated_branches}", f"{one.wrong_differs} of {one.differs}"
+        ohms = ("" if share is None else f"{share:.1%}" for share in (trees.ohm_error, trees.covered))
+        branches.append((name, *found, *false))
+        right = f"{every - one.wrong_places - one.wrong_phases} of {every}"
+        meters.append((name, right, f"{one.wrong_meter_verdicts} of {one.meter_verdicts}", *ohms))
+    yield numbers(("branches", "clear,\nfound", "clear,\nsure", "false", "false\nand sure"), branches)
+    yield numbers(("meters", "right group", "wrong\nverdicts", "error\nin ohms", "within\ninterval"), meters)
 
 
 def _against(differences: Sequence["Difference"], first: str) -> list[RenderableType]:

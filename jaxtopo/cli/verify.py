@@ -11,13 +11,13 @@ from rich.console import RenderableType
 from rich.text import Text
 from tyro.conf import OmitArgPrefixes, arg
 
-from jaxtopo.cli.inputs import InputFlags, check_outputs
+from jaxtopo.cli.inputs import InputFlags, WorkerFlags, check_outputs
 from jaxtopo.cli.scenario import OptionalFile
 from jaxtopo.cli.terminal import Report, activity, progress_display, table_of
 from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import has_columns, is_figure, is_page, together
-from jaxtopo.support.text import chance, printable
+from jaxtopo.support.text import chance, counted, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ _MOST_NOTES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verify(InputFlags):
+class Verify(WorkerFlags, InputFlags):
     """Tell which lines of your grid differ from the records, from a meter export."""
 
     switches_only: bool = False
@@ -54,12 +54,6 @@ class Verify(InputFlags):
     out: Annotated[Path | None, arg(metavar="DIR")] = None
     """Keep each network's answer here, and write the ranked findings. The same command then does only what
     is unfinished or has changed."""
-    workers: Annotated[int | None, arg(metavar="N")] = None
-    """How many networks are verified at once; by default one for each core."""
-    scheduler: Annotated[str | None, arg(metavar="ADDRESS")] = None
-    """Verify the networks on the Dask cluster that has this scheduler."""
-    timeout: Annotated[float, arg(metavar="SECONDS")] = 1800.0
-    """Give up one of several networks after so long."""
     json: bool = False
     """Print one JSON object in place of the table."""
     tables: OmitArgPrefixes[TableOptions] = INFER
@@ -72,8 +66,6 @@ class Verify(InputFlags):
         from jaxtopo.io.grids.corrected import require_place
         from jaxtopo.startup import start_up
 
-        if self.corrected and not self.check:
-            raise InputError("--corrected needs --check, with phases, connections or both")
         start_up()
         check_outputs(
             self.inputs,
@@ -85,6 +77,8 @@ class Verify(InputFlags):
         with activity("reading the grid"):
             settings = Settings.of(self.switches_only, self.topology, self.check)
             fleet = Fleet(self.grid, self.meter_table, settings, self.tables)
+        if self.corrected and not fleet.checks_meters:
+            raise InputError("--corrected needs --check, with phases, connections or both")
         if self.corrected_grid:
             require_place(fleet.records.imported, self.corrected_grid, self.inputs)
         with progress_display("compiling and searching") as progress:
@@ -140,17 +134,20 @@ def display_many(result: "Verification", out: Path | None) -> Iterator[Renderabl
 
 
 def display(result: "Verification") -> Iterator[RenderableType]:
-    differ, unsure, confirmed = result.tally
+    from jaxtopo.analyses.verify.report import state_word
+
+    (differ, unsure, confirmed), found = result.tally, int((result.lines["verdict"] == "found").sum())
     tally = f"{differ} differ from the records, {unsure} undetermined, {confirmed} confirmed"
+    tally += f", {found} found" if found else ""
     tally += f", {len(result.assumed)} assumed" if result.assumed else ""
     yield Text(f"Fit {result.fit}. Lines: {tally}.", style="bold")
     grouped = [name for group in result.groups for name in group.lines]
-    shown = result.findings[~result.findings["name"].isin(grouped)].head(differ + _MOST_UNDETERMINED)
+    shown = result.findings[~result.findings["name"].isin(grouped)].head(differ + found + _MOST_UNDETERMINED)
     if len(shown):
         rows = (
             (
                 *(row.name, row.from_bus, row.to_bus),
-                *("closed" if state else "open" for state in (row.recorded, row.closed)),
+                *map(state_word, (row.recorded, row.closed)),
                 *(chance(row.probability), row.verdict),
             )
             for row in shown.itertuples()
@@ -176,6 +173,8 @@ def display(result: "Verification") -> Iterator[RenderableType]:
             f'The records may lack a line between buses "{line.from_bus}" and "{line.to_bus}", or near '
             f"there, with probability {chance(line.probability)}."
         )
+    if result.impedances:
+        yield f"--json and --report give the fitted impedance of {counted(len(result.impedances), 'line')} that had none."
     if result.meters is not None:
         yield from _meters(result.meters)
     for warning in result.warnings:
@@ -187,8 +186,10 @@ def _meters(meters: "pd.DataFrame") -> Iterator[RenderableType]:
     from jaxtopo.analyses.verify.report import meter_findings, places_of
 
     counts = (int((meters["verdict"] == kind).sum()) for kind in ("differs", "undetermined", "confirmed"))
+    placed = f", {count} found" if (count := (meters["verdict"] == "found").sum()) else ""
     yield Text(
-        "Meters: {} differ from the records, {} undetermined, {} confirmed.".format(*counts), style="bold"
+        "Meters: {} differ from the records, {} undetermined, {} confirmed{}.".format(*counts, placed),
+        style="bold",
     )
     found = meter_findings(meters)
     if len(found):

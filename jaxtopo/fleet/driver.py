@@ -16,15 +16,15 @@ from jaxtopo.costs import Objective
 from jaxtopo.errors import InputError
 from jaxtopo.fleet.merging import merged
 from jaxtopo.fleet.running import Effort, Progress, Run
-from jaxtopo.fleet.sorting import READINGS, joined_exports, spooled
+from jaxtopo.fleet.sorting import joined_exports, spooled
 from jaxtopo.fleet.splitting import split
 from jaxtopo.fleet.store import Store
-from jaxtopo.fleet.worklist import worklist
+from jaxtopo.fleet.worklist import TABLES, files_of, worklist
 from jaxtopo.io.description import describe_many
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
 from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
-from jaxtopo.io.meters.exports import Spool, is_several
+from jaxtopo.io.meters.exports import READINGS, Spool, is_several
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.output import paths_of
 from jaxtopo.io.tables import Source
@@ -102,11 +102,20 @@ class Fleet:
     ) -> None:
         require_float64()
         self._settings, self._refused, any_phase = settings, list[InputError](), "phases" in settings.check
-        self.records = Records(grid, meter_table, options, any_phase=any_phase, refused=self._refused)
+        self.records = Records(
+            grid, meter_table, options, any_phase=any_phase, refused=self._refused, unplaced=True
+        )
+        if self.records.meter_table and any(meter.beyond for meter in self.records.meter_table.meters):
+            self._settings = settings._replace(check=tuple(sorted({*settings.check, "connections"})))
         whole = self.records.imported.grid
         lines = (*whole.lines, *self.records.imported.dead_lines)
         self._prior = beliefs(lines, whole.n_lines, settings.prior, switches_only=settings.switches_only)
         self._split = split(whole, self._prior[: whole.n_lines], _meters_by_bus(self.records))
+
+    @property
+    def checks_meters(self) -> bool:
+        """Whether that was asked for, or some have no bus."""
+        return bool(self._settings.check)
 
     def verify(self, readings: Source | Readings, loads: Source | None, effort: Effort) -> Verification:
         """As the function of that name."""
@@ -145,7 +154,9 @@ class Fleet:
             notes.append(f"Left out {counted(len(refused), 'row')} of the meter table: {errors}.")
         with ExitStack() as stack:
             store = (
-                None if effort.out is None else stack.enter_context(Store(Path(effort.out), paths).alone())
+                None
+                if effort.out is None
+                else stack.enter_context(Store(Path(effort.out), paths, "verify", TABLES).alone())
             )
             workers = stack.enter_context(effort.crew())
 
@@ -176,7 +187,7 @@ class Fleet:
                 imported=records.imported,
             )
             if store:
-                store.summarize(result)
+                store.write(files_of(result))
         return result
 
     def _in_question(self) -> list[int]:

@@ -1,7 +1,7 @@
 """One network's work, which needs no file, and what comes of it."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,18 +62,24 @@ class Outcome:
 
 def outcomes_of(jobs: Sequence[Job]) -> list[Outcome]:
     """Several jobs' searches are made in one `vmap`."""
-    return in_lockstep([partial(_outcome, job) for job in jobs]) if jobs[1:] else [_outcome(jobs[0])]
+    calls = [partial(attempted, partial(_outcome, job)) for job in jobs]
+    return in_lockstep(calls) if calls[1:] else [calls[0]()]
+
+
+def attempted(work: Callable[[], Outcome]) -> Outcome:
+    """With whatever it raises as its status."""
+    try:
+        return work()
+    except InputError as error:
+        return Outcome("bad input", str(error))
+    except Exception as error:
+        return Outcome("failed", f"{type(error).__name__}: {error}")
 
 
 def _outcome(job: Job) -> Outcome:
     from jaxtopo.reports.verify import page_of
 
-    try:
-        result = verify_records(job.records, job.readings, job.loads, job.settings)
-        section = page_of(result, network=job.name).section()
-    except InputError as error:
-        return Outcome("bad input", str(error))
-    except Exception as error:
-        return Outcome("failed", f"{type(error).__name__}: {error}")
+    result = verify_records(job.records, job.readings, job.loads, job.settings)
+    section = page_of(result, network=job.name).section()
     sketch = sketch_of(result) if "connections" in job.settings.check else {}
     return Outcome("ok", "", result.to_dict(), dict(result.channels), section, sketch)

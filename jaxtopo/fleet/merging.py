@@ -13,7 +13,7 @@ from jaxtopo.analyses.verify import Verification
 from jaxtopo.analyses.verify.corrections import corrected_table
 from jaxtopo.analyses.verify.lines import withheld_from
 from jaxtopo.analyses.verify.meters import METER_COLUMNS
-from jaxtopo.analyses.verify.report import Alternative, Group, MissingLine, Network, line_table
+from jaxtopo.analyses.verify.report import Alternative, Group, Impedance, MissingLine, Network, line_table
 from jaxtopo.errors import some
 from jaxtopo.fleet.jobs import Outcome
 from jaxtopo.fleet.splitting import Split
@@ -59,6 +59,9 @@ def merged(
         channels |= {name: tuple(label) for name, label in outcome.channels.items()}
         for key in ("alternatives", "groups", "missing_lines", "misfit_buses", "switchings"):
             lists[key] += answer.get(key, ())
+        lists["impedances"] += (
+            Impedance(**one) for one in answer.get("impedances", ()) if one["name"] in own
+        )
         count = int(split.meters[split.buses_of[index]].sum())
         told = tuple(answer.get("warnings", ()))
         networks.append(
@@ -98,6 +101,7 @@ def merged(
         meters=table,
         meter_table=corrections.frame() if corrections else None,
         switchings=tuple(sorted(set(lists["switchings"]), key=str)),
+        impedances=tuple(lists["impedances"]),
         assumed=tuple(compress((line.name for line in lines), assumed)),
         networks=tuple(networks),
         sections=tuple(outcome.section for _, outcome in sorted(outcomes.items())),

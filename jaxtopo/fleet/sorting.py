@@ -11,12 +11,10 @@ from jaxtyping import Int
 from jaxtopo.errors import InputError
 from jaxtopo.fleet.store import Store
 from jaxtopo.io.inputs import Records
-from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
+from jaxtopo.io.meters.columns.vocabulary import Kind
 from jaxtopo.io.meters.exports import Spool, exports_in
 from jaxtopo.io.staging import naming
 from jaxtopo.io.tables import Source, Table, source_name
-
-READINGS: tuple[Kind, ...] = ("voltage", *POWERS)
 
 
 @contextmanager

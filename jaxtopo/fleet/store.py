@@ -1,45 +1,34 @@
-"""The folder in which `verify` keeps each network's outcome. docs/fleet.md states the format."""
+"""The folder in which `verify` or `discover` keeps each network's outcome. docs/fleet.md states the format."""
 
 import hashlib
-import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-import pandas as pd
 from filelock import FileLock, Timeout
 
-from jaxtopo.analyses.verify import Verification
 from jaxtopo.errors import InputError
 from jaxtopo.fleet.jobs import Outcome
-from jaxtopo.fleet.worklist import as_geojson
-from jaxtopo.io.output import Receipt, claim_folder, csv_bytes, read_json, require_apart, write_json
+from jaxtopo.io.output import Receipt, claim_folder, read_json, require_apart, write_json
 from jaxtopo.io.staging import naming
 
-_HEADER, _FORMAT, _VERSION, _NETWORKS = "run.json", "jaxtopo-run", 1, "networks"
-# None has the name of an input, so that the folder of those may be used.
-_TABLES = _FINDINGS, _MAP, _SUMMARY, _LINES, _METERS = (
-    "findings.csv",
-    "findings.geojson",
-    "networks.csv",
-    "line-verdicts.csv",
-    "meter-verdicts.csv",
-)
+_HEADER, _VERSION, _NETWORKS = "run.json", 1, "networks"
+_FORMATS = {"verify": "jaxtopo-run", "discover": "jaxtopo-discovery"}
 
 
 class Store:
     """The last finished outcome of each network."""
 
-    def __init__(self, path: Path, inputs: tuple[Path, ...]) -> None:
-        """Start the folder, or raise unless its files are those of an earlier run."""
-        self.path, self._receipt = path, Receipt(path, "verify")
-        self.paths = [path / name for name in (*_TABLES, _HEADER, _NETWORKS)]
+    def __init__(self, path: Path, inputs: tuple[Path, ...], command: str, tables: Sequence[str]) -> None:
+        """Start the folder, or raise unless its files are those of an earlier run of that command."""
+        self.path, self._receipt, self._tables = path, Receipt(path, command), tables
+        self.paths = [path / name for name in (*tables, _HEADER, _NETWORKS)]
         require_apart(self.paths, inputs)
-        self._receipt.require(_TABLES)
-        claim_folder(path / _HEADER, _FORMAT, _VERSION, _NETWORKS, "verify")
+        self._receipt.require(tables)
+        claim_folder(path / _HEADER, _FORMATS[command], _VERSION, _NETWORKS, command)
 
     @contextmanager
     def alone(self) -> Iterator[Self]:
@@ -79,21 +68,9 @@ class Store:
         content = {"network": name, "fingerprint": fingerprint, "outcome": asdict(outcome)}
         write_json(self._file(name), content, indent=None)
 
-    def summarize(self, result: Verification) -> None:
-        """Write the tables, for people and other programs: `verify` never reads them."""
-        networks = pd.DataFrame(result.networks).assign(
-            warnings=[" ".join(one.warnings) for one in result.networks]
-        )
-        tables: dict[str, Any] = {
-            _FINDINGS: result.worklist,
-            _SUMMARY: networks,
-            _LINES: result.lines,
-            _METERS: result.meters,
-        }
-        files = {name: csv_bytes(table) for name, table in tables.items() if table is not None}
-        if any(bus.position for bus in result.grid.buses):
-            files[_MAP] = json.dumps(as_geojson(result.worklist), allow_nan=False).encode()
-        self._receipt.write(files, stale=_TABLES)
+    def write(self, files: Mapping[str, bytes]) -> None:
+        """Write some of the tables, and remove the others. They are for people and other programs."""
+        self._receipt.write(files, stale=self._tables)
 
     def _file(self, name: str) -> Path:
         return self.path / _NETWORKS / f"{hashlib.sha256(ascii(name).encode()).hexdigest()[:32]}.json"

@@ -12,6 +12,10 @@ from jaxtopo.analyses.verify import Verification
 from jaxtopo.analyses.verify.report import meter_findings, places_of
 from jaxtopo.fleet.splitting import Split
 from jaxtopo.grid.graph import build_graph
+from jaxtopo.io.output import csv_bytes
+
+TABLES = ("findings.csv", "networks.csv", "line-verdicts.csv", "meter-verdicts.csv", "findings.geojson")
+"""None has the name of an input, so that the folder of those may be used."""
 
 
 class _Entry(NamedTuple):
@@ -36,6 +40,18 @@ def worklist(result: Verification, split: Split) -> pd.DataFrame:
     table.insert(0, "rank", np.arange(1, len(table) + 1))
     table.insert(8, "expected_false", (1 - table["probability"]).cumsum().round(3))
     return table.reset_index(drop=True)
+
+
+def files_of(result: Verification) -> dict[str, bytes]:
+    """Those of `TABLES` that there is something for."""
+    networks = pd.DataFrame(result.networks).assign(
+        warnings=[" ".join(one.warnings) for one in result.networks]
+    )
+    tables = zip(TABLES, (result.worklist, networks, result.lines, result.meters), strict=False)
+    files = {name: csv_bytes(table) for name, table in tables if table is not None}
+    if any(bus.position for bus in result.grid.buses):
+        files[TABLES[-1]] = json.dumps(as_geojson(result.worklist), allow_nan=False).encode()
+    return files
 
 
 def as_geojson(table: pd.DataFrame) -> dict[str, Any]:
@@ -76,7 +92,7 @@ def _entries(result: Verification, split: Split) -> Iterator[_Entry]:
         )
 
     grouped = {name for group in result.groups if group.verdict == "differs" for name in group.lines}
-    differs = (lines["recorded"] - lines["probability"]).abs()
+    differs = (grid.recorded - lines["probability"]).abs() * grid.line_values("stated")
     for index in np.flatnonzero((differs > 0.5) & ~lines["name"].isin([*grouped, *result.assumed])).tolist():
         yield of_lines([index], "line", not grid.recorded[index], differs.iloc[index])
     for group in (one for one in result.groups if one.verdict == "differs"):
@@ -89,7 +105,9 @@ def _entries(result: Verification, split: Split) -> Iterator[_Entry]:
         yield _Entry(
             network, "missing line", name, "none", "closed", chance, by_bus[ends].min(), *middle(ends)
         )
-    for row in () if result.meters is None else meter_findings(result.meters).itertuples():
+    for row in (
+        () if result.meters is None else meter_findings(result.meters).query("recorded == True").itertuples()
+    ):
         bus = grid.bus_index(row.recorded_bus)
         yield _Entry(
             names[split.bus_owner[bus]], "meter", row.name, *places_of(row), row.probability, 1, *middle(bus)

@@ -76,6 +76,8 @@ class Line:
         transformer: Whether its ratio may be off nominal, by a fixed amount that is not known.
         regulator: Whether its taps may also move between readings.
         wiring: The same line phase by phase. Without it, it has three uncoupled phases.
+        spread: That of the logarithm of its true impedance over this one, if that is only a guess.
+        stated: Whether the records have a state for it. If not, `closed` is only where a search starts.
     """
 
     name: str
@@ -91,6 +93,8 @@ class Line:
     transformer: bool = False
     regulator: bool = False
     wiring: Wiring | None = None
+    spread: float | None = None
+    stated: bool = True
 
     def __post_init__(self) -> None:
         _require_name("line", self.name)
@@ -101,6 +105,10 @@ class Line:
             )
         if self.from_bus == self.to_bus:
             raise InputError(f'line "{self.name}" joins bus "{self.from_bus}" to itself')
+        if self.spread is not None and not 0 < self.spread < math.inf:
+            raise InputError(
+                f'line "{self.name}": its impedance\'s spread must be positive, not {self.spread}'
+            )
         if self.prior is not None and not 0 <= self.prior <= 1:
             raise InputError(f'line "{self.name}": prior must lie between 0 and 1, not {self.prior}')
 

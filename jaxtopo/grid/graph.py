@@ -80,7 +80,7 @@ def build_graph(
     """The graph of a connected grid, on a reference tree that uses preferred lines where it can."""
     root = len(source)
     merged = np.where(source[ends], root, ends)
-    tree = _first_tree(merged, np.argsort(~prefer, kind="stable"), root + 1)
+    tree = first_tree(merged, np.argsort(~prefer, kind="stable"), root + 1)
 
     links = coo_array((np.ones(len(tree)), tuple(merged[tree].T)), shape=(root + 1, root + 1))
     order, above = depth_first_order(links.tocsr(), root, directed=False)
@@ -102,7 +102,7 @@ def build_graph(
     return Graph(bus, node, tree_line, np.setdiff1d(np.arange(len(ends)), tree), subtree_end, tail, head)
 
 
-def _first_tree(
+def first_tree(
     ends: Int[np.ndarray, "lines 2"], order: Int[np.ndarray, " lines"], buses: int
 ) -> Int[np.ndarray, " nodes"]:
     """The lines, in this order, that close no loop with those before them."""

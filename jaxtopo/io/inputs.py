@@ -47,6 +47,7 @@ class Records:
         *,
         any_phase: bool = False,
         refused: list[InputError] | None = None,
+        unplaced: bool = False,
     ) -> None:
         self.imported = grid if isinstance(grid, ImportedGrid) else import_grid(grid, options=options)
         self.options, self._dead = options, [bus.name for bus in self.imported.dead_buses]
@@ -61,6 +62,7 @@ class Records:
                 ignore_buses=self._dead,
                 any_phase=any_phase,
                 refused=refused,
+                unplaced=unplaced,
             )
             self.imported = replace(self.imported, grid=self.meter_table.grid or self.imported.grid)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxtopo.grid import Grid
 from jaxtopo.grid.graph import Graph, build_graph
@@ -17,7 +17,7 @@ from jaxtopo.grid.wiring import PHASES
 from jaxtopo.measurements.bands import Values
 from jaxtopo.physics.phases import line_model
 
-_BY_LINK = ("ends", "ratio", "impedance", "kind", "on_tree", "recorded", "line")
+_BY_LINK = ("ends", "ratio", "impedance", "kind", "on_tree", "recorded", "line", "spread")
 
 
 class Kind(IntEnum):
@@ -45,6 +45,7 @@ class LinearGrid:
         on_tree: Whether the reference tree has it.
         recorded: Whether the records call it closed.
         line: Its position in the grid, or -1. Lines that were joined go by the last.
+        spread: That of the logarithm of its impedance, if that is a guess; else zero.
         link: For each line of the grid, the link that it is part of, or -1.
     """
 
@@ -58,6 +59,7 @@ class LinearGrid:
     on_tree: Bool[np.ndarray, " links"]
     recorded: Bool[np.ndarray, " links"]
     line: Int[np.ndarray, " links"]
+    spread: Float[np.ndarray, " links"]
     link: Int[np.ndarray, " lines"]
 
     @property
@@ -104,6 +106,7 @@ class LinearGrid:
             "on_tree": leaves,
             "recorded": leaves,
             "line": np.full(len(ends), -1),
+            "spread": np.zeros(len(ends)),
         }
         joined = {name: np.concatenate([getattr(self, name), new[name]]) for name in _BY_LINK}
         return LinearGrid(bus, present, self.root, **joined, link=self.link)
@@ -147,17 +150,17 @@ class LinearGrid:
 
         above, ends = np.empty(len(kept), dtype=int), self.ends.copy()
         ratio, impedance, kind = self.ratio.copy(), self.impedance.copy(), self.kind.copy()
-        above[self.ends[order, 0]] = order
+        above[self.ends[order, 0]], spread = order, self.spread.copy()
         for link in order[~kept[self.ends[order, 1]]]:
             before, own = above[ends[link, 1]], self.ratio[link]
             ends[link, 1], ratio[link] = ends[before, 1], own @ ratio[before]
             impedance[link] += own @ impedance[before] @ own.conj().T
-            kind[link] = max(kind[link], kind[before])
+            kind[link], spread[link] = max(kind[link], kind[before]), max(spread[link], spread[before])
 
         position, anchor = np.cumsum(kept) - 1, np.arange(len(kept))
         onward = np.tile(np.eye(self.phases, dtype=complex), (len(kept), 1, 1))
         anchor[~kept], onward[~kept] = ends[above[~kept], 1], ratio[above[~kept]]
-        whole = replace(self, ends=position[ends], ratio=ratio, impedance=impedance, kind=kind)
+        whole = replace(self, ends=position[ends], ratio=ratio, impedance=impedance, kind=kind, spread=spread)
         stays = kept[ends[:, 0]]
         into = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
         for link in order[~kept[self.ends[order, 1]]][::-1]:
@@ -194,5 +197,6 @@ def linearized(grid: Grid, phases: int) -> LinearGrid:
         on_tree=np.append(np.isin(lines, graph.tree_line), closed),
         recorded=np.append(grid.recorded, closed),
         line=np.append(lines, -1 * closed),
+        spread=np.append(np.nan_to_num(grid.line_values("spread")), 0 * closed),
         link=lines,
     )

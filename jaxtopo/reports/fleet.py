@@ -13,7 +13,12 @@ _MOST_ROWS = 200
 def page_of(result: Verification) -> Page:
     """With the sections that the networks' workers made."""
     page, headers = Page("What to go and check", " ".join(result.overview)), ("Network", "Meters", "Findings")
-    page.networks((*headers, "Customers affected", "Fit", "Status"), _networks(result), result.sections)
+    page.networks(
+        (*headers, "Customers affected", "Fit", "Status"),
+        _networks(result),
+        result.sections,
+        "Find a network or a finding",
+    )
     if len(work := result.worklist.head(_MOST_ROWS)):
         page.heading("Findings")
         page.paragraph(f"The first {counted(len(work), 'finding')}, by probability times customers affected.")

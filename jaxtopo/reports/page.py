@@ -110,6 +110,7 @@ class Page:
         headers: Sequence[str],
         rows: Iterable[tuple[int, Sequence[object], str]],
         sections: Sequence[str],
+        hint: str,
     ) -> None:
         """A table to sort and search. A row has its place in `sections`, its cells, and search words."""
         self._data["sections"] = sections
@@ -121,7 +122,7 @@ class Page:
             body.append(f'<tr data-words="{escape(printable(words))}"><td>{first}</td>{rest}</tr>')
         self._parts += [
             '<p><input id="filter" type="search" aria-label="Find a network" '
-            'placeholder="Find a network or a finding"> <output id="shown"></output></p>',
+            f'placeholder="{escape(hint)}"> <output id="shown"></output></p>',
             f'<div class="rows" id="networks"><table><thead><tr>{head}</tr></thead>',
             f"<tbody>{''.join(body)}</tbody></table></div>",
             '<article id="network" hidden></article>',

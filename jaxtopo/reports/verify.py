@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtopo.analyses.common.exhibits import Exhibit
-from jaxtopo.analyses.verify.report import Group, Verification, meter_findings
+from jaxtopo.analyses.verify.report import Group, Verification, meter_findings, state_word
 from jaxtopo.errors import some
 from jaxtopo.grid.branches import single_phase_branches
 from jaxtopo.grid.graph import build_graph
@@ -39,6 +39,9 @@ def page_of(result: Verification, network: str = "") -> Page:
     )
     lead += f" {confirmed:,} confirmed, {unsure:,} undetermined"
     lead += f", {len(result.assumed):,} assumed" if result.assumed else ""
+    lead += (
+        f", {found:,} found that had no record" if (found := int((lines["verdict"] == "found").sum())) else ""
+    )
     lead += f". The fit is {result.fit}."
     if result.meters is not None:
         wrong = int((result.meters["verdict"] == "differs").sum())
@@ -55,6 +58,7 @@ def page_of(result: Verification, network: str = "") -> Page:
         Layer("Undetermined", verdict == "undetermined", YELLOW),
         Layer("Open, recorded as closed", (verdict == "differs") & ~closed, ORANGE, dashed=True),
         Layer("Closed, recorded as open", (verdict == "differs") & closed, BLUE),
+        Layer("Open, with no record", (verdict == "found") & ~closed, BLUE, dashed=True),
     )
     about = [
         f"{row.from_bus} to {row.to_bus}: {row.verdict}; closed with probability {chance(row.probability)}"
@@ -70,20 +74,19 @@ def page_of(result: Verification, network: str = "") -> Page:
                 row.name,
                 row.from_bus,
                 row.to_bus,
-                _state(row.recorded),
-                _state(row.closed),
+                state_word(row.recorded),
+                state_word(row.closed),
                 chance(row.probability),
                 row.verdict,
             )
             for row in result.findings.itertuples()
         )
         page.table(("Line", "From", "To", "Recorded", "Found", "P(closed)", "Verdict"), rows)
+    if result.impedances:
+        page.heading("Impedances that were guessed, as the readings show them")
+        page.table(("Line", "r, ohm", "x, ohm"), result.impedances)
     page.basis(result.inputs, (*without_folders(result.warnings, result.paths), *_ASSUMED))
     return page
-
-
-def _state(closed: bool) -> str:
-    return "closed" if closed else "open"
 
 
 def _general(result: Verification) -> Iterator[Finding]:
@@ -159,7 +162,9 @@ def _of_exchange(changed: pd.DataFrame, group: Group | None, exhibit: Exhibit | 
             parts.append(f"one of {some(group.lines, 8)} is open")
             chances.append(group.probability)
         else:
-            parts.append(f'"{row.Index}" is {"probably " * (row.verdict != "differs")}{_state(row.closed)}')
+            parts.append(
+                f'"{row.Index}" is {"probably " * (row.verdict == "undetermined")}{state_word(row.closed)}'
+            )
             chances.append(1 - abs(row.closed - row.probability))
     what = "Load has been transferred" if len(changed) == 2 else "A loop has changed"
     return _finding(
@@ -200,7 +205,7 @@ def _of_meters(result: Verification, charts: int) -> Iterator[Finding]:
     state = bench.state(result.lines["name"][~result.lines["closed"]].to_list())
     branches = {result.grid.line_names[one.line]: one for one in single_phase_branches(result.grid)}
     for number, row in enumerate(meter_findings(result.meters).itertuples()):
-        sure, charted, exhibit = row.verdict == "differs", number < charts, None
+        sure, charted, exhibit = row.verdict != "undetermined", number < charts, None
         if charted and (turned := branches.get(row.branch)):
             root = result.grid.bus_names[turned.root]
             places = Meter(row.name, root, turned.phase), Meter(row.name, root, row.branch_phase)
@@ -220,7 +225,7 @@ def _of_meters(result: Verification, charts: int) -> Iterator[Finding]:
         yield Finding(
             "differs" if sure else "doubt",
             f'Meter "{row.name}" {"is" if sure else "may be"} {found}.',
-            f"The records have it {recorded}. Probability {chance(row.probability)}.{branch}",
+            f"The records have it {recorded if row.recorded else 'at no bus'}. Probability {chance(row.probability)}.{branch}",
             (f"bus {row.recorded_bus}", f"bus {row.bus}"),
             exhibit and evidence_chart(exhibit, ("Where it is recorded", "Where it was found")),
             "The meter was left out, and the voltage at both places predicted from the others.",

@@ -1,5 +1,6 @@
 """A method's answer to a stored case, by the names of its lines and meters."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,9 @@ from jaxtopo.grid.wiring import CONNECTIONS
 
 _SHORT_OF_A_VERDICT = DECISIVE - 1e-6
 
+METER_KEYS = ("name", "transformer", "phase", "probability", "loop_ohm", "loop_low_ohm", "loop_high_ohm")
+"""What is scored of a meter in a case with no grid. The last three may be left out."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Answer:
@@ -21,6 +25,7 @@ class Answer:
     Attributes:
         lines: Each line's state in the best topology, and its probability of being closed.
         meters: Each meter's likeliest bus, or None off the grid; its phase; and the probability of the two.
+        trees: In a case with no grid, the `meters` and `branches` of `discover --json`.
         seconds: Wall time from the files to the answer.
         failure: Why there is no answer.
         time_limit: The seconds after which the method was stopped, if it was.
@@ -28,6 +33,7 @@ class Answer:
 
     lines: Mapping[str, tuple[bool, float]] = field(default_factory=dict)
     meters: Mapping[str, tuple[str | None, str, float]] = field(default_factory=dict)
+    trees: Mapping[str, Any] = field(default_factory=dict)
     poor_fit: bool = False
     seconds: float = 0.0
     failure: str | None = None
@@ -52,6 +58,15 @@ def from_verification(found: Mapping[str, Any]) -> Answer:
         meters={row["name"]: (row["bus"], row["phase"], stated(row)) for row in meters},
         poor_fit=found.get("fit") == "poor",
     )
+
+
+def from_discovery(found: Mapping[str, Any]) -> Answer:
+    """From what `discover --json` prints."""
+    meters = [{key: row.get(key) for key in METER_KEYS} for row in found["meters"]]
+    branches = [{"meters": [*row["meters"]], "probability": row["probability"]} for row in found["branches"]]
+    if not all(0 <= row["probability"] <= 1 for row in (*meters, *branches)):
+        raise InputError("a probability lies outside 0 and 1")
+    return Answer(trees=json.loads(json.dumps({"meters": meters, "branches": branches}, allow_nan=False)))
 
 
 def from_estimate(case: Case, fields: Mapping[str, np.ndarray]) -> Answer:

@@ -14,9 +14,9 @@ from jaxtopo.fleet import verify
 from jaxtopo.io.grids import ImportedGrid
 from jaxtopo.io.inputs import Records
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
-from jaxtopo.scoring.answers import Answer, from_estimate, from_verification
+from jaxtopo.scoring.answers import Answer, from_discovery, from_estimate, from_verification
 from jaxtopo.scoring.cases import CaseFiles
-from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of, needs_every_meter
+from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, OnFiles, fields_of, needs_every_meter
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.workers import Stopped, TimedOut, Workers
 
@@ -27,7 +27,7 @@ def answer_in(
     name: str,
     method: str | Method,
     files: CaseFiles,
-    imported: ImportedGrid,
+    imported: ImportedGrid | None,
 ) -> Answer:
     """The method's answer, or why there is none."""
     began = time.perf_counter()
@@ -40,7 +40,7 @@ def answer_in(
     return found
 
 
-def attempt(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid) -> Answer:
+def attempt(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid | None) -> Answer:
     """The method's answer, with whatever it raises as a failure."""
     began = time.perf_counter()
     try:
@@ -51,7 +51,11 @@ def attempt(name: str, method: str | Method, files: CaseFiles, imported: Importe
     return dataclasses.replace(found, seconds=time.perf_counter() - began)
 
 
-def _answer(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid) -> Answer:
+def _answer(name: str, method: str | Method, files: CaseFiles, imported: ImportedGrid | None) -> Answer:
+    if imported is None:
+        return from_discovery(
+            (method.function if isinstance(method, OnFiles) else WITHOUT_GRID[str(method)])(files)
+        )
     if isinstance(method, OnFiles):
         return from_verification(method.function(files))
     if isinstance(method, str) and method == "verify":

@@ -24,9 +24,13 @@ from jaxtopo.scoring.measures import LineRecords, MeterRecords
 from jaxtopo.scoring.store import HEADER
 from jaxtopo.support.text import printable
 
-_OF_A_CASE = ("truth.csv", "buses.csv", "lines.csv", "grid.*", "readings.*")
+TRUE_GRID = "true_grid"
+"""The folder that makes a case one for `discover`."""
+
+_OF_A_CASE = (TRUE_GRID, "truth.csv", "buses.csv", "lines.csv", "grid.*", "readings.*")
 _WORDS = {"false": "0", "true": "1"}
 _LAYOUT = "a case has buses.csv and lines.csv or one grid.*, one readings.*, and truth.csv"
+_LAYOUT += "; or for discover, true_grid, true_meters.csv and one readings.*"
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,11 @@ class CaseFiles:
     """What a method is told about a stored case, in the words of `verify`.
 
     Attributes:
+        grid: None in a case for `discover`.
         check: Both of `verify`'s checks if the meters are scored, and else none.
     """
 
-    grid: Path
+    grid: Path | None
     readings: Path
     meter_table: Path | None
     loads: Path | None
@@ -105,6 +110,10 @@ def case_files(folder: Path, *, switches_only: bool, options: TableOptions) -> C
     def optional(name: str) -> Path | None:
         return folder / name if (folder / name).exists() else None
 
+    if optional(TRUE_GRID):
+        only("true_meters.csv")
+        known = (path := optional("meters.csv")) and path.absolute()
+        return CaseFiles(None, only("readings.*").absolute(), known, None, False, (), options)
     tables = optional("buses.csv") or optional("lines.csv")
     if tables and (models := [one.name for one in folder.glob("grid.*")]):
         raise InputError(printable(f"{folder}: it has both the tables and {some(models)}; keep one grid"))
@@ -126,17 +135,16 @@ def case_files(folder: Path, *, switches_only: bool, options: TableOptions) -> C
 
 def read_case(root: Path, folder: Path, files: CaseFiles) -> StoredCase:
     """Read the grid and the truth, and check one against the other. The readings are left to the methods."""
+    assert files.grid
     imported = import_grid(files.grid, options=files.options)
     grid, truth = imported.grid, _line_truth(folder / "truth.csv", imported, files.options)
     recorded = {line.name: line.closed for line in (*grid.lines, *imported.dead_lines)}
     free = dict(zip(grid.line_names, movable(grid, switches_only=files.switches_only), strict=True))
-    relative, outermost = folder.relative_to(root), root.resolve().name
     return StoredCase(
-        name=relative.as_posix() if relative.parts else outermost,
-        family=relative.parent.as_posix() if relative.parent.parts else outermost,
+        *names_of(root, folder),
         files=files,
         imported=imported,
-        fingerprint=_fingerprint(files, imported),
+        fingerprint=fingerprint_of(files, imported),
         lines=tuple(truth),
         records=LineRecords(
             *(np.array([one.get(name, False) for name in truth]) for one in (recorded, free))
@@ -144,6 +152,13 @@ def read_case(root: Path, folder: Path, files: CaseFiles) -> StoredCase:
         truth=np.array([*truth.values()]),
         meters=_meter_truth(folder / "true_meters.csv", files, imported) if files.check else None,
     )
+
+
+def names_of(root: Path, folder: Path) -> tuple[str, str]:
+    """Those of a case and of its family."""
+    relative, outermost = folder.relative_to(root), root.resolve().name
+    name, family = (one.as_posix() if one.parts else outermost for one in (relative, relative.parent))
+    return name, family
 
 
 def _only_switches(path: Path) -> bool:
@@ -222,12 +237,10 @@ def _is_no(kind: str, name: str, known: Iterable[str]) -> str:
     )
 
 
-def _fingerprint(files: CaseFiles, imported: ImportedGrid) -> str:
+def fingerprint_of(files: CaseFiles, imported: ImportedGrid | None) -> str:
     """The grid goes by what was read, since its file may draw on others."""
-    grid = imported.grid
-    found = hashlib.sha256(
-        repr((grid.buses, grid.lines, files.switches_only, files.check, files.options)).encode()
-    )
+    grid = (imported.grid.buses, imported.grid.lines) if imported else ()
+    found = hashlib.sha256(repr((*grid, files.switches_only, files.check, files.options)).encode())
     for path in (files.readings, files.meter_table, files.loads):
         try:
             found.update(hashlib.sha256(path.read_bytes() if path else b"").digest())

@@ -14,9 +14,10 @@ from jaxtopo.scoring.answers import Answer
 from jaxtopo.scoring.attempts import answer_in
 from jaxtopo.scoring.cases import StoredCase, case_files, case_folders, read_case
 from jaxtopo.scoring.measures import line_counts, meter_counts
-from jaxtopo.scoring.methods import Method, Methods, OnFiles, by_name
+from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, Methods, OnFiles, by_name
 from jaxtopo.scoring.results import Scores
 from jaxtopo.scoring.store import Store
+from jaxtopo.scoring.tree_cases import TreeCase, read_tree_case, tree_counts
 from jaxtopo.support.digests import version_of
 from jaxtopo.support.text import printable
 from jaxtopo.workers import on_this_machine, require_effort
@@ -51,16 +52,23 @@ def score(
     Raises:
         InputError: for bad settings or a bad case folder, before any method runs.
     """
-    named, root, report = by_name(methods), Path(cases), progress or (lambda *_: None)
+    root, report = Path(cases), progress or (lambda *_: None)
     require_effort(workers, timeout)
     folders = case_folders(root)
     if out is not None and Path(out).resolve() in {one.resolve() for one in (root, *folders)}:
         raise InputError(printable(f"{out}: that folder holds the cases; write the scores to another"))
     files = [case_files(folder, switches_only=switches_only, options=options) for folder in folders]
-    stored, total = list[StoredCase](), len(folders) * len(named)
+    if len(kinds := {own.grid is None for own in files}) > 1:
+        raise InputError(
+            printable(f"{root}: some cases have a grid and some have none; score the two kinds apart")
+        )
+    named = by_name(methods, WITHOUT_GRID if (no_grid := kinds.pop()) else BUILT_IN)
+    if no_grid and (others := [name for name, one in named.items() if not isinstance(one, str | OnFiles)]):
+        raise InputError(f"method {some(others)} needs a grid; for cases with none, give a jt.OnFiles")
+    stored, total = list[StoredCase | TreeCase](), len(folders) * len(named)
     for folder, own in zip(folders, files, strict=True):
         report(0, total, f"checking case {len(stored) + 1} of {len(folders)}")
-        stored.append(read_case(root, folder, own))
+        stored.append((read_tree_case if no_grid else read_case)(root, folder, own))
     store = None if out is None else Store(out)
     versions = {name: _version(method) for name, method in named.items()}
     notes = [
@@ -88,16 +96,16 @@ def _version(method: str | Method) -> str:
 
 
 def _answers(
-    cases: Sequence[StoredCase],
+    cases: Sequence[StoredCase | TreeCase],
     methods: Mapping[str, str | Method],
     versions: Mapping[str, str],
     store: Store | None,
     timeout: float | None,
     workers: int,
-) -> Iterator[tuple[str, StoredCase, Answer]]:
+) -> Iterator[tuple[str, StoredCase | TreeCase, Answer]]:
     """As they end. A stored failure is tried again, unless it was a time-out that would recur."""
 
-    def answer(task: tuple[str, StoredCase]) -> tuple[str, StoredCase, Answer]:
+    def answer(task: tuple[str, StoredCase | TreeCase]) -> tuple[str, StoredCase | TreeCase, Answer]:
         name, case = task
         found = store.load(name, versions[name], case.fingerprint) if store else None
         if found and (not found.failure or (timeout and (found.time_limit or 0) >= timeout)):
@@ -111,8 +119,17 @@ def _answers(
         yield from crew.each(answer, [(name, case) for case in cases for name in methods])
 
 
-def counted(case: StoredCase, answer: Answer) -> dict[str, Any]:
+def counted(case: StoredCase | TreeCase, answer: Answer) -> dict[str, Any]:
     """A row of `Scores.cases`, but for the method."""
+    if isinstance(case, TreeCase):
+        failure, counts = answer.failure, tree_counts(case.truth, answer.trees, ok=not answer.failure)
+    else:
+        failure, counts = _with_grid(case, answer)
+    about = {"family": case.family, "case": case.name, "failure": failure or ""}
+    return about | {"seconds": answer.seconds, "poor_fits": int(answer.poor_fit)} | counts
+
+
+def _with_grid(case: StoredCase, answer: Answer) -> tuple[str | None, dict[str, float]]:
     failure, grid = answer.failure, case.imported.grid
     if not failure and (lacking := [name for name in case.lines if name not in answer.lines]):
         failure = f"it gave no answer on line {some(lacking)}"
@@ -128,6 +145,4 @@ def counted(case: StoredCase, answer: Answer) -> dict[str, Any]:
         counts |= meter_counts(
             meters.records, meters.place[None], places[None], chance, np.ones(chance.shape, bool)
         )
-    about = {"family": case.family, "case": case.name, "failure": failure or ""}
-    whole = {"seconds": answer.seconds, "poor_fits": int(answer.poor_fit)}
-    return about | whole | {key: values.item() for key, values in counts.items()}
+    return failure, {key: values.item() for key, values in counts.items()}

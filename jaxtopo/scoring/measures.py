@@ -67,7 +67,7 @@ def line_counts(
         "wrong_confirmed": decided & ~differs & wrong,
     }
     whole = {"cases": np.ones(len(ok)), "failed": 1.0 * ~ok, "misled": 1.0 * (decided & wrong).any(axis=1)}
-    return whole | _summed(each | _binned("lines", stated, wrong, in_doubt & ok[:, None]))
+    return whole | _summed(each | binned("lines", stated, wrong, in_doubt & ok[:, None]))
 
 
 def meter_counts(
@@ -105,7 +105,7 @@ def meter_counts(
         "wrong_phases": ~same_phase,
         "wrong_places": ~same_site,
     }
-    each |= _binned("meters", stated, ~right, judged)
+    each |= binned("meters", stated, ~right, judged)
     return {"meter_cases": np.ones(len(truth))} | _summed({key: one * scored for key, one in each.items()})
 
 
@@ -129,7 +129,8 @@ def _unaided(
     return np.asarray(site / 2 * np.where(phased, phase, 1))
 
 
-def _binned(kind: str, stated: np.ndarray, wrong: np.ndarray, counted: np.ndarray) -> dict[str, np.ndarray]:
+def binned(kind: str, stated: np.ndarray, wrong: np.ndarray, counted: np.ndarray) -> dict[str, np.ndarray]:
+    """The counts of the table of calibration, for each answer."""
     which, columns = np.digitize(stated, [low for low, _ in BINS[1:]]), {}
     for number, (low, _) in enumerate(BINS):
         inside = counted & (which == number)

@@ -1,8 +1,8 @@
 """What `score` and `sweep` accept as their methods, and what they accept from them."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,10 +16,9 @@ from jaxtopo.inference.methods import METHODS, NEED_EVERY_METER
 from jaxtopo.inference.posterior import Posterior
 from jaxtopo.measurements.meter import numbered
 from jaxtopo.scoring.answers import from_verification
+from jaxtopo.scoring.cases import CaseFiles
+from jaxtopo.scoring.tree_baselines import BASELINES
 from jaxtopo.support.arrays import namespace
-
-if TYPE_CHECKING:
-    from jaxtopo.scoring.cases import CaseFiles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,11 +27,12 @@ class OnFiles:
 
     Attributes:
         function: From `CaseFiles` to a dictionary with the keys of `verify --json`. Of those it needs only
-            `lines`, each with `name`, `closed` and `probability`.
+            `lines`, each with `name`, `closed` and `probability`. In a case with no grid, the `meters` and
+            `branches` of `discover --json`.
         version: What tells this method from its other versions, where its source and jaxtopo's do not.
     """
 
-    function: Callable[["CaseFiles"], Mapping[str, Any]]
+    function: Callable[[CaseFiles], Mapping[str, Any]]
     version: str | None = None
 
 
@@ -61,20 +61,32 @@ def verify_case(case: Case) -> Estimate:
 BUILT_IN: dict[str, Estimator] = {**METHODS, "verify": verify_case}
 
 
-def by_name(methods: Methods) -> dict[str, str | Method]:
+def _discovered(files: CaseFiles) -> Mapping[str, Any]:
+    from jaxtopo.fleet.discovering import discover
+
+    return discover(
+        files.readings, meter_table=files.meter_table, options=files.options, workers=1, timeout=None
+    ).to_dict()
+
+
+WITHOUT_GRID: dict[str, Callable[[CaseFiles], Mapping[str, Any]]] = {"discover": _discovered, **BASELINES}
+"""The methods for cases that have no grid."""
+
+
+def by_name(methods: Methods, built_in: Collection[str] = BUILT_IN) -> dict[str, str | Method]:
     """`methods` as a mapping from the names under which they are reported."""
     unnamed = InputError('an estimator needs a name: give the methods as {"my name": estimator}')
     if callable(methods) or isinstance(methods, OnFiles):
         raise unnamed
     names = [methods] if isinstance(methods, str) else list(methods)
     if not names:
-        raise InputError(f"at least one method is needed; choose from {some(BUILT_IN, 12)}")
+        raise InputError(f"at least one method is needed; choose from {some(built_in, 12)}")
     if not all(isinstance(name, str) and name for name in names):
         raise unnamed
     named: dict[str, Any] = dict(methods) if isinstance(methods, Mapping) else {name: name for name in names}
     for name, given in named.items():
-        if isinstance(given, str) and given not in BUILT_IN:
-            raise unknown_name("method", given, BUILT_IN)
+        if isinstance(given, str) and given not in built_in:
+            raise unknown_name("method", given, built_in)
         if not (isinstance(given, str | OnFiles) or callable(given)):
             raise InputError(f'method "{name}" is neither a built-in name nor a function of a case')
     return named

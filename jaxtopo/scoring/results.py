@@ -1,6 +1,6 @@
 """The answer of `score`, which follows from a table with a row for each method and case."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,39 @@ LABELS = ("method", "version", "family", "case", "failure")
 """The columns of the table that are not counts."""
 
 
+@dataclass(frozen=True)
+class TreeMeasures:
+    """Of cases with no grid.
+
+    Attributes:
+        found_branches: The clear ones that were stated at all; `sure_branches` at 0.95 or more.
+        false_branches: Of the `stated_branches`, at any probability. `wrong_differs` has the sure ones.
+        ohm_error: The median over the cases of the median relative error of a meter's resistance.
+        covered: The share of the meters whose true resistance is within their interval.
+    """
+
+    clear_branches: int
+    found_branches: int
+    sure_branches: int
+    stated_branches: int
+    false_branches: int
+    ohm_error: float | None
+    covered: float | None
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "TreeMeasures":
+        """From one method's rows."""
+        counts = (int(rows[one.name].sum()) for one in fields(cls)[:-2])
+        own = rows[rows["meters_in_ohms"] > 0]
+        if not len(own):
+            return cls(*counts, None, None)  # type: ignore[call-arg]
+        return cls(
+            *counts,
+            float(own["ohm_error"].median()),
+            float(own["covered_meters"].sum() / own["meters_in_ohms"].sum()),
+        )  # type: ignore[call-arg]
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScoreResult(Measures):
     """How one method did, on all cases or on a family.
@@ -25,6 +58,7 @@ class ScoreResult(Measures):
         failed: Those without an answer. Each has 0.5 for every line, and is wrong on all in its topology.
         poor_fits: Those on which the method said that nothing explains the readings.
         seconds: Wall time from the files to the answers, for all cases together.
+        trees: None unless the cases have no grid.
     """
 
     method: str
@@ -33,6 +67,7 @@ class ScoreResult(Measures):
     failed: int
     poor_fits: int
     seconds: float
+    trees: TreeMeasures | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +131,7 @@ def _summary(cases: pd.DataFrame, family: str | None) -> tuple[list[ScoreResult]
         totals[method] = own = Totals()
         own.add(np.arange(len(rows)), {key: counts[key].to_numpy(float) for key in counts})
         whole: dict[str, Any] = {key: int(own[key]) for key in ("cases", "failed", "poor_fits")}
+        whole["trees"] = TreeMeasures.of(rows) if own["tree_cases"] else None
         results.append(
             ScoreResult(method=method, family=family, seconds=own["seconds"], **whole, **own.measures())
         )
@@ -103,6 +139,6 @@ def _summary(cases: pd.DataFrame, family: str | None) -> tuple[list[ScoreResult]
 
 
 def _plain(result: ScoreResult) -> dict[str, Any]:
-    fields = asdict(result)
-    del fields["family"]
-    return {key: fields[key] for key in ("method", "cases")} | fields
+    whole = asdict(result)
+    del whole["family"]
+    return {key: whole[key] for key in ("method", "cases")} | whole

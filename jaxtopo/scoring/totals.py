@@ -22,6 +22,7 @@ _MEANS = {
     "mean_line_errors": ("line_errors", "cases"),
     "meter_log_loss": ("meter_log_loss", "meter_cases"),
 }
+_PAIRED = _MEANS | {name: (name, "tree_cases") for name in ("found_branches", "false_branches")}
 _SUMS = (
     *("verdicts", "wrong_verdicts", "undetermined", "differs", "wrong_differs", "confirmed"),
     *("wrong_confirmed", "misled", "meter_verdicts", "wrong_meter_verdicts", "undetermined_meters"),
@@ -134,13 +135,13 @@ class Totals:
 
     def less(self, other: "Totals") -> Iterator[tuple[str, float, tuple[float, float] | None]]:
         """For each mean that both have, the difference and its interval."""
-        for name, (above, below) in _MEANS.items():
+        for name, (above, below) in _PAIRED.items():
             if self._has(name) and other._has(name):
                 gap, cases = self._sums[above] - other._sums[above], self._sums[below]
                 yield name, float(gap[0] / cases[0]), ratio_interval(gap[1:], cases[1:], cases[0])
 
     def _has(self, mean: str) -> bool:
-        return self["judged_meters" if mean == "meter_log_loss" else "cases"] > 0
+        return self["judged_meters" if mean == "meter_log_loss" else _PAIRED[mean][1]] > 0
 
     def _calibration(self) -> Iterator[Bin]:
         for kind, cases in (("lines", self["cases"]), ("meters", self["meter_cases"])):

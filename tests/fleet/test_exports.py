@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxtopo as jt
-from jaxtopo.fleet.sorting import READINGS, spooled
+from jaxtopo.fleet.sorting import spooled
 from jaxtopo.io.inputs import Records
+from jaxtopo.io.meters.exports import READINGS
 from jaxtopo.io.options import INFER
 from tests.fleet import streets
 

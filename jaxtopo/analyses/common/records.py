@@ -22,6 +22,7 @@ class RecordsPrior(Cost):
     """A cost of the state of all links.
 
     Attributes:
+        counted: The links that the records call closed, and not for want of a record.
         by_moved: What having opened so many recorded lines costs besides. It shares the odds of that number
             among all topologies that have it, however many those are.
         own: The user's prior, which replaces that.
@@ -29,12 +30,13 @@ class RecordsPrior(Cost):
 
     log_odds_open: Float[Array, " links"]
     recorded: Float[Array, " links"]
+    counted: Float[Array, " links"]
     by_moved: Float[Array, " loops+1"]
     loop_cost: Float[Array, ""]
     own: PartOf | None = eqx.field(default=None)
 
     def __call__(self, b: Float[Array, " links"]) -> Float[Array, ""]:
-        moved = self.by_moved[jnp.round(self.recorded @ (1 - b)).astype(int).clip(max=len(self.by_moved) - 1)]
+        moved = self.by_moved[jnp.round(self.counted @ (1 - b)).astype(int).clip(max=len(self.by_moved) - 1)]
         loops = self.loop_cost * jnp.abs(jnp.sum(b - self.recorded))
         return self.log_odds_open @ b + moved + loops + (0 if self.own is None else self.own(b))
 
@@ -63,12 +65,18 @@ def records_prior(
     """That over the links of `network`, padded as `recorded` is, and with room for so many loops."""
     grid, closed = study.grid, chances(study, network)
     doubtful, by_moved, own = closed < 1, np.zeros(loops + 1), None
+    stated = np.append(grid.line_values("stated"), 1)[network.line]
     if study.prior is not None:
         lines = padded(network.line + 1, len(recorded)) - 1
         own = PartOf(study.prior, to_jax(np.ones(grid.n_lines)), to_jax(lines))
     else:
         # By the matrix-tree theorem, the trees with k moves weigh the k-th symmetric polynomial of these.
-        usual = np.where((grid.switch | ~grid.recorded)[network.line], 1, 1 / 9) * doubtful * network.on_tree
+        usual = (
+            np.where((grid.switch | ~grid.recorded)[network.line], 1, 1 / 9)
+            * doubtful
+            * network.on_tree
+            * stated
+        )
         graph = network.graph
         cycles = graph.loops[:, (doubtful & (network.line >= 0))[graph.chords]]
         sizes = np.linalg.eigvalsh(cycles.T * usual @ cycles)
@@ -78,6 +86,7 @@ def records_prior(
         )
         by_moved = costs[np.minimum(np.arange(loops + 1), len(costs) - 1)]
     log_odds = np.log(np.where(doubtful, 1 / closed - 1, 1))
-    arrays = padded(log_odds, len(recorded)), recorded, by_moved, -np.log(study.constants.loop_odds)
-    log_odds_open, closed_links, moved, loop_cost = map(to_jax, arrays)
-    return RecordsPrior(log_odds_open, closed_links, moved, loop_cost, own)
+    counted = recorded * (1 - padded(1 - stated, len(recorded)))
+    arrays = padded(log_odds, len(recorded)), recorded, counted, by_moved, -np.log(study.constants.loop_odds)
+    log_odds_open, closed_links, counted_links, moved, loop_cost = map(to_jax, arrays)
+    return RecordsPrior(log_odds_open, closed_links, counted_links, moved, loop_cost, own)

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtopo.analyses.common.posing import Study
+from jaxtopo.constants import TREE_CONSTANTS
 from jaxtopo.grid import Grid
 from jaxtopo.grid.branches import Branch, rephased, single_phase_branches
 from jaxtopo.grid.wiring import CONNECTIONS, PHASES
@@ -41,7 +42,7 @@ class Assignment(NamedTuple):
 
 
 class MeterRecords:
-    """The meters of a study as they are filed.
+    """The meters of a study as they are filed. One with no bus is `aside` at first.
 
     Attributes:
         phased: Whether the model has three phases. If not, every meter counts as on all.
@@ -57,7 +58,9 @@ class MeterRecords:
             meter.phase or one if self.phased else PHASES
             for meter, one in zip(study.meters, only, strict=True)
         ]
-        self.filed = Assignment(bus, np.array(phase, dtype="U3"), np.zeros(len(bus), dtype=bool), {})
+        self.filed = Assignment(
+            bus, np.array(phase, dtype="U3"), np.array([one.beyond for one in study.meters]), {}
+        )
         self.branches: list[Branch] = single_phase_branches(grid) if self.phased else []
         self.branch_at = {bus: branch for branch in self.branches for bus in branch.buses.tolist()}
         self._named_by = {bus: branch.line for branch in self.branches for bus in branch.alike.tolist()}
@@ -87,7 +90,24 @@ class MeterRecords:
     ) -> tuple[Bool[np.ndarray, " meters"], Bool[np.ndarray, " meters"]]:
         """The meters that are on another phase than was recorded, and those at another bus or none."""
         elsewhere = (assignment.bus != self.filed.bus) | assignment.aside
-        return (assignment.phase != self.filed.phase) & (self.filed.phase != "") & ~elsewhere, elsewhere
+        turned = (assignment.phase != self.filed.phase) & (self.filed.phase != "") & ~elsewhere
+        return turned, elsewhere & ~self.filed.aside
+
+    def allowed(self, meter: int) -> Float[np.ndarray, " buses"]:
+        """The prior's weights for a meter with no bus: beyond its transformer, and the nearer the likelier."""
+        grid, own, bus = self.study.grid, self.study.meters[meter], self.filed.bus[meter]
+        weights = np.ones(grid.n_buses)
+        if not grid.source[bus]:
+            feeding = np.arange(grid.n_lines) == grid.graph.tree_line[grid.graph.node[bus]]
+            weights = np.where(grid.graph.fed_by(feeding), 1, self.study.constants.wrong_bus)
+        places = np.array([one.position or (np.nan, np.nan) for one in grid.buses])
+        if (
+            own.position
+            and (gaps := np.linalg.norm(places - own.position, axis=1))[known := np.isfinite(gaps)].size > 2
+        ):
+            near = (1 + gaps / (np.sort(gaps[known])[2] + 1e-12)) ** -(2 * TREE_CONSTANTS.nearness)
+            weights *= np.where(known, near, near[known].mean())
+        return weights
 
     def shares(self, assignment: Assignment) -> tuple[float, float]:
         """The prior of a wrong phase and of a wrong bus: the usual, or the share found if that is more."""

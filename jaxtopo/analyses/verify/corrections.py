@@ -22,6 +22,7 @@ _Cells = dict[str, dict[str, str]]
 _Labels = Mapping[str, tuple[str, str]]
 """`MeterData.channels`."""
 
+_WRITTEN = ("differs", "found")
 _ALPHABETS = ("a b c", "A B C", "1 2 3", "L1 L2 L3", "R S T", "U V W", "R Y B", "R W B", "Red Yellow Blue")
 
 
@@ -66,14 +67,18 @@ def _corrections(
     own: Sequence[Any], row: Mapping[str, str], meant: Mapping[str, str | None], names: Names, labels: _Labels
 ) -> dict[str, str]:
     """The cells of one meter's row that must change, with phases as a, b and c."""
-    wrong = [found for found in own if found.verdict == "differs"]
-    buses = {found.bus if found.verdict == "differs" else found.recorded_bus for found in own}
+    wrong = [found for found in own if found.verdict in _WRITTEN]
+    buses = {found.bus if found.verdict in _WRITTEN else found.recorded_bus for found in own}
     if not any(isinstance(bus, str) for bus in buses):
         return {"bus": OFF_GRID}
     if not wrong:
         return {}
     # The channels of one meter cannot be on different buses, so a lone one that strays moves nothing.
-    cells = {"bus": wrong[0].bus} if len(buses) == 1 and wrong[0].bus != wrong[0].recorded_bus else {}
+    cells = (
+        {"bus": wrong[0].bus}
+        if len(buses) == 1 and (wrong[0].bus != wrong[0].recorded_bus or not wrong[0].recorded)
+        else {}
+    )
     if wrong[0].branch_phase or cells:
         cells["branch_phase"] = wrong[0].branch_phase
     if own[1:]:
@@ -90,7 +95,7 @@ def _corrections(
 
 def _channel_phases(channels: Sequence[Any], labels: _Labels) -> dict[str, str]:
     phases = {
-        labels[one.name][1]: one.phase if one.verdict == "differs" and one.bus else one.recorded_phase
+        labels[one.name][1]: one.phase if one.verdict in _WRITTEN and one.bus else one.recorded_phase
         for one in channels
     }
     true = "".join(phase if len(phase := phases.get(label, "")) == 1 else "x" for label in PHASES)

@@ -25,7 +25,7 @@ def find_groups(
         # Lines that two doubtful loops share could hold either's open point, or both.
         alone = (places[lines].sum(axis=1) == 1).all()
         if len(lines) > 1 and alone and abs(expected - 1) <= 1 - DECISIVE:
-            verdict = "differs" if grid.recorded[lines].all() else "confirmed"
+            verdict = "differs" if (grid.recorded * grid.line_values("stated"))[lines].all() else "confirmed"
             names = tuple(grid.line_names[line] for line in lines)
             groups.append(Group(names, round(1 - abs(expected - 1), 6), verdict))
     return tuple(sorted(groups, key=lambda group: group.verdict != "differs"))

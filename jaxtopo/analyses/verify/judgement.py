@@ -227,7 +227,7 @@ def _improved(
         if (
             places.probability[here].sum() < min(chance, 0.25)
             and bus[meter] not in waiting
-            and (phase[meter] or chance > 0.5)
+            and (phase[meter] or chance > 0.5 or records.filed.aside[meter])
         ):
             aside[meter] = there < 0
             bus[meter], phase[meter] = (

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxtopo.analyses.common.scope import Scope
 from jaxtopo.analyses.verify.judgement import Judgement
 from jaxtopo.analyses.verify.reach import lines_near
-from jaxtopo.analyses.verify.report import Alternative, MissingLine
+from jaxtopo.analyses.verify.report import Alternative, Impedance, MissingLine
 from jaxtopo.constants import DECISIVE
 from jaxtopo.grid.graph import build_graph
 from jaxtopo.physics.linear import Kind
@@ -101,4 +101,17 @@ def lines_of(judgement: Judgement, scope: Scope) -> Lines:
         tuple(likely),
         lacking,
         alternatives,
+    )
+
+
+def fitted_impedances(judgement: Judgement, found: Lines) -> tuple[Impedance, ...]:
+    """Those of the closed lines whose impedance was a guess, if a meter lies beyond them."""
+    solution, grid = judgement.solution, judgement.solution.study.grid
+    link, factors = solution.network.link, np.exp(solution.problem.parameters.factors.length)
+    return tuple(
+        Impedance(line.name, *(float(f"{ohm * factors[own]:.4g}") for ohm in (line.r_ohm, line.x_ohm)))
+        for line, own, seen in zip(
+            grid.lines, link, found.closed & ~found.blind & ~found.withheld, strict=True
+        )
+        if line.spread and own >= 0 and seen
     )

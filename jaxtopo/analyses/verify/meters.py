@@ -25,6 +25,7 @@ class _Row(NamedTuple):
     transformer: str
     branch: str
     branch_phase: str
+    recorded: bool
 
 
 METER_COLUMNS = _Row._fields
@@ -38,7 +39,9 @@ def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFr
     """
     records, assignment = judgement.records, judgement.assignment
     grid, check = records.study.grid, records.check
-    customers = loaded_buses(records.study.loads) | np.isin(np.arange(grid.n_buses), records.filed.bus)
+    customers = loaded_buses(records.study.loads) | np.isin(
+        np.arange(grid.n_buses), records.filed.bus[~records.filed.aside]
+    )
     site, transformer = (np.append(part, -1) for part in service_areas(grid, customers))
     rows, misfit = [], judgement.meter_misfit
     for index, meter in enumerate(records.study.meters):
@@ -46,12 +49,14 @@ def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFr
         if (places := judgement.meters.get(index)) and not judgement.shuffled:
             # An answer is a site and a phase. What is not checked stays as recorded.
             stays = site[places.bus] == site[bus]
-            phases = places.phase if "phases" in check else np.where(stays, phase, places.phase)
+            phases = (
+                places.phase if "phases" in check or meter.beyond else np.where(stays, phase, places.phase)
+            )
             keys = np.unique(np.char.add(site[places.bus].astype(str), phases), return_inverse=True)[1]
             totals = np.bincount(keys, places.probability)[keys] * (stays | ("connections" in check))
             best = np.lexsort((places.probability, totals))[-1]
             bus, phase, chance = (
-                bus if stays[best] else int(places.bus[best]),
+                bus if stays[best] and not meter.beyond else int(places.bus[best]),
                 str(phases[best]),
                 totals[best],
             )
@@ -68,7 +73,7 @@ def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFr
         chance /= 1 + (misfit[index] > 1)
         branch = branch if branch and branch.line in turned else None
         recorded = stated.get(meter.name, meter.phase) if "phases" in check else meter.phase
-        phase = phase if "phases" in check or bus != records.filed.bus[index] else recorded
+        phase = phase if "phases" in check or meter.beyond or bus != records.filed.bus[index] else recorded
         differs = bus != records.filed.bus[index] or phase != recorded or branch
         rows.append(
             _Row(
@@ -78,10 +83,17 @@ def meter_verdicts(judgement: Judgement, stated: Mapping[str, str]) -> pd.DataFr
                 recorded_phase=recorded,
                 phase=phase,
                 probability=(chance := round(min(float(chance), 1), 6)),
-                verdict="undetermined" if chance < DECISIVE else "differs" if differs else "confirmed",
+                verdict="undetermined"
+                if chance < DECISIVE
+                else "found"
+                if meter.beyond
+                else "differs"
+                if differs
+                else "confirmed",
                 transformer=grid.line_names[transformer[bus]] if transformer[bus] >= 0 else "",
                 branch=grid.line_names[branch.line] if branch else "",
                 branch_phase=turned[branch.line] if branch else "",
+                recorded=not meter.beyond,
             )
         )
     return pd.DataFrame(rows).assign(bus=pd.Series([row.bus for row in rows], dtype=object))

@@ -105,9 +105,9 @@ class Review:
         # Where most loads have a meter, one that has none is the likelier to be a misfiled meter's.
         loaded, filed = (
             loaded_buses(records.study.loads),
-            np.bincount(records.filed.bus, minlength=grid.n_buses) > 0,
+            np.bincount(records.filed.bus[~records.filed.aside], minlength=grid.n_buses) > 0,
         )
-        covered = (filed & loaded).sum() / (loaded.sum() + 1)
+        covered = min((filed & loaded).sum() + records.filed.aside.sum(), loaded.sum()) / (loaded.sum() + 1)
         self._vacancy = np.where(filed, 1 - covered, 1.0) * (loaded | filed)
 
     def of_meter(self, meter: int) -> Places:
@@ -125,6 +125,9 @@ class Review:
         near = phase * ~at_home * self._vacancy[bus] / (1 + self._hops[self._node[home], self._nodes[chosen]])
         prior = (1 - wrong_bus) * phase * at_home / (phase @ at_home or 1)
         prior += wrong_bus * (1 - constants.off_grid) * near / (near.sum() or 1)
+        if records.filed.aside[meter]:
+            prior = phase * self._vacancy[bus] * records.allowed(meter)[bus]
+            prior /= prior.sum() or 1
 
         costs = self._costs(self._solution.pool.column[[meter]], chosen, None)
         with np.errstate(divide="ignore"):

@@ -63,6 +63,14 @@ class MissingLine(NamedTuple):
     probability: float
 
 
+class Impedance(NamedTuple):
+    """That of a line as the readings show it, in the proportions of the guess."""
+
+    name: str
+    r_ohm: float
+    x_ohm: float
+
+
 class Network(NamedTuple):
     """A part of the grid that was verified on its own.
 
@@ -91,7 +99,7 @@ class Verification:
         fit: `"poor"` if no topology explains the readings. The lines near `misfit_buses` then get no verdict.
         lines: A row for each candidate: `name`, `from_bus`, `to_bus`, `recorded`, `closed` (in the best
             topology), `probability` (of being closed) and `verdict`, which is `"confirmed"`, `"differs"`
-            or `"undetermined"`.
+            or `"undetermined"`; or `"found"`, where `recorded` is None.
         warnings: All that was assumed, dropped or rescaled.
         misfit_buses: Under a poor fit, the buses that are explained worst, the worst first.
         alternatives: The next most probable topologies.
@@ -100,11 +108,14 @@ class Verification:
         missing_lines: Lines that the records may lack, the likeliest first.
         meters: None without `check`. Else a row for each meter: `name`, `recorded_bus`, `bus` (None if it is
             on none of this grid), `recorded_phase`, `phase`, `probability` (of that answer) and `verdict`.
+            Where the records have no bus, `recorded` is false, `recorded_bus` is that of the meter's transformer
+            or of a source, and a verdict is `"found"`.
             If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
             all that this feeds is on `branch_phase`, and not on the phase that the grid has.
         meter_table: None without `check`. Else your table, with the cells corrected that `differs`.
         switchings: When the topology was found to change within the window: the first reading in each new
             state, in ISO 8601 or as a step. All else is about the time after the last.
+        impedances: For each line whose impedance was a guess: `name`, and `r_ohm` and `x_ohm` as fitted.
         assumed: The lines whose state was taken as certain, and not judged.
         networks: The parts of the grid that were verified on their own. `fit` is poor if that of any is.
         worklist: All that more likely differs from the records than not: `rank`, `network`, `kind`, `name`,
@@ -126,6 +137,7 @@ class Verification:
     meters: pd.DataFrame | None = field(default=None, repr=False)
     meter_table: pd.DataFrame | None = field(default=None, repr=False)
     switchings: tuple[str | float, ...] = ()
+    impedances: tuple[Impedance, ...] = field(default=(), repr=False)
     assumed: tuple[str, ...] = field(default=(), repr=False)
     networks: tuple[Network, ...] = field(default=(), repr=False)
     worklist: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
@@ -181,6 +193,7 @@ class Verification:
             "groups": [asdict(group) | {"lines": list(group.lines)} for group in self.groups],
             "missing_lines": [line._asdict() for line in self.missing_lines],
             "switchings": list(self.switchings),
+            "impedances": [one._asdict() for one in self.impedances],
             "assumed": list(self.assumed),
             "networks": [one._asdict() | {"warnings": list(one.warnings)} for one in self.networks],
             "worklist": json.loads(self.worklist.to_json(orient="records")),
@@ -254,14 +267,21 @@ def receipt_of(meter_table: Path) -> Receipt:
 def meter_findings(meters: pd.DataFrame) -> pd.DataFrame:
     """The rows of `Verification.meters` whose likeliest answer is not the recorded one, the surest first."""
     moved = (meters["bus"] != meters["recorded_bus"]) | (meters["phase"] != meters["recorded_phase"])
-    return meters[moved | (meters["branch"] != "")].sort_values("probability", ascending=False, kind="stable")
+    return meters[moved | (meters["branch"] != "") | ~meters["recorded"].astype(bool)].sort_values(
+        "probability", ascending=False, kind="stable"
+    )
 
 
 def places_of(row: Any) -> tuple[str, str]:
     """Where such a row's meter is recorded, and where it was found."""
     bus = row.transformer if row.transformer and row.bus != row.recorded_bus else row.bus
     found = "not on this grid" if row.bus is None else f"{bus} {row.phase}".rstrip()
-    return f"{row.recorded_bus} {row.recorded_phase}".rstrip(), found
+    return f"{row.recorded_bus if row.recorded else 'no bus'} {row.recorded_phase}".rstrip(), found
+
+
+def state_word(closed: bool | None) -> str:
+    """That of a line."""
+    return "unknown" if closed is None else "closed" if closed else "open"
 
 
 def line_table(
@@ -270,17 +290,17 @@ def line_table(
     """`Verification.lines`, from the best topology and each line's probability."""
     undetermined = (probability < DECISIVE) & (probability > round(1 - DECISIVE, 6))
     closed = np.where(undetermined, closed, probability > 0.5)
-    recorded = np.array([line.closed for line in lines])
+    recorded, stated = np.array([(line.closed, line.stated) for line in lines]).T
     return pd.DataFrame(
         {
             "name": [line.name for line in lines],
             "from_bus": [line.from_bus for line in lines],
             "to_bus": [line.to_bus for line in lines],
-            "recorded": recorded,
+            "recorded": recorded if stated.all() else np.where(stated, recorded, None),  # type: ignore[call-overload]
             "closed": closed,
             "probability": probability,
             "verdict": np.select(
-                [undetermined, closed != recorded], ["undetermined", "differs"], "confirmed"
+                [undetermined, ~stated, closed != recorded], ["undetermined", "found", "differs"], "confirmed"
             ),
         }
     )

@@ -16,10 +16,9 @@ def corrected_states(
 ) -> tuple[dict[str, bool], list[str]]:
     """Those that change, and what is unsure of them. In each of `one_open`, the likeliest line is first."""
     found, guessed = verdicts["closed"].to_numpy()[: grid.n_lines], [lines[0] for lines in one_open]
-    changed = (verdicts["verdict"] == "differs").to_numpy()[: grid.n_lines] | np.isin(
-        grid.line_names, guessed
-    )
-    closed, doubts = grid.recorded ^ changed, []
+    decided = verdicts["verdict"].isin(["differs", "found"]).to_numpy()[: grid.n_lines]
+    changed = decided | np.isin(grid.line_names, guessed)
+    closed, doubts = np.where(changed, found & decided, grid.recorded), []
     if guessed:
         doubts.append(f"where one of several lines is open, the likeliest was opened: {some(guessed, 20)}")
     cut_off = energized(grid.source, grid.ends[grid.recorded]) & ~energized(grid.source, grid.ends[closed])

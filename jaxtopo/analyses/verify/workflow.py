@@ -7,16 +7,16 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
+from jaxtopo.analyses.common.clocks import on_one_clock
 from jaxtopo.analyses.common.exhibits import Bench
 from jaxtopo.analyses.common.posing import Topology, beliefs, study_of
 from jaxtopo.analyses.common.solving import closed_loops
 from jaxtopo.analyses.common.window import latest_loads, latest_readings
 from jaxtopo.analyses.verify.assignment import Check
-from jaxtopo.analyses.verify.clocks import on_one_clock
 from jaxtopo.analyses.verify.corrections import corrected_table
 from jaxtopo.analyses.verify.groups import find_groups
 from jaxtopo.analyses.verify.judgement import Judgement, judge
-from jaxtopo.analyses.verify.lines import Lines, lines_of
+from jaxtopo.analyses.verify.lines import Lines, fitted_impedances, lines_of
 from jaxtopo.analyses.verify.meters import meter_notes, meter_verdicts
 from jaxtopo.analyses.verify.outages import cut_off
 from jaxtopo.analyses.verify.report import Verification, line_table
@@ -87,8 +87,8 @@ def _verified(
     believed = np.where(dark, 0, probability[: whole.n_lines])
     scope, study, load_notes = study_of(whole, believed, data, history, topology, prior)
     with one_blas_thread():
-        study, clock_notes = on_one_clock(study._replace(constants=constants))
-        judgement = judge(study, check)
+        timed, clock_notes = on_one_clock(study.readings, study.meters, constants)
+        judgement = judge(study._replace(readings=timed, constants=constants), check)
 
     found, within = lines_of(judgement, scope), np.flatnonzero(scope.lines)
     closed = np.where(assumed, probability == 1, [line.closed for line in lines])
@@ -129,6 +129,7 @@ def _verified(
         groups=find_groups(scope.grid, found.closed, found.probability, doubtful),
         missing_lines=found.missing,
         switchings=switchings,
+        impedances=fitted_impedances(judgement, found),
         assumed=tuple(compress(table["name"], assumed)),
         bench=Bench(judgement.records.study, data.times[first:], judgement.solution),
         meters=on_meters,

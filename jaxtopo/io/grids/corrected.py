@@ -10,7 +10,8 @@ from jaxtopo.grid import Grid
 from jaxtopo.io.grids.imported import ImportedGrid
 from jaxtopo.io.grids.opendss.switching import switching_script
 from jaxtopo.io.grids.pandapower.switching import switched_net
-from jaxtopo.io.grids.tables.copies import TABLES, switched_tables
+from jaxtopo.io.grids.tables.blanks import CABLES
+from jaxtopo.io.grids.tables.copies import TABLES, copy_of, switched_tables
 from jaxtopo.io.grids.tables.reader import grid_tables
 from jaxtopo.io.output import Receipt, csv_bytes, require_apart, together
 
@@ -63,8 +64,13 @@ def _files(imported: ImportedGrid, closed: Mapping[str, bool], path: Path) -> It
     elif kind == "pandapower":
         yield _Files(path.parent, (path.name,), lambda: [switched_net(source, closed)])
     elif kind == "tables":
-        buses, own_lines, options = source
-        yield _Files(path, TABLES, lambda: switched_tables(buses, own_lines, options, closed))
+        buses, own_lines, cables, options = source
+        more = {CABLES: cables} if cables else {}
+        yield _Files(
+            path,
+            (*TABLES, *more),
+            lambda: [*switched_tables(buses, own_lines, options, closed), *map(copy_of, more.values())],
+        )
     else:
         lines = (replace(line, closed=closed.get(line.name, line.closed)) for line in imported.grid.lines)
         yield _Files(path, TABLES, lambda: [*map(csv_bytes, grid_tables(Grid(imported.grid.buses, lines)))])

@@ -27,6 +27,7 @@ from jaxtopo.io.grids.pandapower.files import from_pandapower_json
 from jaxtopo.io.grids.pandapower.net import from_net
 from jaxtopo.io.grids.power_grid_model.files import is_power_grid_model
 from jaxtopo.io.grids.power_grid_model.reader import from_power_grid_model
+from jaxtopo.io.grids.tables.blanks import CABLES
 from jaxtopo.io.grids.tables.copies import TABLES
 from jaxtopo.io.grids.tables.reader import from_tables
 from jaxtopo.io.grids.text import read_text
@@ -165,4 +166,4 @@ def _from_folder(folder: Path, options: TableOptions) -> ImportedGrid:
         models = [path.name for path in files.values() if path.suffix.lower() in suffixes]
         cure = f"name the model's file instead, among {some(models)}" if models else f"give {_KINDS}"
         raise InputError(f"{folder}: the folder has no {' or '.join(missing)}; {cure}")
-    return from_tables(files["buses.csv"], files["lines.csv"], folder, options)
+    return from_tables(files["buses.csv"], files["lines.csv"], folder, options, files.get(CABLES))

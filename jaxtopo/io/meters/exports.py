@@ -29,6 +29,8 @@ from jaxtopo.io.tables import Source, Table, scan_table, source_name
 from jaxtopo.io.tables.cells import Cells, is_text, joined
 from jaxtopo.support.text import printable
 
+READINGS: tuple[Kind, ...] = ("voltage", *POWERS)
+
 # What is sorted in memory at once; and the rows and the columns that are read back at once.
 _BLOCK_BYTES, _GROUP_ROWS, _BLOCK_COLUMNS = 2**25, 2**14, 256
 
@@ -145,7 +147,7 @@ class Spool:
         """With the groups that each has."""
         known, options = self._names.knows, self._options
         scanned = (
-            _with_keys(one, export.keys) for one in scan_table(export.source, HEADER_WORDS, options, notes)
+            with_keys(one, export.keys) for one in scan_table(export.source, HEADER_WORDS, options, notes)
         )
         chunks = running_down(scanned, known, options, notes)
         layout = self._layout(first := next(chunks))
@@ -198,7 +200,8 @@ class Spool:
         return path
 
 
-def _with_keys(chunk: Table, keys: tuple[tuple[str, str], ...]) -> Table:
+def with_keys(chunk: Table, keys: tuple[tuple[str, str], ...]) -> Table:
+    """With a column for each cell that its folders state."""
     cells = chunk.cells
     if not (new := {key: value for key, value in keys if key not in cells.headers}):
         return chunk

@@ -171,7 +171,9 @@ def import_readings(
         panel.series.clear()
         set_aside = _drop_implausible_powers(found, grid, notes)
         channels = _cleaned(name, found, grid, base_volts, options, notes)
-        data = _assembled(panel, _in_order(channels, meter_table), grid, set_aside, notes, continuing)
+        data = _assembled(
+            panel, _in_order(channels, meter_table), grid, meter_table, set_aside, notes, continuing
+        )
         return replace(data, dead_buses=tuple(grid.bus_names[bus] for bus in sorted(dead - live)))
 
 
@@ -290,6 +292,7 @@ def _assembled(
     panel: Panel,
     channels: list[Channel],
     grid: Grid,
+    meter_table: MeterTable | None,
     set_aside: dict[str, float],
     notes: list[str],
     continuing: bool,
@@ -319,11 +322,12 @@ def _assembled(
                 column[:] = np.nan
                 column[rows] = channel.values.pop(kind)[reported] if kind in channel.values else np.nan
     meters, uses, owned = [], Counter[str](), Counter(channel.owner for channel in channels)
-    labels = {}
+    labels, listed = {}, {one.name: one for one in meter_table.meters} if meter_table else {}
     for channel in channels:
         uses[channel.name] += 1
         title = channel.name if uses[channel.name] == 1 else f"{channel.name} ({uses[channel.name]})"
-        meters.append(Meter(title, grid.bus_names[channel.owner.bus], channel.phase))
+        filed = listed.get(channel.owner.name) or Meter(title, title)
+        meters.append(replace(filed, name=title, bus=grid.bus_names[channel.owner.bus], phase=channel.phase))
         if owned[channel.owner] > 1 and (channel.owner.is_meter or title.endswith(f" {channel.stated}")):
             labels[title] = channel.owner.name, channel.stated
     return MeterData(

@@ -145,13 +145,14 @@ class Parameters(NamedTuple):
 
 
 def spreads(
-    like: Parameters, kind: Int[np.ndarray, " links"], constants: Constants
+    like: Parameters, kind: Int[np.ndarray, " links"], own: Float[np.ndarray, " links"], constants: Constants
 ) -> Float[np.ndarray, " parameters"]:
-    """The scale of each parameter's prior."""
+    """The scale of each parameter's prior. A link's `own` counts unless it is zero."""
     wide = constants.level_spread
     length = np.where(kind >= Kind.SECONDARY, constants.guess_spread, constants.length_spread)
-    own = constants.load_spread, constants.service_spread, constants.noise_spread, constants.sun_spread
-    factors = [*own, wide, length, wide, 2 * wide, wide, wide, constants.ratio_spread]
+    length = np.where(own > 0, own, length)
+    each = constants.load_spread, constants.service_spread, constants.noise_spread, constants.sun_spread
+    factors = [*each, wide, length, wide, 2 * wide, wide, wide, constants.ratio_spread]
     return np.asarray(like.filled(wide, constants.band_spread, factors))
 
 

@@ -214,7 +214,7 @@ def pack(
         "window": window,
         "guess": guess_of(demand, window, grouped, customers.unknown_phase),
         "parameters": first,
-        "spread": spreads(first, kind, constants),
+        "spread": spreads(first, kind, padded(network.spread, len(rest)), constants),
         "information": information(first, np.asarray(window.counts)),
         "constants": constants,
         "bus": network.bus[customers.bus],

@@ -61,7 +61,7 @@ def series_of(readings: Readings, noise_pu: Float[Values, "..."], constants: Con
     voltage = (reference + own) * metered[None]
 
     lag = _lag(voltage, common, constants.clock_spread)
-    shifted = _undone(voltage, lag)
+    shifted = undone(voltage, lag)
     lag += _lag(shifted, like.of(shifted), constants.clock_spread)
 
     # What a gap hides of a band is at most about the power of the next slower one.
@@ -72,13 +72,13 @@ def series_of(readings: Readings, noise_pu: Float[Values, "..."], constants: Con
     hidden = (1 - share) / share**2 * (1 + (1 - share) * len(seen) / _LEANING)
     noise = power * hidden[None] + xp.broadcast_to(2 * noise_pu, share.shape)[None] ** 2
     if readings.p_kw is None and readings.q_kvar is None:
-        return Series(_undone(voltage, lag), None, metered, xp.zeros((2, len(metered)), dtype=bool), noise)
+        return Series(undone(voltage, lag), None, metered, xp.zeros((2, len(metered)), dtype=bool), noise)
 
     powers = [voltage * np.nan if one is None else one for one in (readings.p_kw, readings.q_kvar)]
     known = [~xp.isnan(one) for one in powers]
     measured = xp.stack([2 * one.sum(axis=0) > len(one) for one in known])
-    filled = xp.stack([_undone(interpolate(*pair), lag) for pair in zip(powers, known, strict=True)], axis=1)
-    return Series(_undone(voltage, lag), filled * measured[None] / BASE_KW, metered, measured, noise)
+    filled = xp.stack([undone(interpolate(*pair), lag) for pair in zip(powers, known, strict=True)], axis=1)
+    return Series(undone(voltage, lag), filled * measured[None] / BASE_KW, metered, measured, noise)
 
 
 class Alike(NamedTuple):
@@ -130,7 +130,7 @@ def _lag(
     return (own * slope).sum(axis=0) / ((slope**2).sum(axis=0) + 2 * doubt)
 
 
-def _undone(
+def undone(
     values: Float[Values, "times meters"], lag: Float[Values, " meters"]
 ) -> Float[Values, "times meters"]:
     """A clock that is off mixes a reading with the next or the last. This takes that share out again."""

@@ -24,7 +24,7 @@ _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", "t"), True),
     **dict.fromkeys(("0", "false", "no", "n", "f"), False),
 }
-_STATES = {**_FLAGS, "closed": True, "open": False}
+_STATES = {**_FLAGS, "closed": True, "open": False, **dict.fromkeys(("", "?", "unknown"))}
 
 
 class Columns:
@@ -119,9 +119,11 @@ class Columns:
         return self._choices(key, {**_FLAGS, "": default}, "is neither yes nor no; write 1 or 0")
 
     def states(self, key: str) -> list[bool | None]:
-        """Whether each row is closed, as all are without the column. A blank could mean either."""
+        """Whether each row is closed, as all are without the column; None if that is not known."""
         words = _STATES if self.has(key) else {"": True}
-        return self._choices(key, words, "is not a state; write 1 for closed or 0 for open")
+        return self._choices(
+            key, words, "is not a state; write 1 for closed, 0 for open, or nothing if unknown"
+        )
 
     def _choices(self, key: str, words: Mapping[str, bool | None], cause: str) -> list[bool | None]:
         cells = [re.sub(r"(?<=\d)[.,]0*$", "", cell.casefold()) for cell in self.text(key)]

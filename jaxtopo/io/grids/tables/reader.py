@@ -11,6 +11,7 @@ from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
 from jaxtopo.io.grids.imported import UNEARTHED, ImportedGrid, Origin, assemble
 from jaxtopo.io.grids.notes import Notes, located
+from jaxtopo.io.grids.tables.blanks import LENGTH_HEADERS, with_impedances, with_states
 from jaxtopo.io.grids.tables.cells import join, load_spellings, loads_text, read_loads, split
 from jaxtopo.io.grids.tables.columns import Columns
 from jaxtopo.io.grids.tables.devices import COLUMN, device_text, with_devices
@@ -33,18 +34,23 @@ _LINE_HEADERS = {
     **dict.fromkeys((*WIRING_COLUMNS, "switch", "closed"), ()),
     **dict.fromkeys(("prior", "charging_kvar", "transformer", "regulator", COLUMN), ()),
     "phases": ("phase", "from_phases"),
+    **LENGTH_HEADERS,
 }
 
 
-def from_tables(bus_table: Source, line_table: Source, place: object, options: TableOptions) -> ImportedGrid:
-    """The grid in two tables. `place` is what messages call the pair."""
+def from_tables(
+    bus_table: Source, line_table: Source, place: object, options: TableOptions, cables: Path | None = None
+) -> ImportedGrid:
+    """The grid in two tables. `place` is what messages call the pair, and `cables` has cable types."""
     notes, phase_notes = Notes(), Notes()
     bus_columns = Columns(bus_table, "bus", _BUS_HEADERS, options, notes)
     buses = _buses(bus_columns)
     kv = {bus.name: bus.kv for bus in buses}
-    lines = _lines(Columns(line_table, "line", _LINE_HEADERS, options, notes), kv, notes, phase_notes)
+    lines = _lines(
+        Columns(line_table, "line", _LINE_HEADERS, options, notes), kv, cables, options, notes, phase_notes
+    )
     with located(place):
-        imported = assemble(buses, lines, notes)
+        imported = assemble(buses, with_states(buses, lines, notes), notes)
     grid = imported.grid
     for bus, phases in zip(grid.buses, grid.bus_phases, strict=True):
         if unwired := [load.phase for load in bus.loads if not set(load.phase) <= set(phases)]:
@@ -53,7 +59,7 @@ def from_tables(bus_table: Source, line_table: Source, place: object, options: T
                     f'load_phases has "{unwired[0]}", but lines bring only "{phases}" to bus "{bus.name}"; '
                     "correct it, or the phases of those lines"
                 )
-    tables = [one.absolute() if isinstance(one, Path) else one for one in (bus_table, line_table)]
+    tables = [one.absolute() if isinstance(one, Path) else one for one in (bus_table, line_table, cables)]
     origin = Origin("tables", (*tables, options), tuple(one for one in tables if isinstance(one, Path)))
     return replace(imported, phase_notes=tuple(phase_notes) if grid.has_phases else (), origin=origin)
 
@@ -94,16 +100,30 @@ def _buses(columns: Columns) -> list[Bus]:
     return buses
 
 
-def _lines(columns: Columns, kv: dict[str, float], notes: Notes, phase_notes: Notes) -> list[Line]:
+def _lines(
+    columns: Columns,
+    kv: dict[str, float],
+    cables: Path | None,
+    options: TableOptions,
+    notes: Notes,
+    phase_notes: Notes,
+) -> list[Line]:
     names = columns.unique_names("line")
     starts, ends = columns.references("from_bus", kv), columns.references("to_bus", kv)
-    cells, spellings = read_wiring_cells(columns)
+    rows, spellings = read_wiring_cells(columns)
+    levels, states = (
+        [(kv[start], kv[end]) for start, end in zip(starts, ends, strict=True)],
+        columns.states("closed"),
+    )
+    cells, spreads = zip(*with_impedances(rows, columns, levels, cables, options, notes), strict=True)
     prior, devices = columns.numbers("prior", math.nan), columns.text(COLUMN)
     if not columns.has("closed"):
         notes.add(f'{columns.name} has no column "closed", so every line is taken as recorded closed')
     given: dict[str, list[Any]] = {
         "switch": columns.flags("switch", False),
-        "closed": columns.states("closed"),
+        "closed": [*map(bool, states)],
+        "stated": [state is not None for state in states],
+        "spread": [*spreads],
         "prior": [None if math.isnan(value) else value for value in prior],
         "charging_kvar": columns.numbers("charging_kvar", 0.0),
         "transformer": columns.flags("transformer", None),
@@ -168,6 +188,10 @@ def grid_tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
             "closed": grid.recorded.astype(int),
         }
     )
+    if not (stated := grid.line_values("stated") > 0).all():
+        lines["closed"] = lines["closed"].astype("Int64").where(stated)
+    if any(line.spread for line in grid.lines):
+        lines["impedance_spread"] = grid.line_values("spread")
     if any(line.prior is not None for line in grid.lines):
         lines["prior"] = grid.line_values("prior")
     if grid.line_values("charging_kvar").any():

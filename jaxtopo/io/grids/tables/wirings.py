@@ -78,8 +78,6 @@ class WiringCells:
         for one, other in _RIVALS:
             if one in filled and other in filled:
                 raise InputError(f"{one} and {other} state the same thing; leave one of them blank")
-        if "r_ohm" not in filled and "r_matrix_ohm" not in filled:
-            raise InputError("it has no impedance; fill in r_ohm and x_ohm, or r_matrix_ohm and x_matrix_ohm")
         if min(self.r0_ohm, self.x0_ohm) < 0:
             raise InputError("r0_ohm and x0_ohm cannot be negative; correct them, or leave both blank")
 
@@ -96,6 +94,8 @@ class WiringCells:
         return phases
 
 
+# A table with none of these more likely has its ohms under another header than has none.
+_IN_PLACE_OF_OHMS = ("r_matrix_ohm", "length_km", "length_m", "cable")
 _RIVALS = (("r0_ohm", "r_matrix_ohm"), ("vector_group", "r_matrix_ohm"), ("vector_group", "ratio_matrix"))
 WIRING_COLUMNS = tuple(field.name for field in fields(WiringCells))
 
@@ -104,7 +104,7 @@ def read_wiring_cells(columns: Columns) -> tuple[list[WiringCells], Spellings]:
     """The cells of each row, and what the column `phases` means by each of its texts."""
 
     def cells(key: str, kind: object) -> list:
-        required = key in ("r_ohm", "x_ohm") and not columns.has("r_matrix_ohm")
+        required = key in ("r_ohm", "x_ohm") and not any(map(columns.has, (key, *_IN_PLACE_OF_OHMS)))
         return columns.text(key) if kind is str else columns.numbers(key, None if required else math.nan)
 
     by_column = [cells(field.name, field.type) for field in fields(WiringCells)]

@@ -1,5 +1,6 @@
 """The meter table: the bus that each meter hangs on, and its phase."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from jaxtopo.grid import Grid
 from jaxtopo.grid.branches import rephased, single_phase_branches
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.meters.columns.labels import BUS_HEADERS, METER_HEADERS, PHASE_HEADERS
+from jaxtopo.io.meters.names.feeds import Feeds
 from jaxtopo.io.meters.names.matching import AMBIGUOUS, DEAD, Match, Names
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.io.phases import read_phases
@@ -26,6 +28,9 @@ COLUMNS = {
     "branch_phase": ("branch_phase",),
     "channel_phases": ("channel_phases",),
     "network": ("network",),
+    "transformer": ("transformer", "transformerid", "transformername", "trafo", "substation"),
+    "x": ("x", "longitude", "lon", "easting"),
+    "y": ("y", "latitude", "lat", "northing"),
 }
 """The headers that each column may have."""
 
@@ -67,6 +72,9 @@ class _Row(NamedTuple):
     branch_phase: str = ""
     channel_phases: str = ""
     network: str = ""
+    transformer: str = ""
+    position: tuple[float, float] | None = None
+    beyond: bool = False
 
 
 def import_meter_table(
@@ -77,6 +85,7 @@ def import_meter_table(
     ignore_buses: Collection[str] = (),
     any_phase: bool = False,
     refused: list[InputError] | None = None,
+    unplaced: bool = False,
 ) -> MeterTable:
     """Read a table with the columns `meter`, `bus` and optionally `phase`, and check it against the grid.
 
@@ -87,6 +96,7 @@ def import_meter_table(
         ignore_buses: Buses that exist but are not energised. Their meters are dropped with a note.
         any_phase: Take a phase that the bus lacks for a record that may be wrong, and not for an error.
         refused: If given, a row that cannot be used is left out, and its error is added here.
+        unplaced: Allow meters with no bus. Each is then `beyond` its transformer, or the source nearest to it.
 
     Raises:
         InputError: for a repeated meter, an unknown bus, or a phase that is unreadable or that the bus lacks.
@@ -105,11 +115,18 @@ def import_meter_table(
         raise InputError(f"{name}: there are no meters; add a row for each")
     names, places = Names.of_grid(grid, ignore_buses), dict[str, str]()
     phases = read_phases(text for row in rows for text in (row.phase, row.branch_phase))
-    live, dead, foreign = [], [], []
+    live, dead, foreign, feeds = [], [], [], Feeds(grid, names)
     for row in rows:
         with _naming(name, row, refused):
             _require_own_name(row, places)
-            if row.bus.casefold() == OFF_GRID:
+            if unplaced and not row.bus:
+                live.append(
+                    (
+                        row._replace(beyond=True),
+                        feeds.of(row.meter, row.transformer, row.network, row.position),
+                    )
+                )
+            elif row.bus.casefold() == OFF_GRID:
                 foreign.append(row.meter)
             elif (match := _bus(row, names, not refused)).bus == DEAD:
                 dead.append(row.meter)
@@ -134,7 +151,15 @@ def import_meter_table(
             if grid.has_phases and len(grid.bus_phases[match.bus]) == 1:
                 phase = grid.bus_phases[match.bus]
             channels |= _channels(row, grid.bus_phases[match.bus])
-            meters.append(Meter(row.meter, grid.bus_names[match.bus], phase))
+            meters.append(
+                Meter(
+                    row.meter,
+                    grid.bus_names[match.bus],
+                    phase,
+                    row.beyond,
+                    row.position if row.beyond else None,
+                )
+            )
     if refused and not meters:
         raise refused[0]
     if not meters:
@@ -166,20 +191,33 @@ def _listed(source: Sequence[object]) -> list[_Row]:
             f"a meter table must be a path, a DataFrame or Meters, not a list with a {strays[0]}"
         )
     meters = [meter for meter in source if isinstance(meter, Meter)]
-    return [_Row(f"row {i}", str(one.name), str(one.bus), one.phase) for i, one in enumerate(meters, 1)]
+    return [
+        _Row(f"row {i}", str(one.name), str(one.bus), one.phase, position=one.position, beyond=one.beyond)
+        for i, one in enumerate(meters, 1)
+    ]
 
 
 def _rows(name: str, table: Table, notes: list[str]) -> list[_Row]:
     columns = [table.find(*words) for words in COLUMNS.values()]
     for header, column in zip(("meter", "bus"), columns, strict=False):
-        if column is None:
+        if column is None and (header == "meter" or table.find(*COLUMNS["transformer"]) is None):
             found = printable(some(table.columns, 12))
             raise InputError(f'{name}: no column "{header}" among {found}; add or rename one')
     notes += [f"In the meter table: {note}" for note in table.notes]
     if unused := [header for column, header in enumerate(table.columns) if column not in columns]:
         notes.append(f"Did not use column {some(unused)} of the meter table.")
-    cells = [[""] * len(table) if column is None else table.text(column) for column in columns]
-    return [_Row(f"row {number}", *texts) for number, *texts in zip(table.rows, *cells, strict=True)]
+    cells = [[""] * len(table) if column is None else table.text(column) for column in columns[:-2]]
+    places = positions_in(table) if not all(cells[1]) else [None] * len(table)
+    return [_Row(f"row {number}", *rest) for number, *rest in zip(table.rows, *cells, places, strict=True)]
+
+
+def positions_in(table: Table) -> list[tuple[float, float] | None]:
+    """The coordinates of each row of a meter table, if it has both."""
+    x, y = (table.find(*COLUMNS[axis]) for axis in "xy")
+    if x is None or y is None:
+        return [None] * len(table)
+    pairs = zip(table.numbers(x).tolist(), table.numbers(y).tolist(), strict=True)
+    return [pair if all(map(math.isfinite, pair)) else None for pair in pairs]
 
 
 def _require_own_name(row: _Row, places: dict[str, str]) -> None:
@@ -194,7 +232,9 @@ def _require_own_name(row: _Row, places: dict[str, str]) -> None:
 
 def _bus(row: _Row, names: Names, first: bool) -> Match:
     if not row.bus:
-        raise InputError(f'meter "{row.meter}" has no bus; name one, or remove the row')
+        raise InputError(
+            f'meter "{row.meter}" has no bus; name one, remove the row, or let verify --corrected fill it in'
+        )
     match = (names.find(f"{row.network}/{row.bus}") if row.network else None) or names.find(row.bus)
     if match is None:
         close = names.nearest(row.bus) if first else None

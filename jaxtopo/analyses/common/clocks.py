@@ -1,14 +1,17 @@
 """Meters whose clocks are whole readings off, or that repeat or average values."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
-from jaxtopo.analyses.common.posing import Study
+from jaxtopo.constants import Constants
 from jaxtopo.errors import some
 from jaxtopo.measurements.gaps import interpolate
-from jaxtopo.measurements.readings import as_measured
+from jaxtopo.measurements.meter import Meter
+from jaxtopo.measurements.readings import Readings, as_measured
 
 # The most readings that a value is held for, or a clock is off: an hour, at five minutes.
 _MOST = 12
@@ -16,19 +19,21 @@ _MOST = 12
 _WIDTHS = (3, 6, 12)
 
 
-def on_one_clock(study: Study) -> tuple[Study, list[str]]:
+def on_one_clock(
+    readings: Readings, meters: Sequence[Meter], constants: Constants
+) -> tuple[Readings, list[str]]:
     """With one reading for each value that was held, and each meter at its likeliest lag; and notes."""
-    readings, names = study.readings, np.array([meter.name for meter in study.meters])
+    names = np.array([meter.name for meter in meters])
     parts = [
         np.array(readings.with_gaps()),
         *(None if one is None else np.array(one) for one in (readings.p_kw, readings.q_kvar)),
     ]
     voltage, tables, notes = parts[0], [one for one in parts if one is not None], []
     assert voltage is not None
-    period, offset = _periods(voltage, study.constants.wrong_clock)
+    period, offset = _periods(voltage, constants.wrong_clock)
     for values in tables:
         values[np.arange(len(voltage))[:, None] % period != offset] = np.nan
-    lags, widths = _lags(voltage, study.constants.wrong_clock, study.constants.temperature)
+    lags, widths = _lags(voltage, constants.wrong_clock, constants.temperature)
     widths = np.where(period > 1, 1, widths)
     rows, period = np.arange(len(voltage))[:, None] + lags, period * widths
     for values in tables:
@@ -49,7 +54,7 @@ def on_one_clock(study: Study) -> tuple[Study, list[str]]:
             f"These meters are stamped {off}, and were moved in time: "
             f"{some(names[(lags == lag) & (period == 1)], 20)}."
         )
-    return study._replace(readings=as_measured(voltage, *parts[1:])) if notes else study, notes
+    return as_measured(voltage, *parts[1:]) if notes else readings, notes
 
 
 def _periods(voltage: Float[np.ndarray, "times meters"], prior: float) -> Int[np.ndarray, "2 meters"]:

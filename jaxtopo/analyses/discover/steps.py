@@ -1,0 +1,105 @@
+"""Readings as the steps that `discover` works on: volts of drop, and amperes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxtopo.constants import CONSTANTS, TreeConstants
+from jaxtopo.grid import BASE_KW
+from jaxtopo.likelihoods.field.series import series_of, undone
+from jaxtopo.likelihoods.tree import Moments
+from jaxtopo.measurements.readings import Readings, as_measured
+
+# Of Newton's method on the lags, and of the series that undoes them.
+_TURNS, _ORDER = 4, 3
+
+
+class Steps(NamedTuple):
+    """Each reading less most of the last, with gaps filled and the clocks' lags undone.
+
+    Attributes:
+        amperes: The active current, and the reactive beyond the usual; only the kinds that some meter has.
+        measured: Which meters have the one, and which the other.
+        floor: The variance that is known to be noise.
+    """
+
+    volts: Float[np.ndarray, "times meters"]
+    amperes: Float[np.ndarray, "times kinds meters"]
+    measured: Bool[np.ndarray, "2 meters"]
+    floor: Float[np.ndarray, " meters"]
+
+    def moments(self, site: Int[np.ndarray, " meters"]) -> Moments:
+        """Their sums. Channels of one `site` are one meter."""
+        volts, inputs = self.volts, self.amperes.reshape(len(self.volts), -1)
+        together = (site[:, None] == site) & ~np.eye(len(site), dtype=bool)
+        sums = volts.T @ volts, inputs.T @ volts, inputs.T @ inputs
+        return Moments(
+            float(len(volts)), *sums, np.ones(len(site), bool), self.measured, together, self.floor
+        )
+
+
+def steps_of(readings: Readings, base_volts: float, constants: TreeConstants) -> Steps:
+    """Those of one transformer's meters, whose voltages all vary."""
+    moves = np.abs(np.diff(np.asarray(readings.with_gaps()), axis=0))
+    resolution = moves.min(axis=0, where=moves > 1e-9, initial=1e-2)
+    series = series_of(readings, resolution / np.sqrt(12), CONSTANTS._replace(clock_spread=1e-9))
+    lag, measured = _lags(series.voltage), series.measured & series.measured[:1]
+    voltage = base_volts * np.sqrt(np.maximum(1 + _on_time(series.voltage, lag), 0.01))
+    amperes = np.zeros((len(voltage), 0, len(lag)))
+    if series.power is not None:
+        p, q = (1000 * BASE_KW * _on_time(one, lag) / voltage for one in series.power.swapaxes(0, 1))
+        amperes = np.stack([p, (q - constants.tangent * p) * measured[1]], axis=1)[:, measured.any(axis=1)]
+    volts, amperes = (_whitened(one, constants.memory) for one in (-voltage, amperes))
+    weight = _tamed(volts)
+    floor = (1 + constants.memory**2) * series.noise[1] * (base_volts / 2) ** 2 * np.mean(weight**2) / 2
+    return Steps(weight * volts, weight[..., None] * amperes, measured, floor)
+
+
+def plain_steps(
+    voltage_pu: Float[np.ndarray, "times meters"], base_volts: float
+) -> Float[np.ndarray, "steps meters"]:
+    """Those of the voltages alone, in a time that follows the number of meters."""
+    squared = series_of(as_measured(voltage_pu, None, None), np.zeros(()), CONSTANTS).voltage
+    volts = _whitened(-base_volts * np.sqrt(np.maximum(1 + squared, 0.01)), 1.0)
+    return np.asarray(volts * _tamed(volts))
+
+
+def _whitened(values: Float[np.ndarray, "times ..."], memory: float) -> Float[np.ndarray, "steps ..."]:
+    steps = values[1:] - memory * values[:-1]
+    return np.asarray(steps - steps.mean(axis=0))
+
+
+def _tamed(volts: Float[np.ndarray, "steps meters"]) -> Float[np.ndarray, "steps 1"]:
+    """The roots of the weights under Student's t, so that no moment at which all jump counts for much."""
+    size = (volts**2 / (volts**2).mean(axis=0)).mean(axis=1, keepdims=True)
+    return np.asarray(np.sqrt((CONSTANTS.freedom + 1) / (CONSTANTS.freedom + size)))
+
+
+def _lags(voltage: Float[np.ndarray, "times meters"]) -> Float[np.ndarray, " meters"]:
+    """Two series on one clock move alike forwards and backwards in time. All lags are fitted to that at once.
+
+    Against the nearest meters alone, each phase of each feeder would keep a lag of its own.
+    """
+    (count, meters), lag = voltage.shape, np.zeros(voltage.shape[1])
+    vague, identity = 2 / (count * CONSTANTS.clock_spread**2), np.eye(meters)
+    for _ in range(_TURNS):
+        steps = np.diff(_on_time(voltage, lag), axis=0)
+        steps /= np.linalg.norm(steps, axis=0)
+        slopes, covariance = np.gradient(steps, axis=0), steps.T @ steps
+        own = 1 / np.diag(np.linalg.inv(covariance + 1e-4 * identity))
+        precision = np.linalg.inv(covariance + np.diag(own * (meters / count) ** 2 + 1e-6))
+        normal, turning = precision * (slopes.T @ slopes), slopes.T @ steps
+        pull = (precision * (turning - turning.T)).sum(axis=1) / 2
+        # Moving all clocks alike changes nothing, and no direction may have less curvature than that.
+        values, vectors = np.linalg.eigh(normal - np.diag(normal.sum(axis=1)))
+        lag += vectors @ (vectors.T @ (pull - vague * lag) / (np.abs(values) + vague))
+    return lag
+
+
+def _on_time(values: Float[np.ndarray, "times meters"], lag: Float[np.ndarray, " meters"]) -> np.ndarray:
+    """`undone` is right only to the first order in the lag."""
+    found = values
+    for _ in range(_ORDER):
+        found = values + undone(found, lag) - found
+    return found
