@@ -81,6 +81,7 @@ def with_values(source: str, values: dict[str, float]) -> str:
 
 
 def _verify(changes: dict[str, Any], files: jt.CaseFiles) -> dict[str, Any]:
+    assert files.grid
     records = Records(files.grid, files.meter_table, files.options, any_phase=bool(files.check))
     check: Any = files.check
     settings = Settings(files.switches_only, check=check, constants=CONSTANTS._replace(**changes))

@@ -25,12 +25,10 @@ _ROWS = ("streets", "spain")
 def measure(settings: Selection) -> Rows:
     with tempfile.TemporaryDirectory() as scratch:
         folder, rows = Path(scratch), settings.chosen(_ROWS, settings.size(_ROWS, quick=_ROWS[:1]))
-        imports = timed(lambda: subprocess.run([sys.executable, "-c", "import jax, pandas"], check=True), 3)[
-            1
-        ]
+        imports, verify = import_seconds(), "verify grid.dss exports/*.parquet --meter-table meters.csv"
 
         def run(row: str, utility: str, flags: str) -> dict[str, Any]:
-            answer, seconds, peak = _command(folder / utility, flags, folder / "cache")
+            answer, seconds, peak = run_command(folder / utility, f"{verify} {flags}", folder / "cache")
             size = {
                 "networks": len(answer["networks"]),
                 "meters": sum(one["meters"] for one in answer["networks"]),
@@ -61,9 +59,14 @@ def measure(settings: Selection) -> Rows:
             yield found | {"report_mb": (folder / "spain/run.html").stat().st_size / 1e6}
 
 
-def _command(utility: Path, flags: str, cache: Path) -> tuple[dict[str, Any], float, float]:
+def import_seconds() -> float:
+    """Those of importing JAX and pandas."""
+    return timed(lambda: subprocess.run([sys.executable, "-c", "import jax, pandas"], check=True), 3)[1]
+
+
+def run_command(utility: Path, flags: str, cache: Path) -> tuple[dict[str, Any], float, float]:
     """Its answer, its seconds, and the most memory that all its processes held together, in GB."""
-    words = f"-m jaxtopo verify grid.dss exports/*.parquet --meter-table meters.csv --json {flags}".split()
+    words = f"-m jaxtopo {flags} --json".split()
     environment, began, peak = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter(), 0
     with tempfile.TemporaryFile() as output:
         command = psutil.Popen([sys.executable, *words], cwd=utility, env=environment, stdout=output)
@@ -77,7 +80,7 @@ def _command(utility: Path, flags: str, cache: Path) -> tuple[dict[str, Any], fl
             time.sleep(0.2)
         seconds = time.perf_counter() - began
         if command.returncode:
-            raise jt.InputError(f"verify {flags} ended with status {command.returncode}")
+            raise jt.InputError(f"{flags} ended with status {command.returncode}")
         output.seek(0)
         return json.load(output), seconds, peak / 1e9
 

@@ -60,9 +60,12 @@ TUNED = ("temperature", "load_spread", "service_spread", "noise_spread", "length
 
 
 class TreeConstants(NamedTuple):
-    """Those of `discover`. Ohms are of the loop of one phase and the neutral, and sizes are those of steps."""
+    """Those of `discover`.
 
-    temperature: Annotated[float, "1", "Divides the likelihood, as does the measured dispersion"] = 4.0
+    Ohms are of the loop of one phase and the neutral, and sizes are those of steps.
+    """
+
+    temperature: Annotated[float, "1", "Divides the likelihood, as does the measured dispersion"] = 5.0
     memory: Annotated[float, "1", "The share of the last reading that is taken off, to whiten loads"] = 0.8
     load_amperes: Annotated[float, "A", "A home's usual step, which gives voltages alone a scale"] = 1.5
     load_spread: Annotated[float, "log variance", "One customer against the usual"] = 1.2
@@ -80,7 +83,7 @@ class TreeConstants(NamedTuple):
     reactance_error: Annotated[
         float, "share", "Of a line, for reactance that passes for resistance without kvar"
     ] = 0.06
-    fork_odds: Annotated[float, "1/ohm", "Of one more fork, for each ohm of line where it could be"] = 50.0
+    fork_odds: Annotated[float, "1/ohm", "Of one more fork, for each ohm of line where it could be"] = 25.0
     group_temperature: Annotated[float, "1", "Divides the evidence on groups"] = 1.5
     fewest_meters: Annotated[
         float, "meters", "A block of fewer, or that lacks a phase, is likely part of another"

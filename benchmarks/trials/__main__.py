@@ -23,7 +23,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="another gives new cases; default: 0")
     options = parser.parse_args()
     size = SIZES.index(options.size)
-    names = options.families or (districts.NO_GRID if options.no_grid else FAMILIES)
+    usual = [name for name, family in FAMILIES.items() if family.usual]
+    names = options.families or (districts.NO_GRID if options.no_grid else usual)
     cases = [(name, i) for name in names if name in FAMILIES for i in range(FAMILIES[name].sizes[size])]
     cases += [(name, i) for i in range(districts.SIZES[size]) for name in names if name not in FAMILIES]
     with one_blas_thread(), progress_display() as progress:

@@ -25,6 +25,7 @@ _LIGHTER = 0.93
 _LEAST_METERS = 4
 _FAULTY_SHARE, _LOST_SHARE, _COARSE_READINGS = 0.12, 0.05, 3
 _WRONG_PHASES, _MISFILED = 0.08, 0.04
+_BLANK_SHARE, _UNPLACED_SHARE = 0.5, 0.2
 
 
 def write_trial(root: Path, half: Half, family: str, number: int, seed: int) -> Path:
@@ -41,7 +42,10 @@ def write_trial(root: Path, half: Half, family: str, number: int, seed: int) -> 
 
 
 def written_once(root: Path, name: dict[str, Any], write: Callable[[Path], dict[str, Any]]) -> Path:
-    """The folder of the trial of that name. `write` fills a draft of it, and gives the rest of `case.json`."""
+    """The folder of the trial of that name.
+
+    `write` fills a draft of it, and gives the rest of `case.json`.
+    """
     folder = root / str(name["family"]) / f"{name['number']:03d}"
     if folder.exists():
         if json.loads((folder / "case.json").read_text())["trial"] != name:
@@ -159,6 +163,18 @@ def _misrecorded(
     )
     recorded, table = mistaken(import_grid(grid).grid, meters, mistakes, rng)
     grid.unlink()
-    for name, frame in zip(("buses.csv", "lines.csv"), jt.grid_tables(recorded), strict=True):
+    buses, lines = jt.grid_tables(recorded)
+    if "blank-impedances" in faults:
+        blank = (
+            (rng.random(len(lines)) < _BLANK_SHARE)
+            & (lines.get("prior", 0) != 1)
+            & (lines.get("transformer", 0) == 0)
+        )
+        lines.loc[blank, lines.columns.str.endswith("_ohm")] = None
+    if "unknown-states" in faults:
+        lines["closed"] = lines["closed"].astype("Int64").mask(recorded.on_loop)
+    if "unplaced" in faults:
+        table = table.assign(bus=table["bus"].mask(rng.random(len(table)) < _UNPLACED_SHARE))
+    for name, frame in (("buses.csv", buses), ("lines.csv", lines)):
         frame.to_csv(grid.with_name(name), index=False)
     return table

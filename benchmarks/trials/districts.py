@@ -69,8 +69,16 @@ def _drawn(half: Half, number: int, seed: int) -> District:
 def solved_district(script: list[str], half: Half, rng: np.random.Generator, steps: int) -> District:
     """Homes with PV on this circuit, as it is written."""
     conditions = Conditions(
-        **{"exchanges": 0, "length_sigma": 0.0, "pv": True, "large_customers": False, "metered_share": 1.0},
-        **{"minutes": 5, "interval_means": False, "resolution_volts": 0.1, "powers": (), "faults": ()},
+        exchanges=0,
+        length_sigma=0.0,
+        pv=True,
+        large_customers=False,
+        metered_share=1.0,
+        minutes=5,
+        interval_means=False,
+        resolution_volts=0.1,
+        powers=(),
+        faults=(),
         readings=steps,
     )
     with tempfile.TemporaryDirectory() as scratch:

@@ -47,13 +47,15 @@ class Conditions:
 class Family(NamedTuple):
     """Its grids and its sets of faults, each taken in turn, and its number of cases in each of `SIZES`.
 
-    With `meters`, the meter table is in question, and a case has their truth.
+    With `meters`, the meter table is in question, and a case has their truth. One that is not `usual` is
+    written only when it is named.
     """
 
     grids: tuple[Maker, ...]
     faults: tuple[tuple[str, ...], ...] = ((),)
     meters: bool = False
     sizes: tuple[int, int, int] = (3, 9, 26)
+    usual: bool = True
 
     def network(self, half: Half, number: int, rng: np.random.Generator, scratch: Path) -> Network:
         """The grid of the case with that number."""
@@ -141,5 +143,12 @@ FAMILIES = {
         ),
         meters=True,
         sizes=(3, 6, 20),
+    ),
+    "half-a-model": Family(
+        (_SPAIN, _TREES),
+        (("blank-impedances",), ("unknown-states",), ("unplaced",)),
+        meters=True,
+        sizes=(3, 12, 30),
+        usual=False,
     ),
 }

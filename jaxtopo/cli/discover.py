@@ -73,12 +73,12 @@ def display(result: "Discovery", out: Path | None) -> Iterator[RenderableType]:
         phases = " / ".join(str((meters["phase"] == phase).sum()) for phase in "abc")
         rows.append((one.name, phases, *sure, f"{meters['loop_ohm'].max():.3f}" if one.in_ohms else ""))
     if rows:
-        headers = ("transformer", "meters on a / b / c", "meters sure", "branches sure", "furthest, ohm")
+        headers = ("transformer", "on a / b / c", "meters sure", "branches sure", "furthest, ohm")
         yield table_of(headers, rows, right=headers[1:])
     if out and result.grid:
         yield f"The grid is in {out}. Next: jaxtopo verify {out} READINGS --meter-table {out / 'meters.csv'}"
     elif rows:
-        yield "--report draws the trees, --out writes them as a grid, and --json lists every meter and branch."
+        yield "--report draws the trees, --out writes them as a grid, and --json lists all that was found."
     for warning in result.warnings[:_MOST_NOTES]:
         yield f"Note: {warning}"
     if result.warnings[_MOST_NOTES:]:

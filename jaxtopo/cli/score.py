@@ -20,7 +20,8 @@ class Score:
     """A folder of case folders, or of families of those. A case has a grid, readings and truth.csv."""
     methods: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ("verify",)
     """verify; the baselines records, variance-tree, vote and regression; any method of sweep; or your own, as
-    file.py:function. For cases with no grid: discover, correlation-clustering, chow-liu and neighbour-joining.
+    file.py:function. For cases with no grid: discover, correlation-clustering, chow-liu and
+    neighbour-joining.
     Each is compared with the first."""
     switches_only: bool = False
     """Tell the methods that every line without a switch is closed, unless it is recorded as open."""

@@ -174,7 +174,7 @@ def display(result: "Verification") -> Iterator[RenderableType]:
             f"there, with probability {chance(line.probability)}."
         )
     if result.impedances:
-        yield f"--json and --report give the fitted impedance of {counted(len(result.impedances), 'line')} that had none."
+        yield f"--json and --report have the ohms of {counted(len(result.impedances), 'guessed line')}."
     if result.meters is not None:
         yield from _meters(result.meters)
     for warning in result.warnings:

@@ -1,4 +1,7 @@
-"""The folder in which `verify` or `discover` keeps each network's outcome. docs/fleet.md states the format."""
+"""The folder in which `verify` or `discover` keeps each network's outcome.
+
+docs/fleet.md states the format.
+"""
 
 import hashlib
 import shutil

@@ -1,7 +1,7 @@
 """The likelihood of one transformer's readings, given a tree whose lines have unknown impedances.
 
-Each column of voltage drops, in volts, is Gaussian: y = A i + L u + sources + shared patterns + noise, for the
-metered currents i and the unmetered ones u. An entry of A is the impedance that two meters' paths share.
+Each column of voltage drops, in volts, is Gaussian: y = A i + L u + sources + shared patterns + noise, for
+the metered currents i and the unmetered ones u. An entry of A is the impedance that two meters' paths share.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,9 @@ PATTERNS = 1
 TURN = np.exp(2j * np.pi / 3 * (np.arange(3)[:, None] - np.arange(3))) * (1 - np.eye(3))
 """How the current of the column's phase, in the neutral, stands to the voltage of the row's."""
 
-# First guesses at variances: the share of a load that lies unmetered beside a metered one; the volts of noise, and of
-# the source on all phases and on each; the odds that a load is on all its phases; the share that is reactive and stray.
+# First guesses at variances: the share of a load that lies unmetered beside a metered one; the volts of
+# noise, and of the source on all phases and on each; the odds that a load is on all its phases; the share
+# that is reactive and stray.
 _LEVELS = np.array([0.02, 0.001, 0.01, 0.001, 1.0, 0.01])
 
 
@@ -36,7 +37,8 @@ class Parameters(NamedTuple):
     Attributes:
         ohm: Of each fork's line: the volts that an ampere on one phase drops there, at the usual kvar.
         cable: How far each of those lines is from the network's `ratios`, in spreads.
-        ratios: A line's own reactance, and its neutral's resistance and reactance, over `ohm`; less the usual.
+        ratios: A line's own reactance, and its neutral's resistance and reactance, over `ohm`; less the
+            usual.
         service: The logarithm of each meter's own line.
         load: That of the variance of its unmetered current; likewise `noise`.
         tangent: Its kvar per kW, less the usual.
@@ -55,7 +57,9 @@ class Parameters(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over the columns. The inputs are none, the active currents, or those and the unusual reactive ones.
+    """Sums over the columns.
+
+    The inputs are none, the active currents, or those and the unusual reactive ones.
 
     Attributes:
         present: Which meters are no padding.
@@ -109,9 +113,9 @@ class TreeLikelihood(eqx.Module):
     """
 
     moments: Moments
-    above: Float[Array, "forks forks"]
-    shared: Int[Array, "meters meters"]
-    phase: Int[Array, " meters"]
+    above: Float[Values, "forks forks"]
+    shared: Int[Values, "meters meters"]
+    phase: Int[Values, " meters"]
     constants: TreeConstants
 
     def __call__(self, parameters: Parameters, change: Float[Array, "meters meters"] | float = 0.0) -> Array:

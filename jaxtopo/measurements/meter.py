@@ -21,7 +21,8 @@ class Meter:
             grid lacks.
         phase: `"a"`, `"b"` or `"c"` to neutral; `"ab"`, `"bc"` or `"ca"` between two phases; `"abc"` for the
             mean of three; or `""` if it is not known.
-        beyond: Whether all that is known is that it hangs at `bus` or beyond; or anywhere, if that is a source.
+        beyond: Whether all that is known is that it hangs at `bus` or beyond; or anywhere, if that is a
+            source.
         position: Its coordinates, which then make near buses likelier.
     """
 

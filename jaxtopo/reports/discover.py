@@ -18,7 +18,8 @@ _COLOURS = {"a": ORANGE, "b": BLUE, "c": PURPLE}
 _LABELLED = 60
 _ASSUMED = (
     "Each network is taken to be a tree that did not change within the window.",
-    "A bus with no meter and no fork cannot be seen, and forks that the readings cannot order are shown as one.",
+    "A bus with no meter and no fork cannot be seen.",
+    "Forks that the readings cannot order are shown as one.",
 )
 
 
@@ -65,11 +66,13 @@ def _add_tree(page: Page, result: Discovery, transformer: Transformer) -> Page:
             if on_map
             else "To the right is further from the transformer, by resistance."
         )
+        named = [("meter", row.name, row.bus) for row in meters.itertuples()] + [
+            ("bus", name, name) for name in names
+        ]
         page.map(
             _figure(meters, branches, at, on_map),
-            [("meter", row.name, *at[row.bus]) for row in meters.itertuples()]
-            + [("bus", *[name, *at[name]]) for name in names],  # type: ignore[misc]
-            f"{caption} A number is the probability that a line feeds just the meters beyond it. Scroll to zoom.",
+            ((kind, name, at[bus][0], at[bus][1]) for kind, name, bus in named),
+            f"{caption} A number is the probability that a line feeds just the meters beyond it.",
         )
         page.heading("Branches with several meters")
         rows = (
@@ -154,14 +157,13 @@ def _figure(meters: pd.DataFrame, branches: pd.DataFrame, at: dict[str, np.ndarr
                 f"{text(row.name)}<br>phase {phase}, probability {chance(row.probability)}"
                 for row in own.itertuples()
             ]
-            group = {
-                "name": f"Phase {phase}",
-                "legendgroup": phase,
-                "showlegend": all(one.legendgroup != phase for one in figure.data),
-            }
-            figure.add_scatter(
-                x=x, y=y, mode="markers", marker=mark, hovertext=about, hoverinfo="text", **group
-            )
+            shown = {"hovertext": about, "hoverinfo": "text", "legendgroup": phase}
+            figure.add_scatter(x=x, y=y, mode="markers", marker=mark, showlegend=False, **shown)
+    keys = [(f"Phase {phase}", phase, _COLOURS[phase], "circle") for phase in sorted(set(meters["phase"]))]
+    keys += [("Group in doubt", "", INK, "diamond-open")] * bool((meters["probability"] < DECISIVE).any())
+    for name, group, colour, symbol in keys:
+        mark = {"color": colour, "symbol": symbol, "size": 9}
+        figure.add_scatter(x=[None], y=[None], mode="markers", marker=mark, name=name, legendgroup=group)
     ends = meters.drop_duplicates("bus") if few else meters[:0]
     source = branches["from_bus"].iloc[0]
     x, y = np.transpose([at[bus] for bus in (source, *ends["bus"])])

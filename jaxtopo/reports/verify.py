@@ -220,12 +220,12 @@ def _of_meters(result: Verification, charts: int) -> Iterator[Finding]:
         if row.transformer and row.bus != row.recorded_bus:
             site = f'transformer "{row.transformer}"'
         found = "on none of this grid" if row.bus is None else _at(site, row.phase)
-        recorded = _at(f'bus "{row.recorded_bus}"', row.recorded_phase)
+        recorded = _at(f'bus "{row.recorded_bus}"' if row.recorded else "no bus", row.recorded_phase)
         branch = f' All behind "{row.branch}" is on phase {row.branch_phase}.' if row.branch else ""
         yield Finding(
             "differs" if sure else "doubt",
             f'Meter "{row.name}" {"is" if sure else "may be"} {found}.',
-            f"The records have it {recorded if row.recorded else 'at no bus'}. Probability {chance(row.probability)}.{branch}",
+            f"The records have it {recorded}. Probability {chance(row.probability)}.{branch}",
             (f"bus {row.recorded_bus}", f"bus {row.bus}"),
             exhibit and evidence_chart(exhibit, ("Where it is recorded", "Where it was found")),
             "The meter was left out, and the voltage at both places predicted from the others.",

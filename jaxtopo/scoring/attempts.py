@@ -73,7 +73,7 @@ def as_case(files: CaseFiles, imported: ImportedGrid) -> Case:
 
     The columns are the buses if the grid has no phases, no bus has two meters, and meters are not scored.
     """
-    records = Records(imported, files.meter_table, files.options, any_phase=bool(files.check))
+    records = Records(imported, files.meter_table, files.options, any_phase=bool(files.check), unplaced=True)
     grid, data = records.imported.grid, records.readings(files.readings)
     history = None if files.loads is None else records.loads(files.loads)
     shared = len({meter.bus for meter in data.meters}) < len(data.meters)

@@ -210,7 +210,9 @@ def _state(text: str) -> bool | None:
 def _meter_truth(path: Path, files: CaseFiles, imported: ImportedGrid) -> MeterTruth:
     assert files.meter_table is not None
     grid, dead = imported.grid, [bus.name for bus in imported.dead_buses]
-    filed = import_meter_table(files.meter_table, grid, files.options, ignore_buses=dead, any_phase=True)
+    filed = import_meter_table(
+        files.meter_table, grid, files.options, ignore_buses=dead, any_phase=True, unplaced=True
+    )
     recorded = {meter.name: meter for meter in filed.meters}
     table, (meter, bus) = _columns(path, files.options, "meter", "bus")
     phase = table.find("phase")

@@ -1,7 +1,7 @@
 """Simple methods for cases with no grid, to compare `discover` with.
 
-All get its cleaned readings. The two that only build trees also get its groups. Their settings are those that
-found most clear branches, less false ones, on the tuning trials, and each states the share that was right there.
+All get its cleaned readings, and the two that only build trees its groups too. Of the settings tried on the
+tuning trials, theirs found most clear branches. Each states the share of its branches that was right there.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,19 +24,23 @@ from jaxtopo.scoring.cases import CaseFiles
 
 _Fed: TypeAlias = Iterator[Bool[np.ndarray, " meters"]]
 
-# The least correlation within a phase, the gap in it that makes a branch, and the share of its branches that are right.
-_PHASE, _GAP, _CLUSTERS_RIGHT = 0.2, 0.2, 0.1
+# The least correlation within a phase, the gap in it that makes a branch, and the share of its branches that
+# are right.
+_PHASE, _GAP, _CLUSTERS_RIGHT = 0.1, 0.05, 0.02
 # Likewise for a line of the Chow-Liu tree, in information lost; and for a joined one, in ohms.
-_LOSS, _LINKS_RIGHT = 0.2, 0.1
-_OHM, _JOINS_RIGHT = 0.015, 0.5
+_LOSS, _LINKS_RIGHT = 0.02, 0.01
+_OHM, _JOINS_RIGHT = 0.008, 0.4
 _GROUPS_RIGHT = 0.9
 
 
 def correlation_clustering(files: CaseFiles) -> dict[str, Any]:
-    """Average linkage of the steps less their mean. The phases that move most against each other are one transformer."""
+    """Average linkage of the steps less their mean.
+
+    The phases that move most against each other are one transformer.
+    """
     streets = _streets(files)
     names = np.array([name for street in streets for name in street.meters])
-    steps = np.hstack([plain_steps(np.asarray(one.readings.with_gaps()), one.base_volts) for one in streets])
+    steps = np.hstack([plain_steps(one.readings, one.base_volts)[0] for one in streets])
     correlation = np.corrcoef((steps - steps.mean(axis=1, keepdims=True)).T)
     group = (
         fcluster(linkage(squareform(1 - correlation, checks=False), "average"), 1 - _PHASE, "distance") - 1
@@ -60,7 +64,7 @@ def chow_liu(files: CaseFiles) -> dict[str, Any]:
     """The spanning tree of most mutual information, from the calmest meter."""
 
     def branches(street: Street) -> _Fed:
-        steps = plain_steps(np.asarray(street.readings.with_gaps()), street.base_volts)
+        steps = plain_steps(street.readings, street.base_volts)[0]
         apart = 1 - np.corrcoef((steps - steps[:, [calmest := steps.std(axis=0).argmin()]] / 2).T) ** 2 + 1e-9
         order, above = breadth_first_order(minimum_spanning_tree(apart), calmest, directed=False)
         fed = np.eye(len(order), dtype=bool)
@@ -72,7 +76,7 @@ def chow_liu(files: CaseFiles) -> dict[str, Any]:
 
 
 def neighbour_joining(files: CaseFiles) -> dict[str, Any]:
-    """Joining on the resistances that a regression gives, or without kW the root of the covariance: `discover`'s start."""
+    """Joining on regressed resistances, or without kW on the covariance's root: `discover`'s start."""
 
     def branches(street: Street) -> _Fed:
         moments = steps_of(street.readings, street.base_volts, TREE_CONSTANTS).moments(street.known.site)

@@ -57,7 +57,7 @@ def read_tree_case(root: Path, folder: Path, files: CaseFiles) -> TreeCase:
 
 
 def tree_counts(truth: TrueTrees, answer: Mapping[str, Any], *, ok: bool) -> dict[str, float]:
-    """Each stated branch with several customers counts as a line, and so does each clear one that is not stated.
+    """Each stated branch with several customers counts as a line, as does each clear one left out.
 
     One that feeds all of a transformer is left to the groups.
     """
@@ -130,7 +130,7 @@ def _of_meters(truth: TrueTrees, meters: pd.DataFrame) -> dict[str, Any]:
 def _matched(
     truth: TrueTrees, meters: pd.DataFrame
 ) -> tuple[Bool[np.ndarray, " meters"], Bool[np.ndarray, " meters"]]:
-    """Labels are arbitrary: each true transformer is paired with one found, and then their phases, to suit most."""
+    """Each true transformer is paired with one found, and then their phases, so as to suit most."""
     true, found = (pd.factorize(one)[0] for one in (pd.Series(truth.transformer), meters["transformer"]))
     true_phase, phase = pd.factorize(pd.Series(truth.phase))[0], pd.factorize(meters["phase"])[0]
     shared = np.zeros((true.max() + 1, found.max() + 2))

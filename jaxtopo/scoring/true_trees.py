@@ -15,7 +15,8 @@ class TrueTrees(NamedTuple):
 
     Attributes:
         transformer: The line of each one's nearest transformer, or else the bus of its source.
-        branches: The meters beyond a line behind a transformer, with the `r_ohm` of all lines that feed just those.
+        branches: The meters beyond a line behind a transformer, with the `r_ohm` of all lines that feed just
+            those.
         loop_ohm: The resistance of its phase and the neutral from the transformer's other side to its bus.
     """
 

@@ -24,7 +24,7 @@ def corrected(grid, source, found):
         (name, bus, phase, "differs" if name in found else "confirmed", *found.get(name, (bus, phase)), "")[
             :7
         ]
-        for name, bus, phase in map(astuple, table.meters)
+        for name, bus, phase, *_ in map(astuple, table.meters)
     ]
     columns = ["name", "recorded_bus", "recorded_phase", "verdict", "bus", "phase", "branch_phase"]
     data = MeterData(np.arange(0), None, np.zeros((0, 0)), None, None, (), table.meters)

@@ -103,7 +103,6 @@ def test_assumptions_are_noted(load, old, new, remark):
         (",a,b,", ",a,bc,", "row 3: .* differ in number; correct one, or give a ratio_matrix"),
         ("0.9,1.8", "0.9,", "row 2: r0_ohm and x0_ohm go together"),
         ("0.9,1.8", "0.9,-1", "row 2: .* cannot be negative"),
-        ("0.3,0.6", ",", "row 2: it has no impedance; fill in"),
         (",ca,,,", ",ca,,1,1", "row 4: r0_ohm and r_matrix_ohm state the same thing; leave one"),
         ("1.3 / 0.2 1.5", "1.3 0.2 1.5", r'row 4: r_matrix_ohm must be 2 by 2 .* like "1 / 0 1"'),
         ("1.3 / 0.2 1.5", "1.3 / 0.2 inf", 'row 4: r_matrix_ohm holds "inf", which is not a number'),

@@ -51,7 +51,7 @@ FULL = Grid(
     [
         Line("t", "=sub", "007", 1e-7, 2.125, transformer=True, regulator=True, prior=1.0),
         Line("1.0", "=sub", "NA", 0, 0, switch=True, closed=False, prior=0.0, charging_kvar=0.75),
-        Line("nan", "NA", "007", 1, 1, wiring=WIRING),
+        Line("nan", "NA", "007", 1, 1, wiring=WIRING, spread=0.5, stated=False, closed=True, prior=0.5),
     ],
 )
 
@@ -184,7 +184,7 @@ def test_assumptions_are_noted(tmp_path):
         ("a,sub,", "a,SUB,", 'lines.csv, row 2, column "from_bus": "SUB" is not .* did you mean "sub"'),
         ("a,sub,", "a,007,", 'lines.csv, row 2: line "a" joins bus "007" to itself'),
         ("0.5,", "-0.5,", "lines.csv, row 2: .* cannot be negative"),
-        ("0,0,1,1", "0,0,1,", 'row 3, column "closed": "" is not a state'),
+        ("0,0,1,1", "0,0,1,shut", 'row 3, column "closed": "shut" is not a state'),
         ("r_ohm", "r_pu", 'lines.csv has no column "r_ohm"'),
         ("a,sub,007", "a,Süd,007", 'no line leads from source "sub"'),
         (LINES.partition("\n")[2], "", "lines.csv has no rows"),

@@ -20,9 +20,15 @@ _WIDTHS = (3, 6, 12)
 
 
 def on_one_clock(
-    readings: Readings, meters: Sequence[Meter], constants: Constants
+    readings: Readings,
+    meters: Sequence[Meter],
+    constants: Constants,
+    known: Int[np.ndarray, " meters"] | int = 0,
 ) -> tuple[Readings, list[str]]:
-    """With one reading for each value that was held, and each meter at its likeliest lag; and notes."""
+    """With one reading for each value that was held, and each meter at its likeliest lag; and notes.
+
+    A lag that is `known` counts where what all meters share shows none.
+    """
     names = np.array([meter.name for meter in meters])
     parts = [
         np.array(readings.with_gaps()),
@@ -34,7 +40,7 @@ def on_one_clock(
     for values in tables:
         values[np.arange(len(voltage))[:, None] % period != offset] = np.nan
     lags, widths = _lags(voltage, constants.wrong_clock, constants.temperature)
-    widths = np.where(period > 1, 1, widths)
+    lags, widths = np.where(lags == 0, known, lags), np.where(period > 1, 1, widths)
     rows, period = np.arange(len(voltage))[:, None] + lags, period * widths
     for values in tables:
         values[:] = np.where(

@@ -22,7 +22,7 @@ _DIGITS = 6
 
 
 class Found(NamedTuple):
-    """One transformer: its `name` in the records if any, its groups, and `find_tree`'s answer unless that failed."""
+    """A transformer's `name` in the records if any, its groups, and `find_tree`'s answer if any."""
 
     name: str
     groups: pd.DataFrame
@@ -32,7 +32,7 @@ class Found(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """The meter that a column of readings belongs to, its label there if that has several, and its connection."""
+    """A column's meter, its label there if that has several, and its stated connection."""
 
     meter: str
     label: str
@@ -80,7 +80,7 @@ class _Street:
         self._name, self._tree, self._channels = name, tree, channels
         self._lines, meters = pd.DataFrame(tree["lines"]), pd.DataFrame(tree["meters"])
         self._above, forks = self._lines["above"].tolist(), count(1)
-        self._at = {line: own for line, own in meters.groupby("line")}
+        self._at = dict(iter(meters.groupby("line")))
         self._ends = [
             f"at {channels[self._at[line]['name'].iloc[0]].meter}"
             if line in self._at
@@ -143,13 +143,16 @@ class _Street:
             )
 
     def _positions(self) -> Float[np.ndarray, "buses 2"]:
-        """A fork lies amid its own meters, or else amid the next forks. A meter without a place lies at its fork."""
+        """A fork lies amid its own meters, or else amid the next forks.
+
+        A meter without a place lies at its fork.
+        """
         places, above = self._places.copy(), np.array(self._above)
         for line in (*(one for one in reversed(range(len(above))) if one not in self._at), -1):
             for near in (self._places[:-1][above == line], places[:-1][above == line]):
                 if np.isnan(places[line]).any() and len(known := near[np.isfinite(near).all(axis=1)]):
                     places[line] = known.mean(axis=0)
-        for line in np.flatnonzero(np.isnan(places[:-1]).any(axis=1)):
+        for line in np.flatnonzero(np.isnan(places[:-1]).any(axis=1)).tolist():
             places[line] = places[above[line]]
         return places
 
@@ -189,9 +192,11 @@ def _notes(transformers: Sequence[Transformer], meters: pd.DataFrame) -> Iterato
             f"Without kW, the lines behind {some(rough)} have only proportions, and no ohms. "
             "The tables give them those that ordinary homes would need."
         )
+    if len(unsure := meters["name"][meters["transformer"].notna() & (meters["probability"] < DECISIVE)]):
+        yield f"The transformer or phase of {counted(len(unsure), 'meter')} is in doubt: {some(unsure)}."
     recorded = meters["recorded_phase"].fillna("")
     wrong = meters["name"][
         (recorded != "") & (recorded != meters["phase"]) & (meters["probability"] >= DECISIVE)
     ]
     if len(wrong):
-        yield f"{counted(len(wrong), 'meter')} read like another phase than the one that is stated: {some(wrong, 20)}."
+        yield f"{counted(len(wrong), 'meter')} read like another phase than stated: {some(wrong, 20)}."

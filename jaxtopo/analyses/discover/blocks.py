@@ -1,6 +1,7 @@
 """Blocks of meters with up to three phases each, and how two of them move together.
 
-Two that share an impedance move alike on one phase, and against each other across phases, through the neutral.
+Two that share an impedance move alike on one phase, and against each other across phases, through the
+neutral.
 """
 
 from itertools import permutations
@@ -22,12 +23,13 @@ PATTERNS = np.where(ORDERS[:, None] == np.arange(3)[:, None], 1, _ACROSS)
 
 # A mean of meters is fitted to have the least variance only with so many readings for each.
 _READINGS_EACH = 4
-# So many of the calmest meters stand for the source.
-_CALMEST = 64
+# So many of the calmest meters stand for the source. With more, or with few readings for each, that is
+# overfitted.
+_CALMEST = 16
 # The sun must explain so many times more of the meters' own drops than chance would.
-_SUNNY = 2.0
+_SUNNY = 2.6
 # Blocks that correlate more may lie along one cable, and smaller ones show no busbar.
-_NEAR, _FEWEST = 0.75, 4
+_NEAR, _FEWEST = 0.5, 4
 
 
 class Shared(NamedTuple):
@@ -37,33 +39,52 @@ class Shared(NamedTuple):
     per_ohm: Float[np.ndarray, " 6"]
 
 
-def own_steps(volts: Float[np.ndarray, "times meters"]) -> Float[np.ndarray, "times+1 meters"]:
-    """Without what all transformers share: the sun, which shows on the meters' own lines, and the source.
+class OwnSteps(NamedTuple):
+    """Steps of voltages, and what each covariance lacks because the source was only estimated.
 
-    The estimate of the source has an error, and a last row gives back what that takes from every covariance.
+    Attributes:
+        amperes: The steps of the currents; zero for a meter that has no kW.
     """
+
+    volts: Float[np.ndarray, "times meters"]
+    offset: float
+    amperes: Float[np.ndarray, "times meters"]
+
+
+def own_steps(
+    volts: Float[np.ndarray, "times meters"], amperes: Float[np.ndarray, "times meters"]
+) -> OwnSteps:
+    """Without what all transformers share: the sun, which shows on the meters' own lines, and the source."""
     count, meters = volts.shape
     if meters > CONSTANTS.neighbours:
         like = most_alike(volts.cumsum(axis=0), np.ones(meters, dtype=bool), CONSTANTS.neighbours).of(volts)
         own = volts - like * (volts * like).sum(axis=0) / ((like**2).sum(axis=0) + 1e-30)
         sun, size, _ = svds(own / (np.linalg.norm(own, axis=0) + 1e-9), 1, v0=np.ones(min(count, meters)))
         if size[0] ** 2 > _SUNNY * (1 + np.sqrt(meters / count)) ** 2:
-            volts = volts - sun @ (sun.T @ volts)
-    calm = volts[:, np.argsort((volts**2).sum(axis=0))[: min(_CALMEST, count // _READINGS_EACH // 2)]]
+            volts, amperes = (one - sun @ (sun.T @ one) for one in (volts, amperes))
+    calm = volts[
+        :, np.argsort((volts**2).sum(axis=0))[: min(_CALMEST, max(count // (6 * _READINGS_EACH), 1))]
+    ]
     covariance = calm.T @ calm
     precision = np.linalg.inv(covariance + 1e-4 * np.diag(np.diag(covariance)))
     weights = precision.sum(axis=1) / precision.sum()
-    error = np.sqrt(weights**2 @ (1 / np.diag(precision)))
-    return np.vstack([volts - (calm @ weights)[:, None], np.full(meters, error)])
+    # That mean has the meters' noise; and its weights, being fitted, cancel some of the source by chance.
+    noise, missed = (
+        weights @ weights / np.diag(precision).max(),
+        (len(weights) - 1) / (count - len(weights)) / precision.sum(),
+    )
+    return OwnSteps(volts - (calm @ weights)[:, None], float(noise - missed) / count, amperes)
 
 
 class Blocks:
-    """At first each meter is one. Each phase of a block is a mean of its channels, in which calm ones count most.
+    """At first each meter is one.
+
+    Each phase of a block is a mean of its channels, in which calm ones count most.
 
     Such a mean goes by the number of one channel, and the number after the last stands for none.
 
     Args:
-        steps: From `own_steps`.
+        own: The channels' steps.
         site: The meter of each channel. None has more than three.
         amperes: The usual step of each channel's current.
         temperature: What divides the number of readings.
@@ -71,26 +92,28 @@ class Blocks:
 
     def __init__(
         self,
-        steps: Float[np.ndarray, "times meters"],
+        own: OwnSteps,
         site: Int[np.ndarray, " meters"],
         amperes: Float[np.ndarray, " meters"],
         temperature: float,
     ) -> None:
-        count, self._none = steps.shape
-        self._steps, self._scale = steps, np.sqrt(count / temperature)
+        steps, (count, self._none) = own.volts, own.volts.shape
+        self._steps, self._amperes, self._scale = steps, own.amperes, np.sqrt(count / temperature)
         self._weight, self._currents = np.append(1 / (steps.std(axis=0) + 1e-9), 1), np.append(amperes**2, 0)
         weighted = np.pad(steps, ((0, 0), (0, 1))) * self._weight / np.sqrt(count)
         self._sums, self._ends = weighted.T @ weighted, dict[int, tuple[np.ndarray, np.ndarray]]()
+        real = np.append(self._weight[:-1], 0)
+        self._sums += np.outer(max(own.offset, -steps.var(axis=0).min() * 0.8) * real, real)
         self._members = [[one] for one in range(self._none)] + [[]]
         self._slots = np.full((site.max() + 1, 3), self._none)
         for channel, one in enumerate(site):
             self._slots[one, (self._slots[one] < self._none).sum()] = channel
 
-    def phases(self, block: int) -> list[list[int]]:
+    def phases(self, block: int | np.integer) -> list[list[int]]:
         """The channels on each of its phases."""
         return [self._members[slot] for slot in self._slots[block]]
 
-    def channels(self, block: int) -> list[int]:
+    def channels(self, block: int | np.integer) -> list[int]:
         """All of them."""
         return [channel for phase in self.phases(block) for channel in phase]
 
@@ -158,7 +181,10 @@ class Blocks:
         )
 
     def _at_busbars(self, one: int, other: int) -> Shared:
-        """Each block's busbar is regressed on the other's currents. Its own drops, which are far larger, are out."""
+        """Each block's busbar is regressed on the other's currents.
+
+        Its own drops, which are far larger, are out.
+        """
         whole, slope, curvature = self.used([one, other]).all(), np.zeros(6), np.full(6, 1e-30)
         less, patterns = (_LESS_MEAN, PATTERNS / (1 - _ACROSS)) if whole else (np.eye(3), PATTERNS)
         for here, there, own in ((one, other, patterns), (other, one, patterns.swapaxes(1, 2))):
@@ -169,19 +195,24 @@ class Blocks:
         return Shared(self._scale * slope / np.sqrt(curvature), self._scale * np.sqrt(curvature))
 
     def _two_ends(self, block: int) -> tuple[Float[np.ndarray, "times 3"], Float[np.ndarray, "times 3"]]:
-        """Its busbar, as the means of its channels that vary least; and its currents, as the drops from there."""
+        """Its busbar, as the means that vary least; and its currents, or the drops from there."""
         if block not in self._ends:
-            channels = np.array(self.channels(block))
+            channels, count = np.array(self.channels(block)), len(self._steps)
             channels = channels[np.argsort(self._steps[:, channels].std(axis=0))]
-            channels = channels[:: -(-_READINGS_EACH * len(channels) // len(self._steps))]
-            on, steps = (
-                np.transpose([np.isin(channels, own) for own in self.phases(block)]),
-                self._steps[:, channels],
-            )
+            every = np.transpose([np.isin(channels, own) for own in self.phases(block)])
+            amperes, stride = self._amperes[:, channels], -(-_READINGS_EACH * len(channels) // count)
+            on, steps = every[::stride], self._steps[:, channels[::stride]]
+            if metered := amperes.any(axis=0).mean() > 0.5:
+                # Its own currents explain most of its drops. Those of like meters are summed, to be few.
+                parts = np.array_split(
+                    np.argsort(every.argmax(axis=1), kind="stable"), -(-len(channels) // (2 * stride - 1))
+                )
+                own = np.transpose([amperes[:, part].sum(axis=1) for part in parts])
+                steps = steps - own @ np.linalg.lstsq(own, steps, rcond=1e-6)[0]
             covariance = steps.T @ steps
             solved = np.linalg.solve(covariance + 1e-4 * np.diag(np.diag(covariance)), on)
             busbar = steps @ solved @ np.linalg.pinv(on.T @ solved)
             drop = steps @ on / np.maximum(on.sum(axis=0), 1) - busbar
             size = self._currents[self._slots[block]].sum() / (drop.var(axis=0).sum() + 1e-12)
-            self._ends[block] = busbar, drop * np.sqrt(size)
+            self._ends[block] = busbar, amperes @ every if metered else drop * np.sqrt(size)
         return self._ends[block]

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
-from scipy.special import expit, logsumexp, ndtri, softmax
+from scipy.special import expit, log_ndtr, logsumexp, ndtri, softmax
 
-from jaxtopo.analyses.discover.blocks import ORDERS, PATTERNS, Blocks
+from jaxtopo.analyses.discover.blocks import ORDERS, PATTERNS, Blocks, OwnSteps
 from jaxtopo.constants import TreeConstants
 
 # Below this many standard errors, a block looks at no partner but its likeliest.
 _FAINTEST = 2.0
-# The sizes that a hypothesis is summed over, in its spreads. A shared line may be far longer than a transformer.
-_SIZES = ndtri((np.arange(40) + 0.5) / 40)
-_SHARED, _UPSTREAM = np.exp(np.where(_SIZES < 0, 0.5, 2) * _SIZES), np.exp(0.7 * _SIZES)
+# The sizes that a hypothesis is summed over, as factors on its usual one.
+_SIZES = np.exp(0.6 * ndtri((np.arange(20) + 0.5) / 20))
+# Half of what two blocks share is a line: any size up to so many e-folds above a transformer's.
+_LONGEST = 7
 # An estimate has Student's t of so many degrees, and is off by this share, as the loads' size is a guess.
 _FREEDOM, _ROUGH = 5, 0.13
 # The odds that the phases of one transformer do not move each other.
@@ -27,7 +28,10 @@ _SILENT = 0.3
 
 
 class Known(NamedTuple):
-    """What the records say of each channel, in numbers; -1 or NaN for nothing. Those of one `site` are one meter."""
+    """What the records say of each channel, in numbers; -1 or NaN for nothing.
+
+    Those of one `site` are one meter.
+    """
 
     site: Int[np.ndarray, " meters"]
     transformer: Int[np.ndarray, " meters"]
@@ -59,7 +63,7 @@ class Groups(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """The likeliest order of a second block's phases, its probability, and the log odds of one transformer."""
+    """The likeliest order of a block's phases, its probability, and the log odds of one transformer."""
 
     order: int
     sure: float
@@ -67,12 +71,12 @@ class _Link(NamedTuple):
 
 
 def find_groups(
-    steps: Float[np.ndarray, "times meters"],
+    steps: OwnSteps,
     known: Known,
     amperes: Float[np.ndarray, " meters"],
     constants: TreeConstants,
 ) -> Groups:
-    """From `own_steps`, and the usual step of each channel's current. A recorded transformer is taken as right."""
+    """`amperes` is the usual step of each channel's current. A recorded transformer is taken as right."""
     merging = _Merging(Blocks(steps, known.site, amperes, constants.group_temperature), known, constants)
     merging.run(merging.alive.copy(), forced=False)
     for stated in np.unique(known.transformer[known.transformer >= 0]):
@@ -131,18 +135,20 @@ class _Merging:
         blocks, constants = self._blocks, self._constants
         (score, per_ohm), channels = blocks.shared(one, other), [blocks.channels(two) for two in (one, other)]
         patterns = (PATTERNS * np.outer(*blocks.used([one, other]))).reshape(6, -1)
-        # A block that has only the phases that another lacks is likely to be its rest, even if nothing shows that.
-        completes = ~(patterns == 1).any(axis=1)
-        small = constants.fewest_meters * (
-            1 / min(map(len, channels)) + completes / max(self.alive.sum() - 1, 1)
-        )
+        # A block is likely to be the rest of a far larger one, or of one that lacks just its phases.
+        completes, sizes = ~(patterns == 1).any(axis=1), np.array([*map(len, channels)])
+        others = max(self.alive.sum() - 1, 1)
+        small = constants.fewest_meters * (np.ptp(1 / sizes) + completes * (1 - 1 / sizes.max()) / others)
         votes = self._votes(one) + self._votes(other)[np.argsort(ORDERS, axis=1)]
         agreed = votes[:, np.arange(3), ORDERS].sum(axis=2).max(axis=1)
+        # Where the two estimates favour different orders, neither is sure.
+        both = np.maximum([score, score, blocks.scores(one, np.array([other]))[0]], 0)
         weight = (
-            np.maximum(score, 0) ** 2 / 2 + agreed * np.log(2 / constants.wrong_phase - 2) + np.log1p(small)
+            np.mean(both**2, axis=0) / 2 + agreed * np.log(2 / constants.wrong_phase - 2) + np.log1p(small)
         )
         order = int(weight.argmax())
-        sure = float(softmax(weight)[(patterns == patterns[order]).all(axis=1)].sum())
+        alike = (patterns == patterns[order]).all(axis=1)
+        sure = float(softmax(weight)[alike].sum())
         if self.stated[one] == self.stated[other] >= 0:
             return _Link(order, sure, np.inf)
 
@@ -152,7 +158,13 @@ class _Merging:
             tails = (_FREEDOM + 1) / 2 * np.log1p((score[order] - expected) ** 2 / (_FREEDOM * variance))
             return float(logsumexp(-tails - np.log(variance) / 2))
 
-        odds = evidence(constants.transformer_ohm * _SHARED) - evidence(constants.upstream_ohm * _UPSTREAM)
+        # The partner and the order were picked as the best of many, which chance alone makes look good.
+        by_chance = np.log(len(_SIZES) * others / alike.mean()) - max(score[order], 0) ** 2 / 2
+        a_line = log_ndtr(score[order] - per_ohm[order] * constants.transformer_ohm) + np.log(
+            len(_SIZES) * np.sqrt(2 * np.pi) / (_LONGEST * max(score[order], 1))
+        )
+        odds = np.logaddexp(evidence(constants.transformer_ohm * _SIZES), a_line) - np.log(2)
+        odds -= np.logaddexp(evidence(constants.upstream_ohm * _SIZES), by_chance)
         if completes[order]:
             odds = float(np.logaddexp(odds, np.log(_SILENT)))
         rivals = max(len(self._probability) / constants.usual_meters, 1)
@@ -169,10 +181,10 @@ class _Merging:
         return float(self._constants.nearness * np.log1p(gap))
 
     def _merge(self, one: int, other: int, link: _Link) -> None:
-        """The doubt falls on the smaller."""
-        self._probability[min(map(self._blocks.channels, (one, other)), key=len)] *= link.sure * expit(
-            link.odds
-        )
+        """The doubt falls on the smaller, and on a meter that has had no company yet."""
+        smaller, larger = sorted((one, other), key=lambda block: len(self._blocks.channels(block)))
+        for block in (smaller, larger)[: 1 + (self._turn[larger] == 0)]:
+            self._probability[self._blocks.channels(block)] *= link.sure * expit(link.odds)
         self._blocks.merge(one, other, link.order)
         self.stated[one], self.alive[other] = self.stated[[one, other]].max(), False
         self._turn[one] += 1

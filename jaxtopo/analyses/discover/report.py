@@ -35,7 +35,8 @@ class Transformer(NamedTuple):
 
     Attributes:
         meters: How many channels it feeds.
-        status: `"ok"`; or why it has no tree, which `message` explains: `"bad input"`, `"timed out"` or `"failed"`.
+        status: `"ok"`; or why it has no tree, which `message` explains: `"bad input"`, `"timed out"` or
+            `"failed"`.
         in_ohms: Whether its meters have kW. If not, its lines have only proportions.
         dispersion: How many times more the readings stray from its tree than chance would have it.
     """
@@ -53,12 +54,14 @@ class Discovery:
     """Groups and trees.
 
     Attributes:
-        meters: A row for each channel: `name`, `transformer`, `phase`, the `probability` of those two, and its `bus`.
-            `loop_ohm` is the resistance of its phase and the neutral from the source to it, between `loop_low_ohm` and
-            `loop_high_ohm` at 90%. A meter that nothing can be told of has only its name, and the probability 0.
-        branches: A row for each line: `name`, `transformer`, `from_bus`, `to_bus`, the `meters` beyond it, and the
-            `probability` that a line feeds just these. `r_ohm` is that of one phase, between `r_low_ohm` and
-            `r_high_ohm`, and `loop_ohm` has the neutral too. `share` is that over the longest way from the transformer.
+        meters: A row for each channel: `name`, `transformer`, `phase`, the `probability` of those two, and
+            its `bus`. `loop_ohm` is the resistance of its phase and the neutral from the source to it,
+            between `loop_low_ohm` and `loop_high_ohm` at 90%. A meter that nothing can be told of has only
+            its name, and the probability 0.
+        branches: A row for each line: `name`, `transformer`, `from_bus`, `to_bus`, the `meters` beyond it,
+            and the `probability` that a line feeds just these. `r_ohm` is that of one phase, between
+            `r_low_ohm` and `r_high_ohm`, and `loop_ohm` has the neutral too. `share` is that over the longest
+            way from the transformer.
         transformers: Each with the status of its tree.
         warnings: All that was assumed, or cannot be told.
         grid: The trees, which every other function takes; None if there are none. `meter_table` goes with it.
@@ -89,9 +92,9 @@ class Discovery:
             return "Nothing can be told from these readings."
         placed, forks = (int((table["probability"] >= DECISIVE).sum()) for table in (self.meters, self.forks))
         return (
-            f"{counted(len(self.transformers), 'transformer')}. Sure, at {DECISIVE} or more: the transformer and phase of "
-            f"{placed:,} of {counted(len(self.meters), 'meter')}, and {forks:,} of {counted(len(self.forks), 'branch')} "
-            "with several meters."
+            f"{counted(len(self.transformers), 'transformer')}. Sure, at {DECISIVE} or more: the transformer "
+            f"and phase of {placed:,} of {counted(len(self.meters), 'meter')}, and {forks:,} of "
+            f"{counted(len(self.forks), 'branch')} with several meters."
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -13,6 +13,9 @@ from jaxtopo.measurements.readings import Readings, as_measured
 
 # Of Newton's method on the lags, and of the series that undoes them.
 _TURNS, _ORDER = 4, 3
+# The correlations of a meter with no like, and with a close one; and the readings by which a clock may be
+# off.
+_ALONE, _CLOSE, _SHIFTS = 0.4, 0.7, (-12, -4, -2, -1, 1, 2, 4, 12)
 
 
 class Steps(NamedTuple):
@@ -56,13 +59,34 @@ def steps_of(readings: Readings, base_volts: float, constants: TreeConstants) ->
     return Steps(weight * volts, weight[..., None] * amperes, measured, floor)
 
 
-def plain_steps(
-    voltage_pu: Float[np.ndarray, "times meters"], base_volts: float
-) -> Float[np.ndarray, "steps meters"]:
-    """Those of the voltages alone, in a time that follows the number of meters."""
-    squared = series_of(as_measured(voltage_pu, None, None), np.zeros(()), CONSTANTS).voltage
+def plain_steps(readings: Readings, base_volts: float) -> Float[np.ndarray, "2 steps meters"]:
+    """Those of the drops and of the active currents, in a time that follows the number of meters."""
+    squared = series_of(
+        as_measured(np.asarray(readings.with_gaps()), None, None), np.zeros(()), CONSTANTS
+    ).voltage
     volts = _whitened(-base_volts * np.sqrt(np.maximum(1 + squared, 0.01)), 1.0)
-    return np.asarray(volts * _tamed(volts))
+    amperes = (
+        0 * volts
+        if readings.p_kw is None
+        else np.nan_to_num(np.diff(np.asarray(readings.p_kw), axis=0)) * 1000 / base_volts
+    )
+    return np.asarray(np.stack([volts, amperes]) * _tamed(volts))
+
+
+def whole_lags(voltage: Float[np.ndarray, "times meters"]) -> Int[np.ndarray, " meters"]:
+    """By how many readings a meter is late that has no like on its own clock, and a close one on another."""
+    steps = np.nan_to_num(np.diff(voltage, axis=0))
+    steps -= np.median(steps, axis=1, keepdims=True)
+    steps /= np.linalg.norm(steps, axis=0) + 1e-30
+    likeness = steps.T @ steps
+    np.fill_diagonal(likeness, 0)
+    alone, lags = np.flatnonzero(likeness.max(axis=1) < _ALONE), np.zeros(len(likeness), dtype=int)
+    others, shifts = np.delete(steps, alone, axis=1), np.array(_SHIFTS)
+    best = np.array(
+        [(np.roll(steps[:, alone], -lag, axis=0).T @ others).max(axis=1, initial=0) for lag in shifts]
+    )
+    lags[alone] = shifts[best.argmax(axis=0)] * (best.max(axis=0) > _CLOSE)
+    return lags
 
 
 def _whitened(values: Float[np.ndarray, "times ..."], memory: float) -> Float[np.ndarray, "steps ..."]:

@@ -12,13 +12,14 @@ from jaxtyping import Bool, Float, Int
 from jaxtopo.analyses.common.clocks import on_one_clock
 from jaxtopo.analyses.discover.blocks import own_steps
 from jaxtopo.analyses.discover.groups import Known, find_groups
-from jaxtopo.analyses.discover.steps import plain_steps
+from jaxtopo.analyses.discover.steps import plain_steps, whole_lags
 from jaxtopo.constants import CONSTANTS, TreeConstants
 from jaxtopo.errors import InputError, some
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.meters import MeterData
 from jaxtopo.io.meters.roster import Entry, Roster
 from jaxtopo.measurements.readings import Readings, as_measured
+from jaxtopo.support.arrays import summed_by
 from jaxtopo.support.text import counted
 
 FEWEST_CHANGES = 24
@@ -29,8 +30,6 @@ MOST_AT_ONCE = 10_000
 
 _NOMINAL_VOLTS = 230.0
 _CHANNEL = re.compile(r"(?i)(.+)[._\- ](?:(?:ph(?:ase)?_?|[vu])?([abc])|(?:[vu]_?l?|l)([123]))")
-# Namesakes that correlate more are on one phase, and so no channels of one meter.
-_ALIKE = 0.9
 
 
 class Street(NamedTuple):
@@ -69,20 +68,18 @@ def find_streets(data: MeterData, roster: Roster, constants: TreeConstants, note
     if not (meters := list(compress(data.meters, usable))):
         return []
     parts = [None if one is None else one[:, usable] for one in (data.p_kw, data.q_kvar)]
-    readings, told = on_one_clock(as_measured(data.voltage_pu[:, usable], *parts), meters, CONSTANTS)
+    readings = as_measured(data.voltage_pu[:, usable], *parts)
+    readings, told = on_one_clock(readings, meters, CONSTANTS, whole_lags(data.voltage_pu[:, usable]))
     notes += told
     base, names = _base_volts(np.array(data.bases)[usable], notes), [meter.name for meter in meters]
     voltage, parts = (
         np.asarray(readings.with_gaps()),
         [None if one is None else np.asarray(one) for one in (readings.p_kw, readings.q_kvar)],
     )
-    steps, entries = own_steps(plain_steps(voltage, base)), [roster.entries[meter.bus] for meter in meters]
-    known = _known(entries, names, [meter.phase for meter in meters], steps, notes)
-    amperes = constants.load_amperes / np.bincount(known.site)[known.site]
-    if parts[0] is not None:
-        metered = pd.DataFrame(1000 * parts[0] / base).diff().std().to_numpy()
-        amperes = np.where(metered > 0, metered, amperes)
-    groups, streets, alone = find_groups(steps, known, amperes, constants), [], []
+    steps, entries = own_steps(*plain_steps(readings, base)), [roster.entries[meter.bus] for meter in meters]
+    known = _known(entries, names, [meter.phase for meter in meters], notes)
+    amperes = _amperes(steps.amperes, known.site, constants)
+    groups, streets, alone = find_groups(steps, known, amperes, constants), [], list[str]()
     for number, whole in enumerate(groups.whole.tolist()):
         own = groups.transformer == number
         name = max(entry.transformer for entry in compress(entries, own))
@@ -100,6 +97,19 @@ def find_streets(data: MeterData, roster: Roster, constants: TreeConstants, note
     return streets
 
 
+def _amperes(
+    metered: Float[np.ndarray, "times meters"],
+    site: Int[np.ndarray, " meters"],
+    constants: TreeConstants,
+) -> Float[np.ndarray, " meters"]:
+    """The usual step of each channel's current, without what a meter draws on all its phases alike."""
+    channels = np.bincount(site)[site]
+    alike = summed_by(metered.T, site, site.max() + 1)[site].T / channels * (channels > 1)
+    return np.where(
+        metered.any(axis=0), (metered - alike).std(axis=0).clip(0.1), constants.load_amperes / channels
+    )
+
+
 def _base_volts(bases: Float[np.ndarray, " meters"], notes: list[str]) -> float:
     """That of most meters. A small one is in kV."""
     if (base := float(np.quantile(bases, 0.5, method="lower"))) == 1:
@@ -110,19 +120,13 @@ def _base_volts(bases: Float[np.ndarray, " meters"], notes: list[str]) -> float:
     return 1000 * base if base < 50 else base
 
 
-def _known(
-    entries: list[Entry],
-    names: list[str],
-    phases: list[str],
-    steps: Float[np.ndarray, "times meters"],
-    notes: list[str],
-) -> Known:
+def _known(entries: list[Entry], names: list[str], phases: list[str], notes: list[str]) -> Known:
     """A pair of phases goes by its first."""
     site, seen = [], Counter[str]()
     for entry in entries:
         site.append((entry.name, seen[entry.name] // len(PHASES)))
         seen[entry.name] += 1
-    tied = _namesakes(names, np.array([seen[entry.name] == 1 for entry in entries]), steps)
+    tied = _namesakes(names, np.array([seen[entry.name] == 1 for entry in entries]), phases)
     if tied:
         notes.append(f"Took names such as {some(names[one] for one in tied[0])} as the phases of one meter.")
     for first, *others in tied:
@@ -135,11 +139,15 @@ def _known(
     )
 
 
-def _namesakes(names: list[str], single: Bool[np.ndarray, " meters"], steps: np.ndarray) -> list[list[int]]:
-    """Threes such as `m1_a`, `m1_b` and `m1_c`, or with `L1` or `V1`."""
+def _namesakes(names: list[str], single: Bool[np.ndarray, " meters"], phases: list[str]) -> list[list[int]]:
+    """Threes such as `m1_a`, `m1_b` and `m1_c`, unless two are recorded on one phase."""
     by_stem: dict[str, list[int]] = {}
     for index in np.flatnonzero(single).tolist():
         if match := _CHANNEL.fullmatch(names[index]):
             by_stem.setdefault(match[1], []).append(index)
     threes = (own for own in by_stem.values() if len(own) == len(PHASES))
-    return [own for own in threes if np.triu(np.corrcoef(steps[:, own].T), 1).max() < _ALIKE]
+    return [
+        own
+        for own in threes
+        if max(Counter(filter(None, (phases[one] for one in own))).values(), default=1) == 1
+    ]

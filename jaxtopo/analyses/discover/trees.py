@@ -1,4 +1,4 @@
-"""One transformer's tree, as plain data: its lines with their ohms and probabilities, and each meter's bus."""
+"""One transformer's tree as plain data: its lines, their ohms and probabilities, and each meter's bus."""
 
 from typing import Any
 
@@ -24,7 +24,10 @@ _NINETY = float(ndtri(0.95))
 
 
 def find_tree(street: Street, constants: TreeConstants) -> dict[str, Any]:
-    """`lines` come from the top down, each with the number of the one `above` it. A meter has that of its own."""
+    """`lines` come from the top down, each with the number of the one `above` it.
+
+    A meter has that of its own.
+    """
     known, count = street.known, len(street.meters)
     if count > MOST_CHANNELS:
         raise InputError(
@@ -55,7 +58,8 @@ def find_tree(street: Street, constants: TreeConstants) -> dict[str, Any]:
     line_error = np.hypot(_error(fit, ways), doubt * (ways @ own.real))
     loop_ohm, loop_error = tree.above[:count] @ own.real, _error(fit, tree.above[:count])
 
-    # A line is right only if its meters belong together, and those that the transformer may lack do not belong there.
+    # A line is right only if its meters belong together, and those that the transformer may lack do not
+    # belong there.
     fed, grouped = tree.beyond[kept], np.maximum(street.probability, 1e-12)
     together = np.where(fed, grouped, 1).min(axis=1) / (fed * grouped).max(axis=1)
     lacking = (above < 0) | (

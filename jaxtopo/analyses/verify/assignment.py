@@ -94,7 +94,7 @@ class MeterRecords:
         return turned, elsewhere & ~self.filed.aside
 
     def allowed(self, meter: int) -> Float[np.ndarray, " buses"]:
-        """The prior's weights for a meter with no bus: beyond its transformer, and the nearer the likelier."""
+        """For a meter with no bus: beyond its transformer, and the nearer the likelier."""
         grid, own, bus = self.study.grid, self.study.meters[meter], self.filed.bus[meter]
         weights = np.ones(grid.n_buses)
         if not grid.source[bus]:

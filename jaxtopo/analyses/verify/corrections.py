@@ -76,7 +76,7 @@ def _corrections(
     # The channels of one meter cannot be on different buses, so a lone one that strays moves nothing.
     cells = (
         {"bus": wrong[0].bus}
-        if len(buses) == 1 and (wrong[0].bus != wrong[0].recorded_bus or not wrong[0].recorded)
+        if len(buses) == 1 and (wrong[0].bus != wrong[0].recorded_bus or wrong[0].verdict == "found")
         else {}
     )
     if wrong[0].branch_phase or cells:

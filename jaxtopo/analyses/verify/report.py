@@ -108,10 +108,10 @@ class Verification:
         missing_lines: Lines that the records may lack, the likeliest first.
         meters: None without `check`. Else a row for each meter: `name`, `recorded_bus`, `bus` (None if it is
             on none of this grid), `recorded_phase`, `phase`, `probability` (of that answer) and `verdict`.
-            Where the records have no bus, `recorded` is false, `recorded_bus` is that of the meter's transformer
-            or of a source, and a verdict is `"found"`.
-            If `transformer` names one, the verdict is about that and not the bus. If `branch` names a line,
-            all that this feeds is on `branch_phase`, and not on the phase that the grid has.
+            Where the records have no bus, `recorded` is false, `recorded_bus` is that of the meter's
+            transformer or of a source, and a verdict is `"found"`. If `transformer` names one, the verdict is
+            about that and not the bus. If `branch` names a line, all that this feeds is on `branch_phase`,
+            and not on the phase that the grid has.
         meter_table: None without `check`. Else your table, with the cells corrected that `differs`.
         switchings: When the topology was found to change within the window: the first reading in each new
             state, in ISO 8601 or as a step. All else is about the time after the last.

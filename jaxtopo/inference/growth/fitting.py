@@ -30,8 +30,8 @@ _NEUTRAL = 0.7
 class Quadratic(NamedTuple):
     """A change C of the response costs ⟨gradient, C⟩ + ½ ⟨C, precision C currents + mixed Cᵀ mixed⟩.
 
-    That is the expected curvature. `scatter` and `leftover` are the residuals' sums with themselves and with the
-    active currents.
+    That is the expected curvature. `scatter` and `leftover` are the residuals' sums with themselves and with
+    the active currents.
     """
 
     gradient: Float[np.ndarray, "meters meters"]
@@ -150,7 +150,7 @@ def fitted(start: Fit, steps: int) -> Fit:
     ohm = np.append(constants.service_ohm * np.exp(parameters.service), parameters.ohm)
     tree = replace(tree, ohm=ohm, cable=np.vstack([np.zeros((meters, 3)), parameters.cable]))
     parts = [one[:meters, :meters] for one in quadratic[:-1]]
-    quadratic = Quadratic(*parts, quadratic.leftover[:rows, :meters])
+    quadratic = Quadratic._make([*parts, quadratic.leftover[:rows, :meters]])
     return Fit(start.moments, start.phase, constants, tree, parameters, quadratic, float(cost), float(prior))
 
 
@@ -228,8 +228,12 @@ def _scales(start: Fit, services: Float[np.ndarray, " meters"], size: int) -> _S
 
 @stored
 def _fit(
-    likelihood: TreeLikelihood, start: Parameters, scales: _Scales, temperature: Array, steps: Int[Array, ""]
-) -> tuple[Parameters, Array, Quadratic]:
+    likelihood: TreeLikelihood,
+    start: Parameters,
+    scales: _Scales,
+    temperature: Float[np.ndarray, ""],
+    steps: Int[np.ndarray, ""],
+) -> tuple[Parameters, tuple[Array, Array], Quadratic]:
     zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, start))
     moments, size = likelihood.moments, len(likelihood.phase)
 
@@ -262,5 +266,5 @@ def _fit(
     return (
         parameters,
         (value, likelihood.prior(parameters)),
-        Quadratic(gradient, precision, currents, mixed, *residuals),
+        Quadratic._make([gradient, precision, currents, mixed, *residuals]),
     )

@@ -1,8 +1,8 @@
 """The price of every move of a subtree to another place, all at once, from the quadratic around a fit.
 
 Moving the meters U changes the response by C = U δᵀ + γ Uᵀ + U M Uᵀ. Here γ is how differently all meters
-respond to a current at the new place, δ how differently that place responds to theirs, and M keeps the subtree's
-own response as it was, but for its line, which is fitted. Each has a column for each phase.
+respond to a current at the new place, δ how differently that place responds to theirs, and M keeps the
+subtree's own response as it was, but for its line, which is fitted. Each has a column for each phase.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -42,7 +42,7 @@ def prices(fit: Fit) -> Prices:
 
 
 class Terms(NamedTuple):
-    """A move costs slope + curvature / 2 + s (own_slope + mixed) + s² own / 2, if the subtree gets s deeper."""
+    """A move costs slope + curvature / 2 + s (own_slope + mixed) + s² own / 2, with s more ohms."""
 
     slope: _Table
     curvature: _Table
@@ -91,7 +91,7 @@ class Pricing:
         return Prices(np.stack([on_node, on_line], -1), share, np.stack([node_ohm, line_ohm], -1))
 
     def terms(self, some: Int[np.ndarray, " some"]) -> tuple[Terms, Terms, Terms]:
-        """From each subtree's fork to each node; from each node's parent to that; and from the fork to the source."""
+        """From each subtree's fork to each node; along each node's line; and from the fork to the source."""
         parent, tables = self._fit.tree.parent, self._tables(some)
         forks, nodes = parent[some, None], np.arange(len(parent))[None]
         return (

@@ -11,7 +11,7 @@ from jaxtopo.inference.growth.fitting import Fit, fitted
 from jaxtopo.inference.growth.start import first_fit
 from jaxtopo.inference.growth.tree import Tree
 from jaxtopo.inference.growth.weighing import Weights, absent
-from jaxtopo.likelihoods.tree import Moments
+from jaxtopo.likelihoods.tree import PATTERNS, Moments
 
 # The effort: the most rounds, the steps of a fit, and the nats that a move must gain.
 _ROUNDS, _STEPS, _LEAST_GAIN = 16, 40, 0.3
@@ -26,7 +26,28 @@ def grow(
 ) -> Weights:
     """The best tree found, with the posterior around it. Its phases may turn the other way than `phase`."""
     fit = fitted(fitted(first_fit(moments, phase, site, constants), _STEPS // 2), _STEPS)
-    fit = min((fitted(one, _STEPS) for one in (fit, _mirrored(fit))), key=lambda one: _evidence(one, fit))
+    # A pattern could stand in for any one branch, so it is held at zero until the tree has had its turn. And
+    # a tree that is still wrong may favour the wrong order of the phases.
+    fit = _improved(_either_way(fit), apart).fit
+    return _improved(_either_way(_with_patterns(fit)), apart)
+
+
+def _with_patterns(fit: Fit) -> Fit:
+    """They start where the residuals vary most beyond the model. At zero, no gradient would move them."""
+    precision, count = fit.quadratic.precision, float(fit.moments.count)
+    root = np.linalg.cholesky(precision)
+    values, vectors = np.linalg.eigh(root.T @ fit.quadratic.scatter @ root / count)
+    patterns = np.linalg.solve(root.T, vectors[:, -PATTERNS:]) * np.sqrt(
+        np.maximum(values[-PATTERNS:] - 1, 0.01)
+    )
+    return fitted(replace(fit, parameters=fit.parameters._replace(patterns=patterns)), _STEPS)
+
+
+def _either_way(fit: Fit) -> Fit:
+    return min((fitted(one, _STEPS) for one in (fit, _mirrored(fit))), key=lambda one: _evidence(one, fit))
+
+
+def _improved(fit: Fit, apart: Float[np.ndarray, "meters meters"] | None) -> Weights:
     seen, best = set[frozenset[bytes]](), None
     for _ in range(_ROUNDS):
         if len((tree := _thinned(fit)).ohm) < len(fit.tree.ohm):

@@ -46,8 +46,7 @@ def first_fit(
     """That tree, with all other parameters at their first guess."""
     tree, meters = first_tree(moments, phase, site, constants), len(phase)
     forks, zeros = np.zeros(len(tree.ohm) - meters), np.zeros(meters)
-    values, vectors = np.linalg.eigh(_less_source(moments))
-    patterns = 0.1 * vectors[:, -PATTERNS:] * np.sqrt(np.abs(values[-PATTERNS:]))
+    patterns = np.zeros((meters, PATTERNS))
     first = Parameters(
         forks, tree.cable[meters:], np.zeros(3), zeros, zeros, zeros, zeros, patterns, np.zeros(6)
     )
@@ -73,7 +72,8 @@ def _coupled(
 ) -> tuple[Float[np.ndarray, "meters meters"], Float[np.ndarray, "meters meters"]]:
     """How strongly each two meters of different phases move each other, and the weight of that.
 
-    The neutral makes the one rise as the other draws, and reactance makes that differ with the order of the two.
+    The neutral makes the one rise as the other draws, and reactance makes that differ with the order of the
+    two.
     """
     turn = (phase - phase[:, None]) % 3
     weight = (turn > 0) / (1 / weight + 1 / weight.T)

@@ -11,6 +11,8 @@ LEAST_OHM = 1e-4
 
 # A fit would take long to leave a shorter one, as it goes by the logarithm.
 _LEAST_SERVICE = 0.01
+# Forks of two phases whose depths differ by less than this share, and so many ohms, start as one.
+_ALIKE, _ALIKE_OHM = 0.1, 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +141,8 @@ def joined(
     while active.sum() > 1:
         join(np.array(divmod(sure.argmax(), meters)), False)
     parents, depths = np.array(parent), np.append(depth, 0)
-    for one in reversed(range(len(parent))):
-        depths[one] = max(depths[one], depths[parent[one]] + (_LEAST_SERVICE if one < meters else LEAST_OHM))
+    for at in reversed(range(len(parent))):
+        depths[at] = max(depths[at], depths[parent[at]] + (_LEAST_SERVICE if at < meters else LEAST_OHM))
     return Tree(meters, parents, depths[:-1] - depths[parents], np.zeros((len(parent), 3)), np.array(bound))
 
 
@@ -150,18 +152,20 @@ def zipped(
     coupled: Float[np.ndarray, "meters meters"],
     weight: Float[np.ndarray, "meters meters"],
 ) -> Tree:
-    """From the top down, lines of one fork that have no phase in common become one cable, the best coupled first."""
+    """From the top down, a fork's lines with no phase in common become one, the best coupled first."""
     parent, depth, fed = tree.parent.copy(), tree.depth, 1.0 * tree.beyond
     phases, sums = fed @ (phase[:, None] == np.arange(3)), coupled * weight
     waiting = [int(parent.argmin())]
     while waiting:
         fork = waiting.pop()
-        lines = np.flatnonzero((parent == fork) & tree.optional)
+        lines = np.flatnonzero((parent == fork) & tree.optional & np.isin(np.arange(len(parent)), parent))
         while (apart := phases[lines] @ phases[lines].T == 0).any():
             mean = fed[lines] @ sums @ fed[lines].T / (fed[lines] @ weight @ fed[lines].T + 1e-30)
             pair = lines[[*divmod(np.where(apart, mean, -np.inf).argmax(), len(lines))]]
             short, long = pair[np.argsort(depth[pair])]
             parent[long], lines = short, lines[lines != long]
+            if depth[long] < (1 + _ALIKE) * depth[short] + _ALIKE_OHM:
+                parent[parent == long] = short
             fed[short] += fed[long]
             phases[short] += phases[long]
         waiting += lines.tolist()

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import gammaln, log_ndtr, logsumexp
 
 from jaxtopo.inference.growth.fitting import Fit
 from jaxtopo.inference.growth.moves import Prices, prices
@@ -16,7 +16,7 @@ _SHOWN = 5
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """`apart` is the distance of each two meters over that of near neighbours, and zero if it is not known."""
+    """`apart` is the distance of each two meters over that of neighbours; zero if it is not known."""
 
     fit: Fit
     apart: Float[np.ndarray, "meters meters"] | None = None
@@ -81,9 +81,12 @@ class Weights:
         return float((constants.uncoupled + weak.sum()) / (1 + seen.sum()))
 
     def _without_coupling(self) -> Float[np.ndarray, "nodes nodes 2"]:
-        """The costs, if branches may be uncoupled. A subtree then passes unseen along one that lacks its phases."""
+        """The costs, if branches may be uncoupled.
+
+        A subtree then passes unseen along one that lacks its phases.
+        """
         tree, cost, price = self.fit.tree, self.prices.cost, -np.log(self.uncoupled)
-        phases, found, depth = 1 * self.fit.members.any(axis=2), cost.copy(), tree.depth
+        phases, found, depth = np.sign(self.fit.members.sum(axis=2)), cost.copy(), tree.depth
         reach = (tree.beyond * depth[: tree.meters]).max(axis=1)
         unseen = (phases.T @ phases == 0) & (depth < reach[:, None])
         hidden = cost[..., 0] + price
@@ -110,7 +113,12 @@ class Weights:
 def absent(
     fit: Fit, ohm: Float[np.ndarray, " nodes"], variance: Float[np.ndarray, " nodes"]
 ) -> Float[np.ndarray, " nodes"]:
-    """As `Weights.absent`, from these estimates."""
+    """As `Weights.absent`, from these estimates.
+
+    A fork's odds are shared among the sets of lines that it could have.
+    """
+    own, others = fit.tree.children, fit.tree.children[fit.tree.parent] - 1
+    sets = gammaln(own + others + 1) - gammaln(own + 1) - gammaln(others + 1)
     error = np.sqrt(fit.temperature * np.maximum(variance, 1e-18))
     mass = np.log(fit.constants.fork_odds * error * np.sqrt(2 * np.pi)) + log_ndtr(ohm / error)
-    return np.asarray(np.where(fit.tree.optional, -((ohm / error) ** 2) / 2 - mass, -np.inf))
+    return np.asarray(np.where(fit.tree.optional, -((ohm / error) ** 2) / 2 - mass + sets, -np.inf))

@@ -1,4 +1,4 @@
-"""Which meters there are, where no grid says so: those of the exports, with what a meter table knows of them."""
+"""Which meters there are, where no grid says: those of the exports, and what a table knows of them."""
 
 import math
 import re
@@ -20,7 +20,7 @@ from jaxtopo.io.meters.columns.timing import STEP_HEADERS, find_time
 from jaxtopo.io.meters.columns.vocabulary import POWERS
 from jaxtopo.io.meters.exports import READINGS, Export, with_keys
 from jaxtopo.io.meters.names.matching import Names
-from jaxtopo.io.meters.names.meter_table import COLUMNS, positions_in
+from jaxtopo.io.meters.names.meter_table import COLUMNS, WHEREABOUTS, positions_in
 from jaxtopo.io.meters.rows import running_down
 from jaxtopo.io.meters.tags import Labels
 from jaxtopo.io.options import TableOptions
@@ -67,14 +67,15 @@ def read_roster(exports: Sequence[Export], meter_table: Source | None, options: 
     """The table's meters first, and then the others by name. An export that cannot be read adds none."""
     notes, names, errors = list[str](), set[str](), []
     entries = {} if meter_table is None else _listed(meter_table, options, notes)
-    listed = (
-        Names.of_meters(roster.star, roster.meters, ()).find
-        if (roster := Roster(entries, ())).entries
-        else {}.get
-    )
+    table = Roster(entries, ())
+    known = Names.of_meters(table.star, table.meters, ()) if entries else None
+
+    def listed(name: str) -> bool:
+        return bool(known and known.find(name))
+
     for export in exports:
         try:
-            names.update(_names_in(export, lambda name: bool(listed(name)), options))
+            names.update(_names_in(export, listed, options))
         except InputError as error:
             errors.append(error)
     if not names:
@@ -90,7 +91,7 @@ def _naturally(name: str) -> tuple[list[tuple[int, str]], str]:
 def _listed(source: Source, options: TableOptions, notes: list[str]) -> dict[str, Entry]:
     table = read_table(source, header_words=("meter", "meterid", *_USED), options=options)
     name = "the meter table" if isinstance(source, pd.DataFrame) else table.name
-    columns = {word: table.find(*COLUMNS[word]) for word in _USED}
+    columns = {word: table.find(*(COLUMNS | WHEREABOUTS)[word]) for word in _USED}
     if (of_names := columns["meter"]) is None:
         raise InputError(f'{name}: no column "meter" among {some(table.columns, 12)}; add or rename one')
     notes += [f"In the meter table: {note}" for note in table.notes]
@@ -157,7 +158,7 @@ def _is_quantity(header: str) -> bool:
 
 
 def _stems(headers: Sequence[str]) -> Iterable[str]:
-    """A header is a name as it stands, unless it has a unit in brackets, or shares a stem with one of powers."""
+    """A header is a name, unless it has a unit in brackets, or shares its stem with one of powers."""
 
     def is_name(text: str) -> bool:
         return text == without_brackets(text) and all(

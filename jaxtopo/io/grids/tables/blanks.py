@@ -52,16 +52,16 @@ def with_impedances(
     notes: Notes,
 ) -> list[Filled]:
     """A blank one is its length times its cable's, and else a guess from the other lines of its voltage."""
+    spreads = [None if math.isnan(one) else one for one in columns.numbers("impedance_spread", math.nan)]
+    if not any(map(_lacks, rows)):
+        return [*map(Filled, rows, spreads)]
     names, types, switch = columns.text("line"), columns.text("cable"), columns.flags("switch", False)
     km = np.fmin(
         columns.numbers("length_km", math.nan), np.divide(columns.numbers("length_m", math.nan), 1000)
     )
     per_km = np.transpose([columns.numbers(key, math.nan) for key in _PER_KM])
-    blank = [
-        math.isnan(row.r_ohm) and math.isnan(row.x_ohm) and not (row.r_matrix_ohm or row.x_matrix_ohm)
-        for row in rows
-    ]
-    wanted = [index for index in np.flatnonzero(blank & np.isnan(per_km[:, 0])) if types[index]]
+    blank = [_lacks(row) and math.isnan(row.r_ohm) and math.isnan(row.x_ohm) for row in rows]
+    wanted = [index for index in np.flatnonzero(blank & np.isnan(per_km[:, 0])).tolist() if types[index]]
     known = _cable_types(cables, options, notes) if wanted else {}
     for index in wanted:
         per_km[index] = known.get(_plain(types[index]), np.nan)
@@ -71,7 +71,7 @@ def with_impedances(
                 types[index],
             )
     rows = list(rows)
-    for index in np.flatnonzero(blank & np.isfinite(km * per_km[:, 0])):
+    for index in np.flatnonzero(blank & np.isfinite(km * per_km[:, 0])).tolist():
         rows[index] = _scaled(rows[index], km[index] * per_km[index])
 
     typical: dict[float, list[tuple[complex, float]]] = defaultdict(list)
@@ -80,39 +80,31 @@ def with_impedances(
             typical[start].append((complex(row.r_ohm, row.x_ohm), length))
     usual = {level: _usual(typical[level], level) for level, _ in set(kv)}
     found = []
-    for index, (row, given) in enumerate(
-        zip(rows, columns.numbers("impedance_spread", math.nan), strict=True)
-    ):
-        spread = None if math.isnan(given) else given
+    for index, (row, spread) in enumerate(zip(rows, spreads, strict=True)):
         with located(columns.place(index)):
             if km[index] < 0:
                 raise InputError("its length is negative; correct it, or leave it blank")
-        if not (row.r_matrix_ohm or row.x_matrix_ohm) and math.isnan(row.r_ohm + row.x_ohm):
+        if _lacks(row):
             (start, end), (line, cable, length) = kv[index], usual[kv[index][0]]
             if not math.isnan(per_km[index, 0]):
                 cable, line = complex(*per_km[index, :2]), length * complex(*per_km[index, :2])
-            guess = (
-                _TRANSFORMER_PER_MVA * start**2
-                if start != end
-                else km[index] * cable
-                if km[index] >= 0
-                else line * (not switch[index])
-            )
+            guess = km[index] * cable if km[index] >= 0 else line * (not switch[index])
+            guess = guess if start == end else _TRANSFORMER_PER_MVA * start**2
             row, spread = _guessed(row, guess), spread or CONSTANTS.guess_spread
             notes.add("Blank impedances are guessed, and verify fits them", names[index])
         found.append(Filled(row, spread))
     return found
 
 
+def _lacks(row: WiringCells) -> bool:
+    return not (row.r_matrix_ohm or row.x_matrix_ohm) and math.isnan(row.r_ohm + row.x_ohm)
+
+
 def _scaled(row: WiringCells, ohms: np.ndarray) -> WiringCells:
-    zero = (
-        {"r0_ohm": ohms[2], "x0_ohm": ohms[3]}
-        if np.isfinite(ohms).all() and "r0_ohm" not in row.filled
-        else {}
-    )
-    return replace(
-        row, r_ohm=float(ohms[0]), x_ohm=float(ohms[1]), **{key: float(one) for key, one in zero.items()}
-    )  # type: ignore[arg-type]
+    r, x, r0, x0 = ohms.tolist()
+    if np.isfinite(ohms).all() and "r0_ohm" not in row.filled:
+        row = replace(row, r0_ohm=r0, x0_ohm=x0)
+    return replace(row, r_ohm=r, x_ohm=x)
 
 
 def _guessed(row: WiringCells, guess: complex) -> WiringCells:

@@ -28,11 +28,15 @@ COLUMNS = {
     "branch_phase": ("branch_phase",),
     "channel_phases": ("channel_phases",),
     "network": ("network",),
+}
+"""The headers that each column may have."""
+
+WHEREABOUTS = {
     "transformer": ("transformer", "transformerid", "transformername", "trafo", "substation"),
     "x": ("x", "longitude", "lon", "easting"),
     "y": ("y", "latitude", "lat", "northing"),
 }
-"""The headers that each column may have."""
+"""Those of the columns that count for meters with no bus."""
 
 AsGiven: TypeAlias = tuple[Source, Table | None, TableOptions]
 """A file or data frame, its cells if they were read from it, and the options for that."""
@@ -96,7 +100,8 @@ def import_meter_table(
         ignore_buses: Buses that exist but are not energised. Their meters are dropped with a note.
         any_phase: Take a phase that the bus lacks for a record that may be wrong, and not for an error.
         refused: If given, a row that cannot be used is left out, and its error is added here.
-        unplaced: Allow meters with no bus. Each is then `beyond` its transformer, or the source nearest to it.
+        unplaced: Allow meters with no bus. Each is then `beyond` its transformer, or the source nearest to
+            it.
 
     Raises:
         InputError: for a repeated meter, an unknown bus, or a phase that is unreadable or that the bus lacks.
@@ -199,21 +204,23 @@ def _listed(source: Sequence[object]) -> list[_Row]:
 
 def _rows(name: str, table: Table, notes: list[str]) -> list[_Row]:
     columns = [table.find(*words) for words in COLUMNS.values()]
-    for header, column in zip(("meter", "bus"), columns, strict=False):
-        if column is None and (header == "meter" or table.find(*COLUMNS["transformer"]) is None):
+    placed = columns[1] is not None and all(table.text(columns[1]))
+    more = [None if placed else table.find(*words) for words in WHEREABOUTS.values()]
+    for header, column in (("meter", columns[0]), ("bus", more[0] if columns[1] is None else columns[1])):
+        if column is None:
             found = printable(some(table.columns, 12))
             raise InputError(f'{name}: no column "{header}" among {found}; add or rename one')
     notes += [f"In the meter table: {note}" for note in table.notes]
-    if unused := [header for column, header in enumerate(table.columns) if column not in columns]:
+    if unused := [header for column, header in enumerate(table.columns) if column not in (*columns, *more)]:
         notes.append(f"Did not use column {some(unused)} of the meter table.")
-    cells = [[""] * len(table) if column is None else table.text(column) for column in columns[:-2]]
-    places = positions_in(table) if not all(cells[1]) else [None] * len(table)
+    cells = [[""] * len(table) if column is None else table.text(column) for column in (*columns, more[0])]
+    places = [None] * len(table) if placed else positions_in(table)
     return [_Row(f"row {number}", *rest) for number, *rest in zip(table.rows, *cells, places, strict=True)]
 
 
 def positions_in(table: Table) -> list[tuple[float, float] | None]:
     """The coordinates of each row of a meter table, if it has both."""
-    x, y = (table.find(*COLUMNS[axis]) for axis in "xy")
+    x, y = (table.find(*WHEREABOUTS[axis]) for axis in "xy")
     if x is None or y is None:
         return [None] * len(table)
     pairs = zip(table.numbers(x).tolist(), table.numbers(y).tolist(), strict=True)
