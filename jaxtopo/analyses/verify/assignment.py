@@ -18,6 +18,8 @@ Check: TypeAlias = Literal["phases", "connections"]
 
 # Records are taken to be right more often than not.
 _MOST_WRONG = 0.4
+# The customers that a bus is expected to have beyond those that the grid lists.
+_UNLISTED = 0.3
 
 
 class Assignment(NamedTuple):
@@ -94,12 +96,16 @@ class MeterRecords:
         return turned, elsewhere & ~self.filed.aside
 
     def allowed(self, meter: int) -> Float[np.ndarray, " buses"]:
-        """For a meter with no bus: beyond its transformer, and the nearer the likelier."""
+        """For a meter with no bus: by the loads that lack one, beyond its transformer, and near it."""
         grid, own, bus = self.study.grid, self.study.meters[meter], self.filed.bus[meter]
-        weights = np.ones(grid.n_buses)
+        loads = np.array(
+            [sum(1 + 2 * (load.phase == PHASES) for load in one.loads) or 1 for one in grid.buses]
+        )
+        placed = np.bincount(self.filed.bus[~self.filed.aside], minlength=grid.n_buses)
+        weights = np.maximum(loads - placed, 0) + _UNLISTED
         if not grid.source[bus]:
             feeding = np.arange(grid.n_lines) == grid.graph.tree_line[grid.graph.node[bus]]
-            weights = np.where(grid.graph.fed_by(feeding), 1, self.study.constants.wrong_bus)
+            weights *= np.where(grid.graph.fed_by(feeding), 1, self.study.constants.wrong_bus)
         places = np.array([one.position or (np.nan, np.nan) for one in grid.buses])
         if (
             own.position

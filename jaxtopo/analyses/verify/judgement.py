@@ -196,7 +196,7 @@ def _parts(
     order = np.argsort(records.study.grid.graph.node[assignment.bus], kind="stable")
     order, closed = order[series.metered[order]], solution.closed
     # A misfiled meter's true place is likely to be that of the meter that it reads most like.
-    partner = most_alike(series.voltage, series.metered, 1).others[0]
+    partner = most_alike(series.voltage, series.metered & ~records.filed.aside, 1).others[0]
     for chunk in np.array_split(order, -(-len(order) // _CHUNK)):
         chosen, focus = (np.isin(np.arange(count), some) for some in (chunk, [chunk, partner[chunk]]))
         if (part := _fixed(records, assignment, series, closed, focus)).pool.size:

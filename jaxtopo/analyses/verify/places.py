@@ -107,7 +107,7 @@ class Review:
             loaded_buses(records.study.loads),
             np.bincount(records.filed.bus[~records.filed.aside], minlength=grid.n_buses) > 0,
         )
-        covered = min((filed & loaded).sum() + records.filed.aside.sum(), loaded.sum()) / (loaded.sum() + 1)
+        covered = (filed & loaded).sum() / (loaded.sum() + 1)
         self._vacancy = np.where(filed, 1 - covered, 1.0) * (loaded | filed)
 
     def of_meter(self, meter: int) -> Places:
@@ -126,7 +126,7 @@ class Review:
         prior = (1 - wrong_bus) * phase * at_home / (phase @ at_home or 1)
         prior += wrong_bus * (1 - constants.off_grid) * near / (near.sum() or 1)
         if records.filed.aside[meter]:
-            prior = phase * self._vacancy[bus] * records.allowed(meter)[bus]
+            prior = phase * records.allowed(meter)[bus]
             prior /= prior.sum() or 1
 
         costs = self._costs(self._solution.pool.column[[meter]], chosen, None)
