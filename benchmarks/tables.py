@@ -6,7 +6,7 @@ A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
 import argparse
 import re
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import get_type_hints
 
@@ -15,14 +15,20 @@ import pandas as pd
 import jaxtopo as jt
 from benchmarks.release import COMMIT
 from jaxtopo.cli.measures import with_interval
-from jaxtopo.constants import CONSTANTS, TUNED, Constants
+from jaxtopo.constants import CONSTANTS, TREE_CONSTANTS, TUNED, Constants, TreeConstants
 from jaxtopo.scoring.totals import Difference
 
 ROOT = Path(__file__).parents[1]
-PAGES = (ROOT / "README.md", ROOT / "docs/performance.md", ROOT / "docs/posterior.md")
+PAGES = (
+    ROOT / "README.md",
+    ROOT / "docs/performance.md",
+    ROOT / "docs/posterior.md",
+    ROOT / "docs/discover.md",
+)
 STORED = ROOT / "benchmarks/scores"
 
 _VERIFY, _RELEASE, _BASELINES = "verify", "release", ("records", "variance-tree", "vote", "regression")
+_NO_GRID = "no-grid.csv"
 _TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -33,6 +39,9 @@ def main() -> None:
     for table in map(pd.read_csv, parser.parse_args().new):
         if "case" not in table:
             table.to_csv(STORED / "accuracy.csv", index=False)
+            continue
+        if "tree_cases" in table:
+            table.to_csv(STORED / _NO_GRID, index=False, float_format="%.6g")
             continue
         for method, rows in table.groupby("method"):
             rows.to_csv(STORED / f"{method}.csv", index=False, float_format="%.6g")
@@ -194,8 +203,50 @@ def _constants() -> str:
     return _markdown(("Name", "Value", "Unit", "Reason", ""), rows)
 
 
+def _tree_constants() -> str:
+    hints = get_type_hints(TreeConstants, include_extras=True).items()
+    rows = ((f"`{name}`", f"{getattr(TREE_CONSTANTS, name):g}", *hint.__metadata__) for name, hint in hints)
+    return _markdown(("Name", "Value", "Unit", "Reason"), rows)
+
+
+def _discovery(by: str) -> str:
+    """`discover` by family or by country, or every method on all cases."""
+    cases = pd.read_csv(STORED / _NO_GRID, dtype={"version": str})
+    if by == "country":
+        cases["family"] = ["Australia" if int(name[-3:]) % 2 else "Spain" for name in cases["case"]]
+    scores = jt.Scores.from_cases(cases if by == "method" else cases[cases["method"] == "discover"])
+
+    def row(one: jt.ScoreResult) -> list[str]:
+        trees, meters = one.trees, one.meter_verdicts + one.undetermined_meters
+        assert trees
+        return [
+            one.family if by == "country" and one.family else f"`{one.family or one.method}`",
+            f"{1 - (one.wrong_places + one.wrong_phases) / meters:.1%}",
+            f"{one.wrong_meter_verdicts} of {one.meter_verdicts:,}",
+            f"{trees.clear_branches:,}",
+            *(f"{count / trees.clear_branches:.0%}" for count in (trees.found_branches, trees.sure_branches)),
+            f"{trees.false_branches:,} of {trees.stated_branches:,}",
+            f"{one.wrong_differs} of {one.differs:,}",
+            *("" if share is None else f"{share:.1%}" for share in (trees.ohm_error, trees.covered)),
+        ]
+
+    counts = (
+        "Clear branches",
+        "Found",
+        "Sure",
+        "False",
+        "False and sure",
+        "Error in ohms",
+        "Within interval",
+    )
+    headers = (by.title(), "Right group", "Wrong and sure", *counts)
+    return _markdown(headers, map(row, scores.results if by == "method" else scores.families))
+
+
 TABLES: dict[str, Callable[[], str]] = {
     "constants": _constants,
+    "tree-constants": _tree_constants,
+    **{f"discovery-{by}": partial(_discovery, by) for by in ("family", "country", "method")},
     "headline": _headline,
     "overall": _overall,
     "families": _families,

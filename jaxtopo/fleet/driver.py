@@ -23,6 +23,7 @@ from jaxtopo.fleet.worklist import TABLES, files_of, worklist
 from jaxtopo.io.description import describe_many
 from jaxtopo.io.grids import GridSource
 from jaxtopo.io.inputs import Records
+from jaxtopo.io.meters import MeterTable
 from jaxtopo.io.meters.columns.vocabulary import POWERS, Kind
 from jaxtopo.io.meters.exports import READINGS, Spool, is_several
 from jaxtopo.io.options import INFER, TableOptions
@@ -105,12 +106,28 @@ class Fleet:
         self.records = Records(
             grid, meter_table, options, any_phase=any_phase, refused=self._refused, unplaced=True
         )
-        if self.records.meter_table and any(meter.beyond for meter in self.records.meter_table.meters):
-            self._settings = settings._replace(check=tuple(sorted({*settings.check, "connections"})))
         whole = self.records.imported.grid
         lines = (*whole.lines, *self.records.imported.dead_lines)
         self._prior = beliefs(lines, whole.n_lines, settings.prior, switches_only=settings.switches_only)
         self._split = split(whole, self._prior[: whole.n_lines], _meters_by_bus(self.records))
+
+        if (table := self.records.meter_table) and any(meter.beyond for meter in table.meters):
+            self._settings = settings._replace(check=tuple(sorted({*settings.check, "connections"})))
+            self._keep_together(table)
+
+    def _keep_together(self, table: MeterTable) -> None:
+        """A meter with no bus is verified with all buses that it may have, unless that is a whole fleet."""
+        grid, unplaced = self._split.grid, [meter for meter in table.meters if meter.beyond]
+        lost = [
+            one.name for one in unplaced if grid.source[grid.bus_index(one.bus)] and len(self._split.cuts) > 1
+        ]
+        if lost:
+            cure = "give it a transformer or coordinates, or let discover find its group"
+            self._refused += (InputError(printable(f'meter "{name}" has no bus; {cure}')) for name in lost)
+            kept = tuple(meter for meter in table.meters if meter.name not in lost)
+            self.records.meter_table = replace(table, meters=kept, dead=(*table.dead, *lost))
+        uncut = {grid.bus_index(meter.bus) for meter in unplaced if meter.name not in lost}
+        self._split = split(grid, self._prior[: grid.n_lines], _meters_by_bus(self.records), uncut)
 
     @property
     def checks_meters(self) -> bool:
@@ -208,7 +225,8 @@ def _meters_by_bus(records: Records) -> Int[np.ndarray, " buses"]:
     grid = records.imported.grid
     if records.meter_table:
         return np.bincount(
-            [grid.bus_index(meter.bus) for meter in records.meter_table.meters], minlength=grid.n_buses
+            np.array([grid.bus_index(meter.bus) for meter in records.meter_table.meters], int),
+            minlength=grid.n_buses,
         )
     loads = np.array([max(len(bus.loads), bool(bus.load_kw)) for bus in grid.buses], dtype=int)
     return loads if loads.any() else 1 * ~grid.source

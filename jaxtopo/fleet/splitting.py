@@ -5,6 +5,7 @@ meters than a search takes unpooled, is also cut at its busbars, wherever no loo
 """
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,8 +61,16 @@ class Split:
         return _members(self.line_owner)
 
 
-def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray, " buses"]) -> Split:
-    """Given each line's probability of being closed, and the number of meters at each bus."""
+def split(
+    grid: Grid,
+    prior: Float[np.ndarray, " lines"],
+    meters: Int[np.ndarray, " buses"],
+    uncut: Collection[int] = (),
+) -> Split:
+    """Given each line's probability of being closed, and the number of meters at each bus.
+
+    All that lies beyond a bus in `uncut` stays together.
+    """
     live = energized(grid.source, grid.ends[prior > 0])
     lines = np.flatnonzero((prior > 0) & live[grid.ends].all(axis=1))
     graph = build_graph(grid.source, grid.ends[lines], grid.recorded[lines])
@@ -70,6 +79,10 @@ def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray
         raise InputError("every line from a source has a prior of 0; raise one")
     first, cuts = _cut(grid, graph, meters[graph.bus], island[graph.bus])
 
+    for node in (graph.node[bus] for bus in uncut if graph.node[bus] < len(first) and live[bus]):
+        beyond = first[node : graph.subtree_end[node]]
+        first = np.where(np.isin(first, beyond), beyond.min(), first)
+
     def on_island(nodes: Int[np.ndarray, " some"]) -> Int[np.ndarray, " nodes"]:
         return np.bincount(island[graph.bus[nodes]], minlength=grid.n_buses)[island[graph.bus]]
 
@@ -77,6 +90,7 @@ def split(grid: Grid, prior: Float[np.ndarray, " lines"], meters: Int[np.ndarray
     small &= on_island(np.array([*cuts], int)) < 2
     # Cutting gains nothing if all meters stay on one side.
     whole = small | (on_island(np.unique(first[meters[graph.bus] > 0])) < 2)
+    whole |= np.isin(island[graph.bus], [island[bus] for bus in uncut if grid.source[bus]])
     _, starts, same = np.unique(island[graph.bus], return_index=True, return_inverse=True)
     starts, owner = np.unique(np.where(whole, starts[same], first), return_inverse=True)
 

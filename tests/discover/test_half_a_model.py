@@ -1,11 +1,15 @@
 """`verify` on tables that leave things blank."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.analyses.verify import Settings
 from jaxtopo.cli import main
+from jaxtopo.fleet.driver import Fleet
 from jaxtopo.io.grids import import_grid
 from tests.discover import world
 
@@ -117,3 +121,29 @@ def test_a_wrong_transformer_is_named_and_other_commands_still_need_a_bus():
         jt.verify((BUSES, LINES), READINGS, meter_table=meters)
     with pytest.raises(jt.InputError, match="has no bus"):
         jt.inspect((BUSES, LINES), READINGS, meter_table=meters)
+
+
+def test_a_meter_with_no_bus_is_never_parted_from_the_buses_that_it_may_have():
+    buses, lines, meters = [jt.Bus("mv", 20, source=True)], [], []
+    for busbar in "st":
+        buses.append(jt.Bus(busbar, 0.4))
+        lines.append(jt.Line(f"to {busbar}", "mv", busbar, 6, 25, transformer=True))
+        for feeder in (f"{busbar}1", f"{busbar}2"):
+            names = [busbar, *(f"{feeder}-{number}" for number in range(20))]
+            buses += [jt.Bus(name, 0.4, load_kw=1) for name in names[1:]]
+            lines += [jt.Line(end, start, end, 0.01, 0.003) for start, end in pairwise(names)]
+            meters += [(f"m{name}", name, "") for name in names[1:]]
+
+    def networks(*more):
+        table = pd.DataFrame([*meters, *more], columns=["meter", "bus", "transformer"])
+        fleet = Fleet(jt.Grid(buses, lines), table, Settings(), jt.TableOptions())
+        owner = dict(zip(fleet._split.grid.bus_names, fleet._split.bus_owner, strict=True))
+        return [owner[f"{busbar}1-0"] == owner[f"{busbar}2-0"] for busbar in "st"], [
+            *map(str, fleet._refused)
+        ]
+
+    assert networks() == ([False, False], [])
+    assert networks(("new", "", "to t")) == ([False, True], [])
+    together, (refused,) = networks(("new", "", ""))
+    assert together == [False, False]
+    assert 'meter "new" has no bus; give it a transformer' in refused
