@@ -17,6 +17,8 @@ from jaxtopo.measurements.readings import Readings, as_measured
 _MOST = 12
 # The readings that a running mean may span.
 _WIDTHS = (3, 6, 12)
+# Loads switch off soon after on, so steps correlate by about so much at any lag, however many there are.
+_ECHO = 0.08
 
 
 def on_one_clock(
@@ -82,7 +84,10 @@ def _periods(voltage: Float[np.ndarray, "times meters"], prior: float) -> Int[np
 def _lags(
     voltage: Float[np.ndarray, "times meters"], prior: float, temperature: float
 ) -> Int[np.ndarray, "2 meters"]:
-    """Each meter's lag, and the readings that it averages, by regressing its steps on the median meter's."""
+    """Each meter's lag, and the readings that it averages, by regressing its steps on the median meter's.
+
+    The slope may be negative, since the phases move against each other through their neutral.
+    """
     seen, times = np.isfinite(voltage), np.arange(len(voltage))[:, None]
     if (read := seen.sum(axis=0) >= 2).sum() < 4:
         return np.array([[0], [1]]).repeat(len(read), 1)
@@ -97,13 +102,14 @@ def _lags(
     ]
     lags, widths = np.array(kinds).T
     nats = np.zeros((len(lags), len(read)))
+    count = paired.sum(axis=0) / (temperature + _ECHO**2 * paired.sum(axis=0))
     for row, (lag, width) in zip(nats, kinds, strict=True):
         shifted = uniform_filter1d(common, width)[np.clip(times[:, 0] - lag, 0, len(common) - 1)]
         theirs = _tamed(shifted[:, None] - shifted[last]) * paired
-        explained = np.maximum((steps * theirs).sum(axis=0), 0) ** 2 / (
+        explained = (steps * theirs).sum(axis=0) ** 2 / (
             (steps**2).sum(axis=0) * (theirs**2).sum(axis=0) + 1e-300
         )
-        row -= paired.sum(axis=0) / 2 * np.log1p(-explained * (1 - 1e-9)) / temperature
+        row -= count / 2 * np.log1p(-explained * (1 - 1e-9))
     # The median meter has noise too, so averaging it may suit all meters.
     nats -= np.maximum(np.median((nats - nats[most])[:, read], axis=1, keepdims=True), 0)
     usual = np.where((lags == 0) & (widths == 1), 1, prior / 4 / np.maximum(lags**2, 1))
