@@ -39,6 +39,7 @@ SLOWEST = (
     "verify/*",
     "track/*",
     "fleet/*",
+    "discover/*",
     "posterior/*",
 )
 

@@ -156,7 +156,7 @@ WITHOUT_DERIVATIVES = {
     "they take or give Python numbers, tables, files or figures": """
         Bus Line Grid Wiring Neutral Load LoadModel Supply TapChanger Meter Meters feeder grid_tables
         read_grid read_readings read_loads MeterData LoadData inspect Inspection TableOptions
-        verify Verification Network calibrate Calibration track Tracking advise Advice
+        verify Verification Network calibrate Calibration track Tracking advise Advice discover Discovery
         score Scores ScoreResult OnFiles CaseFiles plot_calibration
         sweep SweepResult plot_topology plot_errors check_objective start_up InputError Status""",
 }

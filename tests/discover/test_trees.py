@@ -1,6 +1,7 @@
 """The likelihood against SciPy, and the prices of moves against changes that are written out."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxtopo.constants import TREE_CONSTANTS
 from jaxtopo.inference.growth import fitting
 from jaxtopo.inference.growth.moves import Pricing, log_mass
 from jaxtopo.inference.growth.start import first_fit
+from jaxtopo.inference.growth.tree import Tree
+from jaxtopo.inference.growth.weighing import averaged
 from jaxtopo.likelihoods.tree import Parameters, TreeLikelihood
 from jaxtopo.measurements.readings import as_measured
 from tests.discover import world
@@ -97,3 +100,13 @@ def test_the_mass_along_a_line_is_its_integral(vertex, width):
     nearest = np.clip(vertex, 0, 1)
     integral = quad(lambda t: np.exp(((nearest - vertex) ** 2 - (t - vertex) ** 2) / (2 * width**2)), 0, 1)[0]
     assert log_mass(np.array(vertex), np.array(width)) == pytest.approx(np.log(integral), abs=1e-6)
+
+
+def test_a_branch_has_the_mean_of_its_probabilities_over_the_searches():
+    def search(parent, probability):
+        tree = Tree(3, np.array(parent), np.ones(5), np.zeros((5, 3)), np.zeros(5, dtype=bool))
+        return SimpleNamespace(fit=SimpleNamespace(tree=tree), probability=np.array(probability))
+
+    first = search([4, 4, 3, -1, 3], [1, 1, 1, 1, 0.9])
+    renumbered, other = search([3, 3, 4, 4, -1], [1, 1, 1, 0.6, 1]), search([3, 4, 4, -1, 3], [1] * 5)
+    np.testing.assert_allclose(averaged([first, renumbered, other]), [1, 1, 1, 1, 0.5])

@@ -13,6 +13,7 @@ from jaxtopo.measurements.readings import Readings, as_measured
 
 # Of Newton's method on the lags, and of the series that undoes them.
 _TURNS, _ORDER = 4, 3
+_STRETCHES = 8
 # The correlations of a meter with no like, and with a close one; and the readings by which a clock may be
 # off.
 _ALONE, _CLOSE, _SHIFTS = 0.4, 0.7, (-12, -4, -2, -1, 1, 2, 4, 12)
@@ -31,6 +32,13 @@ class Steps(NamedTuple):
     amperes: Float[np.ndarray, "times kinds meters"]
     measured: Bool[np.ndarray, "2 meters"]
     floor: Float[np.ndarray, " meters"]
+
+    def halves(self) -> list["Steps"]:
+        """They take stretches of time by turns, so that a long gap empties neither."""
+        turn = np.arange(len(self.volts)) * _STRETCHES // len(self.volts) % 2
+        return [
+            self._replace(volts=self.volts[own], amperes=self.amperes[own]) for own in (turn == 0, turn == 1)
+        ]
 
     def moments(self, site: Int[np.ndarray, " meters"]) -> Moments:
         """Their sums. Channels of one `site` are one meter."""

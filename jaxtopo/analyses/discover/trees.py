@@ -14,6 +14,7 @@ from jaxtopo.errors import InputError
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.inference.growth.fitting import Fit
 from jaxtopo.inference.growth.search import grow
+from jaxtopo.inference.growth.weighing import averaged
 from jaxtopo.likelihoods.tree import ratios
 from jaxtopo.threads import one_blas_thread
 
@@ -40,10 +41,13 @@ def find_tree(street: Street, constants: TreeConstants) -> dict[str, Any]:
         np.nan_to_num(cdist(known.position, known.position) / known.spacing) if known.spacing > 0 else None
     )
     with one_blas_thread():
-        moments = steps_of(street.readings, street.base_volts, constants).moments(known.site)
-        weights = grow(moments, street.phase, known.site, constants, apart)
-        fit, probability = weights.fit, weights.probability
-    tree, in_ohms = fit.tree, bool(moments.measured[0].any())
+        steps = steps_of(street.readings, street.base_volts, constants)
+        searches = [
+            grow(part.moments(known.site), street.phase, known.site, constants, apart)
+            for part in (steps, *steps.halves())
+        ]
+        fit, probability = searches[0].fit, averaged(searches)
+    tree, in_ohms = fit.tree, bool(steps.measured[0].any())
 
     # A fork that is more likely false than true is not shown, and the channels of a meter share its bus.
     kept = np.flatnonzero((probability >= 0.5) & ~(tree.bound & (np.arange(len(tree.ohm)) < count)))

@@ -1,5 +1,6 @@
 """The posterior around one fit. Given the rest of a tree, where a subtree hangs is one softmax."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -108,6 +109,21 @@ class Weights:
         across = np.where(tree.above.T, 0, 1 / np.clip(stays, 1e-12, 1) - 1).sum(axis=0)
         found = 1 / (1 + across + np.exp(np.minimum(self.absent, 50)))
         return np.asarray(np.where(tree.optional, found, 1))
+
+
+def averaged(searches: Sequence[Weights]) -> Float[np.ndarray, " nodes"]:
+    """The probability of each line of the first tree, as the mean over all.
+
+    One posterior sees only the trees next to its own. Searches on other readings end elsewhere, wherever the
+    start or the model's error decided.
+    """
+    tree = searches[0].fit.tree
+    each = [
+        dict(zip(map(np.ndarray.tobytes, one.fit.tree.beyond), one.probability, strict=True))
+        for one in searches
+    ]
+    mean = [np.mean([own.get(fed.tobytes(), 0) for own in each]) for fed in tree.beyond]
+    return np.asarray(np.where(tree.optional, mean, 1))
 
 
 def absent(
