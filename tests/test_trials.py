@@ -32,7 +32,7 @@ def true_state(case):
 
 
 def test_the_sets_have_their_sizes():
-    quick, third, whole = np.sum([family.sizes for family in FAMILIES.values()], axis=0)
+    quick, third, whole = np.sum([family.sizes for family in FAMILIES.values() if family.usual], axis=0)
     assert quick == 40 and third >= 100 and whole >= 300
 
 

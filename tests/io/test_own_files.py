@@ -107,6 +107,16 @@ def test_a_corrected_grid_is_the_users_own_with_other_ohms(calibration, tmp_path
     np.testing.assert_allclose(new, old * [1.234, 0.5])
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_corrected_grid_has_the_ohms_of_lines_that_had_only_a_cable_type(calibration, tmp_path):
+    (tmp_path / "grid/lines.csv").write_text("line,from_bus,to_bus,length_km,cable\nsa,s,a,2,x\nab,a,b,1,x\n")
+    (tmp_path / "grid/cables.csv").write_text("cable,r_ohm_per_km,x_ohm_per_km\nx,0.4,0.1\n")
+    read = import_grid(tmp_path / "grid")
+    longer = jt.Grid(read.grid.buses, [replace(one, r_ohm=2 * one.r_ohm) for one in read.grid.lines])
+    replace(calibration, grid=longer, origin=read.origin).save(tmp_path / "out")
+    assert jt.read_grid(tmp_path / "out").line_values("r_ohm").tolist() == [1.6, 0.8]
+
+
 @pytest.mark.parametrize(
     ("folder", "files", "cause"),
     [

@@ -1,6 +1,7 @@
 """The corrected grid as a folder of tables."""
 
 import re
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -31,12 +32,19 @@ def require_folder(folder: Path, inputs: tuple[Path, ...]) -> None:
 def save(folder: Path, lines: pd.DataFrame, corrected: Grid, origin: Origin) -> None:
     """Write all three files, or none."""
     require_folder(folder, origin.paths)
-    if origin.kind == "tables":
-        buses, own_lines, options = origin.source
+    buses, own_lines, *_, options = origin.source if origin.kind == "tables" else (None,) * 3
+    if own_lines is not None and _states_all_ohms(own_lines, options):
         tables = [copy_of(buses), _stretched(own_lines, lines, options).content(FILES[2])]
     else:
         tables = [csv_bytes(table) for table in grid_tables(corrected)]
     _receipt(folder).write(dict(zip(FILES, (csv_bytes(lines), *tables), strict=True)))
+
+
+def _states_all_ohms(source: Source, options: TableOptions) -> bool:
+    """If not, some come from cable types or guesses, and have no cell to correct."""
+    columns = line_columns(source, options)
+    blank = np.isnan(np.add(*(columns.numbers(key, np.nan) for key in ("r_ohm", "x_ohm"))))
+    return all(compress(columns.text("r_matrix_ohm"), blank))
 
 
 def _stretched(source: Source, lines: pd.DataFrame, options: TableOptions) -> Edited:
