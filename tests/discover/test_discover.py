@@ -54,7 +54,7 @@ def test_voltages_alone_give_the_tree_and_only_proportions():
 
 
 def test_unmetered_customers_make_no_false_branch():
-    table, gone = world.long().drop(columns="q_kvar"), {"n1x", "n2y", "n4z", "n6x"}
+    table, gone = world.long(times=2016).drop(columns="q_kvar"), {"n1x", "n2y", "n4z", "n6x"}
     result = jt.discover(table[~table["meter"].isin(gone)], **HERE)
     assert world.stated(result, 0.5) == {fed - gone for fed in world.branches("n")}
 
