@@ -32,18 +32,19 @@ def require_folder(folder: Path, inputs: tuple[Path, ...]) -> None:
 def save(folder: Path, lines: pd.DataFrame, corrected: Grid, origin: Origin) -> None:
     """Write all three files, or none."""
     require_folder(folder, origin.paths)
-    buses, own_lines, *_, options = origin.source if origin.kind == "tables" else (None,) * 3
-    if own_lines is not None and _states_all_ohms(own_lines, options):
+    if origin.kind == "tables" and _states_all_ohms(origin):
+        buses, own_lines, _, options = origin.source
         tables = [copy_of(buses), _stretched(own_lines, lines, options).content(FILES[2])]
     else:
         tables = [csv_bytes(table) for table in grid_tables(corrected)]
     _receipt(folder).write(dict(zip(FILES, (csv_bytes(lines), *tables), strict=True)))
 
 
-def _states_all_ohms(source: Source, options: TableOptions) -> bool:
+def _states_all_ohms(origin: Origin) -> bool:
     """If not, some come from cable types or guesses, and have no cell to correct."""
-    columns = line_columns(source, options)
-    blank = np.isnan(np.add(*(columns.numbers(key, np.nan) for key in ("r_ohm", "x_ohm"))))
+    _, own_lines, _, options = origin.source
+    columns = line_columns(own_lines, options)
+    blank = np.isnan(np.add(columns.numbers("r_ohm", np.nan), columns.numbers("x_ohm", np.nan)))
     return all(compress(columns.text("r_matrix_ohm"), blank))
 
 
