@@ -19,6 +19,7 @@ from .fleet.discovering import discover as discover
 from .gradcheck import check_objective as check_objective
 from .grid import Bus as Bus
 from .grid import Grid as Grid
+from .grid import GridArrays as GridArrays
 from .grid import Line as Line
 from .grid import Load as Load
 from .grid import LoadModel as LoadModel
@@ -27,7 +28,13 @@ from .grid import Supply as Supply
 from .grid import TapChanger as TapChanger
 from .grid import Wiring as Wiring
 from .grid import feeder as feeder
+from .grid.random_feeders import random_feeder as random_feeder
+from .inference import moves as moves
+from .inference.evidence import evidence as evidence
+from .inference.evidence import weigh as weigh
+from .inference.marginal import log_evidence as log_evidence
 from .inference.methods import method as method
+from .inference.models import Likelihood as Likelihood
 from .inference.posterior import Posterior as Posterior
 from .inference.posterior import PosteriorMethod as PosteriorMethod
 from .inference.posterior import posterior as posterior
@@ -38,6 +45,8 @@ from .inference.rounding import round_by_sampling as round_by_sampling
 from .inference.rounding import round_by_threshold as round_by_threshold
 from .inference.rounding import round_to_largest as round_to_largest
 from .inference.rounding import round_to_tree as round_to_tree
+from .inference.sampling import Draws as Draws
+from .inference.sampling import sample as sample
 from .inference.search import search as search
 from .io.grids import grid_tables as grid_tables
 from .io.grids import read_grid as read_grid
@@ -94,3 +103,4 @@ from .startup import start_up as start_up
 from .sweeps import SweepResult as SweepResult
 from .sweeps import batched as batched
 from .sweeps import sweep as sweep
+from .sweeps.stacking import stack as stack

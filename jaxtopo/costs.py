@@ -2,11 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxtopo.errors import InputError
 from jaxtopo.support.arrays import checked, namespace, require
 
 Objective: TypeAlias = Callable[[Float[Array, " lines"]], Float[Array, ""]]
@@ -71,7 +74,7 @@ class _Weighted(Cost):
     weight: Float[Array, ""]
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return self.weight * self.cost(b)
+        return self.weight * scalar_of(self.cost, b)
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return pinned_by(self.cost)
@@ -82,7 +85,7 @@ class _Sum(Cost):
     second: Objective
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return self.first(b) + self.second(b)
+        return scalar_of(self.first, b) + scalar_of(self.second, b)
 
     def bounds(self) -> tuple[ArrayLike, ArrayLike]:
         lowers, uppers = zip(pinned_by(self.first), pinned_by(self.second), strict=True)
@@ -94,3 +97,21 @@ def pinned_by(cost: Objective | None) -> tuple[ArrayLike, ArrayLike]:
     """The bounds on `b` that a cost supplies through a method `bounds()`, or else 0 and 1."""
     bounds = getattr(cost, "bounds", None)
     return (0.0, 1.0) if bounds is None else bounds()
+
+
+def name_of(cost: object) -> str:
+    """What a message calls a function, a module or a sum of them."""
+    if isinstance(cost, _Sum):
+        return f"{name_of(cost.first)} + {name_of(cost.second)}"
+    if isinstance(cost, _Weighted | partial):
+        return name_of(cost.cost if isinstance(cost, _Weighted) else cost.func)
+    return f'"{getattr(cost, "__name__", type(cost).__name__)}"'
+
+
+def scalar_of(cost: Callable[..., Any], *arguments: Array, role: str = "cost") -> Float[Array, ""]:
+    """What `cost` returns, which must be one real number."""
+    value = cost(*arguments)
+    if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        found = f"an array of shape {value.shape}" if getattr(value, "shape", ()) else repr(value)
+        raise InputError(f"the {role} {name_of(cost)} must return a scalar, not {found}")
+    return jnp.asarray(value, dtype=float)

@@ -20,8 +20,8 @@ class ScenarioFlags:
     """The base of the commands that simulate."""
 
     feeder: Annotated[str, arg(metavar="GRID")] = "ieee37"
-    """ieee37, ieee123, a folder with buses.csv and lines.csv, or a model from OpenDSS, pandapower,
-    power-grid-model, MATPOWER or CGMES."""
+    """ieee37, ieee123, ieee13-3ph, ieee37-3ph, ieee123-3ph, a folder with buses.csv and lines.csv, or a model
+    from OpenDSS, pandapower, power-grid-model, MATPOWER or CGMES."""
     meters: Preset = "paper"
     """The errors: a share of each step; white noise; gain errors, rounding and a moving source; or those with
     service lines, skewed clocks and wrong line lengths."""
@@ -43,7 +43,8 @@ class ScenarioFlags:
     """Put homes only where the grid has load, in proportion to it, and not on every bus."""
     phases: Literal[1, 3] | None = None
     """1 is the single-phase equivalent. 3 solves and meters the grid's own loads phase by phase, with
-    regulators at work. Without it, 3 for installed meters on an unbalanced grid."""
+    regulators at work. Without it, 3 on the feeders named -3ph, and for installed meters on an unbalanced
+    grid."""
     faults: Annotated[tuple[str, ...], arg(metavar="NAME [NAME ...]")] = ()
     """What else is wrong: any of wrong-lengths, wrong-phases, misfiled, missing-line, switching, gaps, late
     and coarse."""
@@ -55,7 +56,7 @@ class ScenarioFlags:
     def scenario(self) -> "Scenario":
         """Read the files, and tell what was assumed about them."""
         from jaxtopo.cli.homes import read_homes
-        from jaxtopo.grid import FEEDERS, feeder
+        from jaxtopo.grid.feeders import FEEDERS, THREE_PHASE_FEEDERS, feeder
         from jaxtopo.io import grids
         from jaxtopo.simulation import Meters, Scenario
 
@@ -75,7 +76,7 @@ class ScenarioFlags:
             metered_share=self.metered,
             switches_only=self.switches_only,
             own_loads=self.own_loads,
-            phases=self.phases,
+            phases=self.phases or (3 if self.feeder in THREE_PHASE_FEEDERS else None),
             faults=self.faults,
         )
         for note in imported.phase_notes if scenario.phases > 1 else ():

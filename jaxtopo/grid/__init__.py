@@ -1,5 +1,6 @@
 """Buses, candidate lines and their graph, in NumPy."""
 
+from jaxtopo.grid.arrays import GridArrays
 from jaxtopo.grid.devices import LoadModel, Neutral, Supply, TapChanger
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.feeders import FEEDERS, feeder
@@ -11,6 +12,7 @@ __all__ = [
     "FEEDERS",
     "Bus",
     "Grid",
+    "GridArrays",
     "Line",
     "Load",
     "LoadModel",

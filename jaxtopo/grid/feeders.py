@@ -1,21 +1,28 @@
 """The bundled feeders. docs/model.md says how they derive from the IEEE test feeders."""
 
-import csv
 from functools import cache
-from importlib.resources import files
 
 from jaxtopo.errors import unknown_name
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.model import Grid
+from jaxtopo.grid.parts import bundled_rows
+from jaxtopo.grid.three_phase_feeders import in_three_phases
 
-FEEDERS = ("ieee37", "ieee123")
+THREE_PHASE_FEEDERS = ("ieee13-3ph", "ieee37-3ph", "ieee123-3ph")
+FEEDERS = ("ieee37", "ieee123", *THREE_PHASE_FEEDERS)
 
 
 @cache
 def feeder(name: str) -> Grid:
-    """A bundled single-phase feeder: `"ieee37"` or `"ieee123"`."""
+    """A bundled IEEE test feeder, with ties.
+
+    `"ieee37"` and `"ieee123"` are single-phase. `"ieee13-3ph"`, `"ieee37-3ph"` and `"ieee123-3ph"` have their
+    phases, capacitors and regulators.
+    """
     if name not in FEEDERS:
         raise unknown_name("feeder", name, FEEDERS)
+    if name in THREE_PHASE_FEEDERS:
+        return in_three_phases(name.removesuffix("-3ph"))
     buses = [
         Bus(
             row["bus"],
@@ -25,7 +32,7 @@ def feeder(name: str) -> Grid:
             load_kvar=float(row["load_kvar"]),
             position=(float(row["x"]), float(row["y"])),
         )
-        for row in _rows(name, "buses.csv")
+        for row in bundled_rows(name, "buses.csv")
     ]
     lines = [
         Line(
@@ -37,11 +44,6 @@ def feeder(name: str) -> Grid:
             switch=row["switch"] == "1",
             closed=row["closed"] == "1",
         )
-        for row in _rows(name, "lines.csv")
+        for row in bundled_rows(name, "lines.csv")
     ]
     return Grid(buses, lines)
-
-
-def _rows(name: str, table: str) -> list[dict[str, str]]:
-    text = (files("jaxtopo.grid") / "data" / name / table).read_text(encoding="utf-8")
-    return list(csv.DictReader(text.splitlines()))

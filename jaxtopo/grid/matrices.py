@@ -65,6 +65,12 @@ def base_ohm(kv: Kilovolts) -> Kilovolts:
     return kv**2 * 1000 / BASE_KW
 
 
+def self_less_mutual(matrix: Complex[np.ndarray, "phases phases"]) -> complex:
+    """The mean of the diagonal less the mean of the rest."""
+    n, diagonal = len(matrix), np.trace(matrix)
+    return complex(diagonal / n - (matrix.sum() - diagonal) / max(n * (n - 1), 1))
+
+
 def is_backward(grid: Grid) -> Bool[np.ndarray, " lines"]:
     """Which lines the reference tree runs from `to_bus` to `from_bus`."""
     graph = grid.graph

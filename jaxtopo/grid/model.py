@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtopo.errors import InputError, some, unknown_name
+from jaxtopo.grid.arrays import GridArrays
 from jaxtopo.grid.devices import TapChanger
 from jaxtopo.grid.elements import Bus, Line
 from jaxtopo.grid.graph import Graph, build_graph, energized
@@ -217,6 +218,12 @@ class Grid:
     def graph(self) -> Graph:
         """The reference tree and loops that the library computes on. Internal: it may change."""
         return build_graph(self.source, self.ends, self.recorded)
+
+    def arrays(self) -> GridArrays:
+        """The grid as a pytree of arrays: for a prior that reads it, or a function that takes many grids."""
+        by_line = self.ends, self.impedance_pu, self.recorded, self.switch
+        real = np.ones(self.n_lines, dtype=bool), np.ones(self.n_buses, dtype=bool)
+        return GridArrays(*by_line, self.source, self.bus_values("load_kw"), self.graph.loops.T, *real)
 
     def incidence(self) -> Float[np.ndarray, "lines buses"]:
         """The dense incidence matrix, +1 at `from_bus` and -1 at `to_bus`. Without sources, the paper's A."""

@@ -24,8 +24,11 @@ from jaxtopo.support.arrays import namespace
 CENTRES = 24
 """The most topologies whose neighbours are all weighed, unless more are asked for."""
 
-# The effort: the milliseconds that one step of all fits may take, and bounds on their number and steps.
-_WORK, _FITS, _STEPS = 400, (32, 256), 1000
+STEPS = 1000
+"""The most that a fit takes."""
+
+# The effort: the milliseconds that one step of all fits may take, and bounds on their number.
+_WORK, _FITS = 400, (32, 256)
 # The nats that the fit of a far rival may leave.
 _LOOSEST = 0.15
 
@@ -88,13 +91,14 @@ class Centres(NamedTuple):
 
 
 class Explored(NamedTuple):
-    """All that was seen, and the best centre with its fit and its checks."""
+    """All that was seen, the best centre with its fit and its checks, and whether the prior gave NaN."""
 
     centres: Centres
     fits: Fits
     b: Float[Array, " lines"]
     fit: Minimum
     checks: Checks
+    spoilt: Bool[Array, ""]
 
 
 def combined(
@@ -164,11 +168,11 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
         jnp.zeros(slots, int),
     )
     fit, yes = Minimum(point, never[0, 0], model.curvature(), jnp.array(False)), jnp.array(True)
-    found = Explored(centres, fits, b, fit, Checks(jnp.ones(()), jnp.zeros(model.meters)))
+    found = Explored(centres, fits, b, fit, Checks(jnp.ones(()), jnp.zeros(model.meters)), ~yes)
 
     def round_(state: _State) -> _State:
         state, _ = jax.lax.while_loop(
-            lambda carry: carry[1], lambda carry: _fitted(question, carry[0]), (state, yes)
+            lambda carry: carry[1], lambda carry: _fitted(question, *carry), (state, state.going)
         )
         proposed: _State = jax.lax.cond(
             state.going, lambda: _proposed(question, state, starts), lambda: state
@@ -179,14 +183,17 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
     return jax.lax.while_loop(lambda state: state.going, round_, first).found
 
 
-def _key(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+1"]]:
+def key_of(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+1"]]:
     """A hash that adds over the closed lines, and each line's part in it."""
     parts = jnp.asarray(np.append(np.random.default_rng(0).integers(1, 2**46, len(b)), 0))
     return jnp.sum(parts[:-1] * (b > 0)), parts
 
 
-def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]:
-    """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow."""
+def _fitted(question: Question, state: _State, active: Bool[Array, ""]) -> tuple[_State, Bool[Array, ""]]:
+    """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow.
+
+    Under `vmap` this also runs for members that are not `active`, which must not make the others wait.
+    """
     found, space, constants = state.found, question.space, question.constants
     centres, fits, divisor = found.centres, found.fits, question.divisor(found.checks)
     column, leading = state.queue.argmin(), found.fit.value / divisor + question.prior(found.b)
@@ -212,16 +219,14 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
 
     # Whatever may take the lead is fitted from the first guess, so that the way there leaves no trace.
     b, afresh, going = jax.lax.cond(rival, of_rival, of_centre)
-    slot = fits.slot(_key(b)[0])
+    slot = fits.slot(key_of(b)[0])
     start = state.fit._replace(point=jnp.where(rival | (slot < 0), state.fit.point, fits.point[slot]))
     start = select(
         afresh, start._replace(point=question.model.start, curvature=question.model.curvature()), start
     )
     ceiling = jnp.where(rival & ~afresh, (best + constants.reach - question.prior(b)) * divisor, jnp.inf)
-    # The further a rival is behind, the less its exact cost matters.
-    slack = jnp.exp(jnp.where(rival & ~afresh, jnp.maximum(state.queue[column] - best, 0), 0))
-    tolerance = jnp.minimum(slack * constants.tolerance, _LOOSEST)
-    fit = evidence(question, b, start, ceiling, going * _STEPS, tolerance)
+    tolerance = tolerance_for(jnp.where(rival & ~afresh, state.queue[column] - best, 0), constants)
+    fit = fit_of(question, b, start, ceiling, going & active, tolerance)
     fit = select(
         (slot >= 0) & (fits.cost[slot] < fit.value),
         fit._replace(point=fits.point[slot], value=fits.cost[slot]),
@@ -237,25 +242,32 @@ def _fitted(question: Question, state: _State) -> tuple[_State, Bool[Array, ""]]
     return select(rival, as_rival, state._replace(b=b, fit=fit, leapt=leapt, going=going)), rival
 
 
-def evidence(
+def tolerance_for(behind: Float[Array, ""], constants: Constants) -> Float[Array, ""]:
+    """The further a rival is behind, the less its exact cost matters."""
+    return jnp.minimum(jnp.exp(jnp.maximum(behind, 0)) * constants.tolerance, _LOOSEST)
+
+
+def fit_of(
     question: Question,
     b: Float[Array, " lines"],
     start: Minimum,
     ceiling: Array,
-    steps: Array,
+    wanted: Bool[Array, ""],
     tolerance: Array,
 ) -> Minimum:
     """The least cost of `b` over the parameters, unless that is sure to lie above `ceiling`."""
     cost = question.model.by_parameters(b)
     if not len(start.point):
         return start._replace(
-            value=jnp.nan_to_num(cost(start.point), nan=jnp.inf, posinf=jnp.inf), converged=steps >= 0
+            value=jnp.nan_to_num(cost(start.point), nan=jnp.inf, posinf=jnp.inf), converged=jnp.array(True)
         )
-    return quasi_newton(cost, start.point, start.curvature, steps=steps, tolerance=tolerance, ceiling=ceiling)
+    return quasi_newton(
+        cost, start.point, start.curvature, steps=wanted * STEPS, tolerance=tolerance, ceiling=ceiling
+    )
 
 
 def _entered(fits: Fits, b: Float[Array, " lines"], fit: Minimum, epoch: Int[Array, ""]) -> Fits:
-    key = _key(b)[0]
+    key = key_of(b)[0]
     slot = jnp.where(fits.key == key, 2, fits.key < 0).argmax()
     return Fits(*(part.at[slot].set(new) for part, new in zip(fits, (key, *fit[:2], epoch), strict=True)))
 
@@ -266,21 +278,28 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     checks, old = model.check(b, fit.point), question.divisor(found.checks)
     leading = ~(fit.value / old + question.prior(b) >= found.fit.value / old + question.prior(found.b))
     divisor = jnp.where(leading, question.divisor(checks), old)
+    descents = state.going * (1 + leading * jnp.where(state.used == 0, len(starts), 1))
 
     def descent(index: Int[Array, ""], carry: tuple[Descent, Descent]) -> tuple[Descent, Descent]:
         """The first stays at the centre, the second starts there, and the others at the other `starts`."""
         screen = model.by_topology(jnp.where(index == 0, fit.point, model.neutral(fit.point)))
         start = jnp.where(index < 2, b, space.nearest(starts[index - 1]))
-        end = descend(space, lambda b: screen(b) / divisor + question.prior(b), start, move=index > 0)
+        end = descend(
+            space,
+            lambda b: screen(b) / divisor + question.prior(b),
+            start,
+            move=index > 0,
+            wanted=index < descents,
+        )
         further = (index > 0) & (end.cost < carry[1].cost - MIN_GAIN)
         return select(index == 0, end, carry[0]), select(further, end, carry[1])
 
     moves = space.moves(b)
     none = Descent(b, jnp.full((), jnp.inf, float), jnp.zeros(moves.allowed.shape))
-    around, leap = jax.lax.fori_loop(
-        0, 1 + leading * jnp.where(state.used == 0, len(starts), 1), descent, (none, none)
-    )
-    prior = jnp.append(*space.costs(question.prior, moves, moves.allowed, jnp.array(True)))
+    around, leap = jax.lax.fori_loop(0, descents, descent, (none, none))
+    prior = jnp.append(*space.costs(question.prior, moves, moves.allowed & state.going, state.going))
+    spoilt = found.spoilt | ~(prior > -jnp.inf).all()
+    prior = jnp.where(prior > -jnp.inf, prior, jnp.inf)
     totals = jnp.append(fit.value / divisor + prior[0], around.neighbours)
     screened = jnp.where(jnp.isfinite(totals), (totals - prior) * divisor, jnp.inf)
     keys = _keys(space, moves)
@@ -294,9 +313,9 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     centres = jax.tree.map(
         lambda table, new: table.at[state.used].set(new), found.centres, Centres(moves, keys, screened, prior)
     )
-    leaping = fits.slot(_key(leap.b)[0]) < 0
+    leaping = fits.slot(key_of(leap.b)[0]) < 0
     return state._replace(
-        found=Explored(centres, fits, *select(leading, (b, fit, checks), found[2:])),
+        found=Explored(centres, fits, *select(leading, (b, fit, checks), found[2:5]), spoilt),
         used=state.used + 1,
         epoch=epoch,
         queue=jnp.where(wanted, hoped, jnp.inf),
@@ -307,7 +326,7 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
 
 def _keys(space: Space, moves: Moves) -> Int[Array, " 1+moves"]:
     """Those of a topology and of its neighbours."""
-    key, parts = _key(moves.b)
+    key, parts = key_of(moves.b)
     toggled = parts[space.movable] * jnp.where(jnp.append(moves.b, 0)[space.movable] > 0, -1, 1)
     closed = parts[moves.left_out] * (moves.b[moves.left_out] == 0)
     return jnp.append(

@@ -1,13 +1,34 @@
-"""What a search needs of a likelihood, and the same for one that has nothing to fit."""
+"""What a search needs of a likelihood, and the same for those that users write."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtopo.costs import Checks, Objective
+from jaxtopo.costs import Checks, Objective, scalar_of
+
+
+@runtime_checkable
+class Likelihood(Protocol):
+    """A likelihood whose parameters are fitted anew for each topology. One that has none is any function.
+
+    It is an equinox module. It may also have an attribute `grid`, and a method `misfit(b)`.
+
+    Attributes:
+        parameters: A field that holds any pytree of floating arrays, at a first guess. They are free of
+            bounds, and a step of one should be a large one, as it is for logarithms.
+    """
+
+    parameters: Any
+
+    def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
+        """The negative log-density of the readings, given a connected topology and `parameters`."""
+
+    def parameter_cost(self) -> Float[Array, ""]:
+        """The negative logarithm of the prior of `parameters`, which no temperature divides."""
 
 
 class Model(Protocol):
@@ -22,6 +43,9 @@ class Model(Protocol):
     @property
     def work(self) -> float: ...
 
+    @property
+    def constant(self) -> Float[Array, ""] | float: ...
+
     def by_topology(self, point: Float[Array, " parameters"]) -> Objective: ...
 
     def by_parameters(self, b: Float[Array, " lines"]) -> Callable[[Array], Float[Array, ""]]: ...
@@ -34,34 +58,41 @@ class Model(Protocol):
 
 
 class Plain(eqx.Module):
-    """Any function of `b` as a `Model` without parameters."""
+    """A `Likelihood`, or any function of `b`, as a `Model` whose fit is not tested."""
 
-    likelihood: Objective
+    likelihood: Any
     temperature: Float[Array, ""]
 
-    @property
-    def start(self) -> Float[Array, " 0"]:
-        return jnp.zeros(0)
+    meters, work, constant = 0, 0.0, 0.0
 
     @property
-    def meters(self) -> int:
-        return 0
+    def start(self) -> Float[Array, " parameters"]:
+        return ravel_pytree(self.likelihood.parameters)[0] if self.has_parameters else jnp.zeros(0)
 
     @property
-    def work(self) -> float:
-        return 0.0
+    def has_parameters(self) -> bool:
+        return isinstance(self.likelihood, Likelihood)
 
-    def by_topology(self, point: Float[Array, " 0"]) -> Objective:
-        return lambda b: self.likelihood(b) / self.temperature
+    def at(self, point: Float[Array, " parameters"]) -> Any:
+        """The likelihood at other parameters."""
+        if not self.has_parameters:
+            return self.likelihood
+        parameters = ravel_pytree(self.likelihood.parameters)[1](point)
+        return eqx.tree_at(lambda old: old.parameters, self.likelihood, parameters)
+
+    def by_topology(self, point: Float[Array, " parameters"]) -> Objective:
+        likelihood = self.at(point)
+        own = scalar_of(likelihood.parameter_cost, role="method") if self.has_parameters else 0
+        return lambda b: scalar_of(likelihood, b, role="likelihood") / self.temperature + own
 
     def by_parameters(self, b: Float[Array, " lines"]) -> Callable[[Array], Float[Array, ""]]:
         return lambda point: self.by_topology(point)(b)
 
-    def curvature(self) -> Float[Array, " 0"]:
+    def curvature(self) -> Float[Array, " parameters"]:
+        return jnp.ones_like(self.start)
+
+    def neutral(self, point: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
         return self.start
 
-    def neutral(self, point: Float[Array, " 0"]) -> Float[Array, " 0"]:
-        return point
-
-    def check(self, b: Float[Array, " lines"], point: Float[Array, " 0"]) -> Checks:
+    def check(self, b: Float[Array, " lines"], point: Float[Array, " parameters"]) -> Checks:
         return Checks(jnp.ones(()), jnp.zeros(0))

@@ -1,10 +1,8 @@
 """The most probable topology, with its doubt: search for candidates, and weigh them."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
@@ -12,15 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxtopo.case import Case, Estimate
 from jaxtopo.constants import CONSTANTS, DECISIVE, SMOOTH
 from jaxtopo.costs import Function, Objective
-from jaxtopo.errors import InputError
-from jaxtopo.grid import Grid
+from jaxtopo.grid import Grid, GridArrays
 from jaxtopo.inference.exploration import CENTRES, Question
 from jaxtopo.inference.models import Plain
-from jaxtopo.inference.search import Space
-from jaxtopo.inference.starts import default_starts
+from jaxtopo.inference.posing import opened, pose, require_numbers
 from jaxtopo.inference.weighing import Weighed, search_and_weigh
 from jaxtopo.likelihoods.field import BandedLikelihood, FieldLikelihood, RadialFieldLikelihood
-from jaxtopo.support.arrays import checked, require, to_jax
+from jaxtopo.support.arrays import checked
 from jaxtopo.support.programs import stored
 
 
@@ -68,14 +64,15 @@ def posterior(
     expansions: int = CENTRES,
     temperature: ArrayLike | None = None,
     tolerance: float = SMOOTH,
-    grid: Grid | None = None,
+    grid: Grid | GridArrays | None = None,
 ) -> Posterior:
     """Weigh topologies by exp(-likelihood / temperature - prior), under `jit`, `vmap` and `grad` too.
 
     Args:
         likelihood: Any function of `b`, which sees only connected topologies. The parameters of a
             `RadialFieldLikelihood` or `FieldLikelihood` are fitted along the way, and its fit is tested.
-            Another may have a method `misfit(b)`, which gives `Posterior.misfit`.
+            Another has its parameters fitted if it is a `Likelihood`, and may have a method `misfit(b)`,
+            which gives `Posterior.misfit`.
         prior: Any cost, by default flat. If it has `bounds()`, they pin lines.
         meshed: Whether loops may be closed, in any number.
         starts: Rows of weights whose heaviest trees start the search. The default is the tree of the most
@@ -88,43 +85,25 @@ def posterior(
             probabilities are about that far off, which spoils derivatives.
         grid: The candidate lines, for a likelihood that is not built in and has no attribute `grid`.
     """
-    if expansions < 1:
-        raise InputError(f"expansions must be at least 1, not {expansions}")
-    if not tolerance > 0:
-        raise InputError(f"tolerance must be positive, not {tolerance}")
-    widening = temperature is None
-    real = likelihood if isinstance(likelihood, BandedLikelihood) else None
-    if temperature is None:
-        temperature = CONSTANTS.temperature if real else 1.0
-    temperature = checked("temperature", temperature, ())
-    require(temperature, lambda value: value > 0, "temperature must be positive")
-    if real:
-        if meshed and len(real.loops) and not real.problem.max_loops:
-            raise InputError(
-                "a meshed search needs FieldLikelihood, since RadialFieldLikelihood knows only trees"
-            )
-        loops, recorded, buses = real.loops, real.recorded, real.n_buses
-    elif isinstance(grid := grid or getattr(likelihood, "grid", None), Grid):
-        loops, recorded, buses = to_jax(grid.graph.loops.T), to_jax(grid.recorded), grid.n_buses
-    else:
-        raise InputError("posterior needs grid=..., since this likelihood does not say which grid it is for")
-    if starts is None:
-        known = [real.alike, recorded] if real else [recorded]
-        starts = default_starts(jax.random.key(0) if key is None else key, known)
-    starts = jnp.atleast_2d(checked("starts", starts, recorded.shape, (None, len(recorded))))
-
-    model = real.posed().tempered(temperature) if real else Plain(likelihood, temperature)
-    numbers = jax.tree.map(
-        lambda one: to_jax(np.array(one)),
-        (CONSTANTS._replace(tolerance=float(tolerance)), CONSTANTS.widening * widening, expansions),
+    posed = pose(
+        likelihood,
+        prior,
+        grid,
+        meshed=meshed,
+        temperature=temperature,
+        tolerance=tolerance,
+        expansions=expansions,
     )
-    question = Question(model, cast(Objective, prior), Space.of(loops, prior, meshed * len(loops)), *numbers)
-    found = solved(question, starts, max(expansions, CENTRES))
+    lines, buses, model = posed.grid.recorded.shape, posed.grid.source.shape, posed.question.model
+    starts = posed.starts(key) if starts is None else checked("starts", starts, lines, (None, *lines))
+    found = solved(posed.question, jnp.atleast_2d(starts), max(expansions, CENTRES))
+    require_numbers(prior, found.spoilt)
     b = found.topologies[0]
-    if real:
-        likelihood, misfit = real.at(found.point), real.by_bus(found.checks.misfit)
+    if isinstance(likelihood, BandedLikelihood):
+        likelihood, misfit = likelihood.at(found.point), likelihood.by_bus(found.checks.misfit)
     else:
-        misfit = checked("misfit", getattr(likelihood, "misfit", lambda _: np.zeros(buses))(b), (buses,))
+        likelihood = cast(Plain, model).at(found.point)
+        misfit = checked("misfit", getattr(likelihood, "misfit", lambda _: np.zeros(buses))(b), buses)
     kept = likelihood if isinstance(likelihood, eqx.Module) else None
     return Posterior(
         b, found.probability, found.topologies, found.weights, misfit, kept, found.cost, found.ok
@@ -134,23 +113,7 @@ def posterior(
 @stored
 def solved(question: Question, starts: Float[Array, "starts lines"], room: int) -> Weighed:
     """`search_and_weigh` as one program. The prior may be None, and any function may close over arrays."""
-
-    def opened(cost: Objective | None, name: str) -> Objective:
-        """The same, with what it closes over as leaves, so that derivatives can follow them."""
-
-        def scalar(b: Float[Array, " lines"]) -> Float[Array, ""]:
-            value = jnp.asarray(0 if cost is None else cost(b), dtype=float)
-            if value.shape != ():
-                raise InputError(f"the {name} must return a scalar, not an array of shape {value.shape}")
-            return value
-
-        return eqx.filter_closure_convert(scalar, starts[0])
-
-    if isinstance(model := question.model, Plain):
-        model = Plain(opened(model.likelihood, "likelihood"), model.temperature)
-    return search_and_weigh(
-        replace(question, model=model, prior=opened(question.prior, "prior")), starts, room
-    )
+    return search_and_weigh(opened(question), starts, room)
 
 
 class PosteriorMethod(Function):

@@ -5,6 +5,7 @@ the spanning tree, and opens another line on that loop. In a meshed search the l
 closed, which makes the move a removal, and the row's own entry toggles it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxtopo.costs import Objective, pinned_by
+from jaxtopo.costs import Objective, pinned_by, scalar_of
 from jaxtopo.grid import Grid
 from jaxtopo.physics.trees import open_lightest_lines
 from jaxtopo.support.arrays import checked, namespace, padded_size, to_jax
@@ -37,6 +38,7 @@ class Space(eqx.Module):
         loops: The grid's fundamental loops.
         movable: The lines that may open, and then the number of lines as padding.
         max_loops: Zero for trees alone.
+        real: Zero for the lines that only pad, which are never closed. Their loops are rows of zeros.
     """
 
     loops: Float[Array, "loops lines"]
@@ -44,19 +46,39 @@ class Space(eqx.Module):
     lower: Float[Array, " lines"]
     upper: Float[Array, " lines"]
     max_loops: Int[Array, ""]
+    real: Float[Array, " lines"]
 
     @classmethod
-    def of(cls, loops: Float[ArrayLike, "loops lines"], pins: Objective | None, max_loops: int) -> "Space":
+    def of(
+        cls,
+        loops: Float[ArrayLike, "loops lines"],
+        pins: Objective | None,
+        max_loops: int,
+        real: ArrayLike = 1.0,
+    ) -> "Space":
         """With these fundamental loops, and the `bounds()` of `pins` if it has them."""
         lines = np.shape(loops)[1]
         lower, upper = (checked("a bound", bound, (), (lines,)) for bound in pinned_by(pins))
-        xp, movable = namespace(loops, lower, upper), np.arange(lines)
-        if xp is np:
+        movable = np.arange(lines)
+        if namespace(loops, lower, upper) is np:
             movable = movable[np.asarray(loops).any(axis=0) & (np.asarray(lower) < 1)]
         # The rest is padding, so that pinning a line or two more compiles nothing, and no array is empty.
         movable = np.append(movable, np.full(padded_size(max(len(movable), 1)) - len(movable), lines))
-        bounds = (xp.broadcast_to(bound, lines) for bound in (lower, upper))
-        return cls(*map(to_jax, (loops, movable, *bounds, np.array(max_loops))))
+        xp = namespace(lower, upper, real)
+        lower, upper, real = (xp.where(real, one, np.zeros(lines)) for one in (lower, upper, 1.0))
+        return cls(*map(to_jax, (loops, movable, lower, upper, np.array(max_loops), real)))
+
+    def free(self) -> Bool[Array, " lines"]:
+        """The lines that no bound pins."""
+        return (self.lower <= 0) & (self.upper >= 1)
+
+    def tree_size(self) -> Int[Array, ""]:
+        """The number of closed lines in a tree."""
+        return jnp.count_nonzero(self.real) - jnp.any(self.loops, axis=1).sum()
+
+    def connects(self, b: Float[Array, " lines"]) -> Bool[Array, ""]:
+        """Whether `b` joins every bus to a source."""
+        return jnp.all(b >= self.real * open_lightest_lines(self.loops, b).closed())
 
     def nearest(self, weights: Float[Array, " lines"]) -> Float[Array, " lines"]:
         """The heaviest tree that keeps to the bounds; if meshed, with the lines of weight one or more too."""
@@ -65,7 +87,7 @@ class Space(eqx.Module):
             self.loops, jnp.where(closed, 1e300, jnp.where(opened, -1e300, weights))
         ).closed()
         wanted = (tree == 0) & (closed | (~opened & (weights >= 1)))
-        return tree + (wanted & (jnp.cumsum(wanted) <= self.max_loops))
+        return tree * self.real + (wanted & (jnp.cumsum(wanted) <= self.max_loops))
 
     def holds(self, b: Float[Array, " lines"]) -> Bool[Array, ""]:
         """Whether `b` keeps to the bounds."""
@@ -77,7 +99,7 @@ class Space(eqx.Module):
         itself = tree.open[:, None] == self.movable[None]
         free = jnp.where((self.lower < 1)[None] & (self.upper[tree.open] > 0)[:, None], tree.loops, 0)
         allowed = jnp.pad(free, ((0, 0), (0, 1)))[:, self.movable] != 0
-        closed = b[tree.open] > 0
+        closed = b.at[tree.open].get(mode="fill", fill_value=0) > 0
         # A line on two closed loops opens only in the row of the first.
         allowed &= ~closed[:, None] | (jnp.cumsum(allowed & closed[:, None], axis=0) == 1)
         return Moves(b, tree.open, allowed & (~itself | (closed | (closed.sum() < self.max_loops))[:, None]))
@@ -109,8 +131,7 @@ class Space(eqx.Module):
         (queue,) = jnp.nonzero(asked, size=len(asked))
 
         def evaluate(index: Int[Array, ""], costs: Float[Array, " 1+moves"]) -> Float[Array, " 1+moves"]:
-            value = objective(self.apply(moves, queue[index] - 1))
-            return costs.at[queue[index]].set(jnp.where(jnp.isnan(value), jnp.inf, value))
+            return costs.at[queue[index]].set(objective(self.apply(moves, queue[index] - 1)))
 
         costs = jax.lax.fori_loop(0, asked.sum(), evaluate, jnp.full(len(asked), jnp.inf, float))
         return costs[0], costs[1:].reshape(wanted.shape)
@@ -125,18 +146,24 @@ class Descent(NamedTuple):
 
 
 def descend(
-    space: Space, objective: Objective, b: Float[Array, " lines"], *, move: bool | Array = True
+    space: Space,
+    objective: Objective,
+    b: Float[Array, " lines"],
+    *,
+    move: bool | Array = True,
+    wanted: bool | Array = True,
 ) -> Descent:
     """From `b`, take the best move of each loop in turn until no loop has a better one.
 
-    Without `move`, stay at `b` and only price its neighbours.
+    Without `move`, stay at `b` and only price its neighbours. Unless `wanted`, do nothing.
     """
     loops = max(len(space.loops), 1)
 
     def improve(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         (b, cost, neighbours), trip, idle = carry
         moves, row = space.moves(b), (jnp.arange(len(neighbours)) == trip % loops)[:, None]
-        own, costs = space.costs(objective, moves, moves.allowed & row, trip == 0)
+        priced = space.costs(objective, moves, moves.allowed & row & (idle < loops), (trip == 0) & wanted)
+        own, costs = (jnp.where(jnp.isnan(part), jnp.inf, part) for part in priced)
         options = jnp.append(jnp.minimum(own, cost), jnp.where(move, costs + MIN_GAIN, jnp.inf))
         best = options.argmin()
         cost = jnp.append(options[0], costs)[best]
@@ -145,7 +172,9 @@ def descend(
 
     never, zero = jnp.full((), jnp.inf, float), jnp.zeros((), dtype=int)
     start = Descent(b, never, jnp.full((len(space.loops), len(space.movable)), never))
-    return jax.lax.while_loop(lambda carry: carry[2] < loops, improve, (start, zero, zero))[0]
+    return jax.lax.while_loop(
+        lambda carry: carry[2] < loops, improve, (start, zero, jnp.where(wanted, zero, loops))
+    )[0]
 
 
 def search(
@@ -168,7 +197,7 @@ def _search(
     space: Space, objective: Objective, starts: Float[Array, "starts lines"]
 ) -> Float[Array, " lines"]:
     def from_start(weights: Float[Array, " lines"]) -> tuple[Array, Array]:
-        return descend(space, objective, space.nearest(weights))[:2]
+        return descend(space, partial(scalar_of, objective, role="objective"), space.nearest(weights))[:2]
 
     found, costs = jax.lax.map(from_start, starts)
     return found[costs.argmin()]

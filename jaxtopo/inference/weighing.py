@@ -22,7 +22,7 @@ from jaxtopo.inference.exploration import (
 from jaxtopo.inference.models import Model
 from jaxtopo.inference.search import Space
 from jaxtopo.solvers.quasi_newton import implicit
-from jaxtopo.support.derivatives import refused
+from jaxtopo.support.derivatives import refused, without_derivatives
 
 _RANKS = 6
 
@@ -34,6 +34,7 @@ class Weighed(NamedTuple):
         cost: That of the first.
         point: The parameters of the best centre, to which `checks` belong too.
         ok: Whether the numbers were finite, and the first topology keeps to the bounds.
+        spoilt: Whether the prior gave NaN.
     """
 
     topologies: Float[Array, "ranks lines"]
@@ -43,19 +44,18 @@ class Weighed(NamedTuple):
     point: Float[Array, " parameters"]
     checks: Checks
     ok: Bool[Array, ""]
+    spoilt: Bool[Array, ""]
 
 
 def search_and_weigh(question: Question, starts: Float[Array, "starts lines"], room: int) -> Weighed:
     """The whole method. Derivatives pass each fit at its optimum, and not through the search."""
-    arrays, rest = eqx.partition((question, starts), eqx.is_array)
-    held, starts = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    explored = explore(held, starts, room)
+    explored = explore(*without_derivatives((question, starts)), room)
     evidence, prior, point, checks = _differentiable(question, explored)
     there = jnp.isfinite(explored.centres.screened)
     costs = jnp.where(there, jnp.where(there, evidence, 0) / question.divisor(checks) + prior, jnp.inf)
     topologies, weights, probability = weigh(question.space, explored.centres, costs)
-    ok = jnp.isfinite(costs.min()) & question.space.holds(topologies[0])
-    return Weighed(topologies, weights, probability, costs.min(), point, checks, ok)
+    ok = jnp.isfinite(costs.min()) & question.space.holds(topologies[0]) & ~explored.spoilt
+    return Weighed(topologies, weights, probability, costs.min(), point, checks, ok, explored.spoilt)
 
 
 def weigh(

@@ -39,13 +39,19 @@ def random_topology_among(
             "a loop of this grid has no switch, or no line that may open, so it cannot be made radial"
         )
 
-    # The open lines of a uniform spanning tree are a determinantal process whose kernel projects onto the
-    # loop space: draw a line by the length of its row, project that row out, and repeat.
+    return jnp.ones(grid.n_lines).at[lines_to_open(key, jnp.asarray(np.linalg.qr(loops)[0]), opened)].set(0.0)
+
+
+def lines_to_open(key: PRNGKeyArray, basis: Float[Array, "lines loops"], count: int) -> Int[Array, " count"]:
+    """The lines off a random tree, given an orthonormal basis of the loops. Weights may have scaled its rows.
+
+    They are a determinantal process whose kernel projects onto that basis: draw a line by the length of its
+    row, project that row out, and repeat. They come in random order, so stopping early closes some at random.
+    """
+
     def draw(basis: Float[Array, "lines loops"], key: PRNGKeyArray) -> tuple[Array, Int[Array, ""]]:
         length = jnp.sum(basis**2, axis=1)
         line = jax.random.categorical(key, jnp.where(length > 1e-12, jnp.log(length), -jnp.inf))
         return basis - jnp.outer(basis @ basis[line], basis[line]) / length[line], line
 
-    # The lines come in random order, so stopping early is the same as closing some at random.
-    _, lines = jax.lax.scan(draw, jnp.asarray(np.linalg.qr(loops)[0]), jax.random.split(key, opened))
-    return jnp.ones(grid.n_lines).at[lines].set(0.0)
+    return jax.lax.scan(draw, basis, jax.random.split(key, count))[1]

@@ -35,14 +35,15 @@ def heaviest_tree(grid: Grid, weights: Float[Array, " lines"]) -> Cotree:
 
 @jax.jit
 def open_lightest_lines(loops: Float[ArrayLike, "loops lines"], weights: Float[Array, " lines"]) -> Cotree:
-    """`heaviest_tree` of the grid that has these fundamental loops."""
+    """`heaviest_tree` of the grid that has these fundamental loops. A row of zeros opens none of its lines."""
 
     def open_lightest(loop: Int[Array, ""], tree: Cotree) -> Cotree:
         return tree.exchange(loop, jnp.argmin(jnp.where(tree.loops[loop] != 0, weights, jnp.inf)))
 
     weights = jnp.nan_to_num(jax.lax.stop_gradient(weights))
     tree = Cotree(jnp.zeros(jnp.shape(loops)[0], dtype=int), jnp.asarray(loops))
-    return jax.lax.fori_loop(0, len(tree.open), open_lightest, tree) if len(tree.open) else tree
+    tree = jax.lax.fori_loop(0, len(tree.open), open_lightest, tree) if len(tree.open) else tree
+    return tree._replace(open=jnp.where(jnp.any(loops, axis=1), tree.open, len(weights)))
 
 
 def is_connected(grid: Grid, b: Float[Array, " lines"]) -> Bool[Array, ""]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtopo.costs import Objective
+from jaxtopo.costs import Objective, scalar_of
 from jaxtopo.errors import InputError
 from jaxtopo.solvers.constraints import Box
 from jaxtopo.solvers.loop import Problem, Solver, iterate
@@ -61,10 +61,7 @@ def _minimize(
     # The inner jit lets every use below share one trace.
     @jax.jit
     def objective(b: Float[Array, " lines"]) -> Float[Array, ""]:
-        value = problem.objective(b)
-        if jnp.shape(value) != ():
-            raise InputError(f"the objective must return a scalar, not an array of shape {jnp.shape(value)}")
-        return jnp.asarray(value, dtype=float)
+        return scalar_of(problem.objective, b, role="objective")
 
     def optimality(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
         gradient = jax.grad(objective)(b)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NoReturn, TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -42,13 +43,20 @@ def _refused_jvp(message: str, *_: object) -> NoReturn:
     raise InputError(message)
 
 
-def held_fixed(function: Callable[[Array], Array], argument: Array, message: str) -> Array:
+def without_derivatives(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient`, for a pytree that may hold functions."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    held: Tree = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    return held
+
+
+def held_fixed(function: Callable[[Tree], Array], argument: Tree, message: str) -> Array:
     """`function(argument)`, where its change does not matter to first order. A second derivative raises."""
 
     held = jax.custom_jvp(function)
 
     @held.defjvp
-    def _(primals: tuple[Array], _: object) -> tuple[Array, Array]:
+    def _(primals: tuple[Tree], _: object) -> tuple[Array, Array]:
         value = function(refused(*primals, message))
         return value, jnp.zeros_like(value)
 

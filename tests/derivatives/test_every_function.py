@@ -181,7 +181,7 @@ def test_the_leaves_of_a_likelihood_have_true_derivatives_too():
     # The loops are whole numbers that only say which lines form one.
     change = jax.tree.map(lambda leaf: leaf * RNG.standard_normal(leaf.shape), arrays)
     change = eqx.tree_at(
-        lambda old: (old.loops, old.problem.evaluator.loops), change, replace_fn=np.zeros_like
+        lambda old: (old.grid.loops, old.problem.evaluator.loops), change, replace_fn=np.zeros_like
     )
 
     def cost(step):

@@ -34,7 +34,7 @@ def test_a_transfer_costs_what_the_whole_covariance_with_that_line_does(phases, 
         problem, b = problem.at(np.cos(np.arange(len(problem.spread))) / 2), problem.rest.copy()
         if opened is not None:
             b[opened], b[len(network.line) - 1] = 0, 1
-        return Solution(study, pool._replace(layout=layout), problem, None, Weighed(b[None], *6 * [None]))
+        return Solution(study, pool._replace(layout=layout), problem, None, Weighed(b[None], *7 * [None]))
 
     def cost(one):
         squares = (one.residuals * (one.precision @ one.residuals)).sum(axis=(1, 2))

@@ -11,7 +11,7 @@ from jaxtopo.analyses.common.copies import without_copies
 from jaxtopo.analyses.common.loads import choose_loads
 from jaxtopo.analyses.common.scope import Scope, find_scope
 from jaxtopo.constants import CONSTANTS, Constants
-from jaxtopo.costs import Cost, Objective, pinned_by
+from jaxtopo.costs import Cost, Objective, pinned_by, scalar_of
 from jaxtopo.grid import Grid, Line
 from jaxtopo.io.meters import LoadData, MeterData
 from jaxtopo.likelihoods.field.series import Series, series_of
@@ -32,7 +32,8 @@ class PartOf(Cost):
     lines: Int[Array, " lines"]
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return self.cost(self.elsewhere.at[self.lines].set(b, mode="drop", wrap_negative_indices=False))
+        whole = self.elsewhere.at[self.lines].set(b, mode="drop", wrap_negative_indices=False)
+        return scalar_of(self.cost, whole, role="prior")
 
 
 class Study(NamedTuple):

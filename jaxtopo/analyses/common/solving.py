@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxtopo.analyses.common.lockstep import searched
-from jaxtopo.analyses.common.posing import Study
+from jaxtopo.analyses.common.posing import PartOf, Study
 from jaxtopo.analyses.common.records import SPARES, chances, odds_open, records_prior
 from jaxtopo.grid.graph import Graph, build_graph
 from jaxtopo.inference.exploration import CENTRES, Question
+from jaxtopo.inference.posing import require_numbers
 from jaxtopo.inference.search import Space
 from jaxtopo.inference.weighing import Weighed
 from jaxtopo.likelihoods.field.customers import layout_of
@@ -226,13 +227,14 @@ def solve(
     bounds = (np.append(bound, recorded[len(doubtful) :]) for bound in (~doubtful, allowed))
     free = np.append(np.flatnonzero(np.any(cycles, axis=0) & padded(doubtful, links)), links)
     movable = np.arange(links) if isinstance(problem.evaluator, Dense) else free
-    space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops))))
+    space = Space(cycles, *map(to_jax, (movable, *bounds, np.array(loops), np.ones(links))))
     centres = np.array(1) if glance else np.clip(round(_WORK / problem.work), 2, CENTRES)
     prior = records_prior(study, network, recorded, len(cycles))
     question = Question(
         problem, prior, space, problem.constants, *map(to_jax, (np.array(study.constants.widening), centres))
     )
     found = searched(question, to_jax(start[None]))
+    require_numbers(study.prior.cost if isinstance(study.prior, PartOf) else study.prior, found.spoilt)
     fitted = problem.parameters.like(found.point).resized(whole.parameters).vector()
     whole, question = jax.device_get((whole, question))
     return Solution(study, pool, whole.at(fitted), question, found)

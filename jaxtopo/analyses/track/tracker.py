@@ -134,7 +134,7 @@ class Tracker(eqx.Module):
     ) -> None:
         if not isinstance(likelihood, BandedLikelihood):
             raise InputError("a Tracker needs a FieldLikelihood or a RadialFieldLikelihood")
-        if not len(likelihood.loops):
+        if not len(likelihood.grid.loops):
             raise InputError("the grid has no loop, so no switching could keep all its buses supplied")
         require(
             likelihood.problem.window.measured,
@@ -144,7 +144,7 @@ class Tracker(eqx.Module):
         rate = checked("false_alarms", false_alarms, ())
         require(rate, lambda value: (value > 0) & (value < 1), "false_alarms must lie between 0 and 1")
         self.model, self.prior = _step_model(likelihood), prior
-        self.space = Space.of(likelihood.loops, prior, likelihood.problem.max_loops)
+        self.space = Space.of(likelihood.grid.loops, prior, likelihood.problem.max_loops)
         self.threshold = to_jax(_MARGIN - namespace(rate).log(rate))
 
     # `lax.scan` hashes the method that it is given, and arrays have no hash.

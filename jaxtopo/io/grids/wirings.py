@@ -52,12 +52,6 @@ def _rounded(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "ro
     return np.array([[round(value, places) + 0.0 for value in row] for row in rows])
 
 
-def self_less_mutual(matrix: Complex[np.ndarray, "phases phases"]) -> complex:
-    """The mean of the diagonal less the mean of the rest."""
-    n, diagonal = len(matrix), np.trace(matrix)
-    return complex(diagonal / n - (matrix.sum() - diagonal) / max(n * (n - 1), 1))
-
-
 def sequence_matrix(positive: complex, zero: complex, phases: int = 3) -> Complex[np.ndarray, "to to"]:
     """The impedances of some phases of a transposed line."""
     return positive * np.eye(phases, dtype=complex) + (zero - positive) / 3

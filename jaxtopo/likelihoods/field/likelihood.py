@@ -8,18 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxtopo.constants import CONSTANTS, SMOOTH
 from jaxtopo.costs import Cost
-from jaxtopo.errors import some
-from jaxtopo.grid import Grid
+from jaxtopo.errors import InputError, some
+from jaxtopo.grid import Grid, GridArrays
 from jaxtopo.likelihoods.field.customers import Layout, layout_of
 from jaxtopo.likelihoods.field.parameters import Parameters
-from jaxtopo.likelihoods.field.problem import Problem, pack, rung
+from jaxtopo.likelihoods.field.problem import LADDER, Problem, pack, rung
 from jaxtopo.likelihoods.field.series import Series, series_of
 from jaxtopo.likelihoods.field.sparse import Sparse
-from jaxtopo.likelihoods.gaussian import LOG_2PI
 from jaxtopo.measurements.loads import LoadSpectrum
 from jaxtopo.measurements.meter import Meter
 from jaxtopo.measurements.readings import Readings
@@ -39,20 +38,18 @@ class BandedLikelihood(Cost):
         parameters: The sizes of the loads and the errors.
         impedance_pu: Each line's r and x in the single-phase equivalent. In three phases they scale the
             real and the imaginary part of its matrix.
-        problem: The arrays, without those two; `posed` has them all. This and the rest are internal.
-        sparse: The elimination of the same grid and customers, which `problem` may not use.
+        grid: The grid, as arrays.
+        problem: The arrays, without the first two; `posed` has them all. This and the rest are internal.
+        sparse: The elimination of the same grid and customers, which `problem` may not use. None in a stack.
         alike: Weights below one, which are highest for the lines whose ends read most alike.
     """
 
     parameters: Parameters
     impedance_pu: Float[Array, "2 lines"]
+    grid: GridArrays
     problem: Problem
     sparse: Sparse
-    recorded_pu: Float[Array, "2 lines"]
-    loops: Float[Array, "loops lines"]
-    recorded: Bool[Array, " lines"]
     alike: Float[Array, " lines"]
-    n_buses: int = eqx.field(static=True)
     _meshed: ClassVar[bool]
 
     def __init__(
@@ -64,6 +61,7 @@ class BandedLikelihood(Cost):
         noise_pu: ArrayLike = 0.0,
         impedance_pu: ArrayLike | None = None,
         meters: Sequence[Meter] | None = None,
+        size: int | None = None,
     ) -> None:
         if meters is None:
             readings.require_grid(grid)
@@ -76,25 +74,26 @@ class BandedLikelihood(Cost):
         noise = checked("noise_pu", noise_pu, (), readings.voltage_pu.shape[1:])
 
         layout, series = layout_of(grid, loads, meters), series_of(readings, noise, CONSTANTS)
-        size = rung(layout)
-        size = size if layout.network.phases > 1 or size == _DENSE_IN_ONE_PHASE else None
-        self.problem = pack(layout, series, size, max_loops=grid.n_loops * self._meshed)
+        loops = grid.n_loops * self._meshed
+        self.problem = pack(layout, series, _size(layout, size), max_loops=loops, roomy=size is not None)
         customers = jax.tree.map(lambda part: padded(part, self.problem.meters), layout.customers)
         self.sparse = jax.tree.map(to_jax, Sparse.of(layout.network, customers))
         self.parameters, self.impedance_pu = self.problem.parameters, line_impedances(grid, impedance_pu)
-        known = grid.impedance_pu, grid.graph.loops.T, grid.recorded, _alike(grid, layout, series)
-        self.recorded_pu, self.loops, self.recorded, self.alike = jax.tree.map(to_jax, known)
-        self.n_buses = grid.n_buses
+        self.grid, self.alike = jax.tree.map(to_jax, (grid.arrays(), _alike(grid, layout, series)))
 
     def __call__(self, b: Float[Array, " lines"]) -> Float[Array, ""]:
-        return _value(self, checked("b", b, self.recorded.shape))
+        return _value(self, checked("b", b, self.alike.shape))
+
+    def parameter_cost(self) -> Float[Array, ""]:
+        """The negative logarithm of the prior of `parameters`, less a constant."""
+        return self.problem.prior(self.parameters.vector())
 
     def fit(self, b: ArrayLike, *, steps: int = 1000) -> Self:
         """The same likelihood with the sizes of its loads and errors fitted, taking `b` for the topology.
 
         Its derivatives are those of the optimum, and NaN if `steps` are too few to reach that.
         """
-        return self.at(_fitted(self.posed(), checked("b", b, self.recorded.shape), to_jax(np.array(steps))))
+        return self.at(_fitted(self.posed(), checked("b", b, self.alike.shape), to_jax(np.array(steps))))
 
     def at(self, point: Float[Array, " parameters"]) -> Self:
         """The same at other parameters, given as `Parameters.vector` gives them."""
@@ -103,15 +102,39 @@ class BandedLikelihood(Cost):
 
     def posed(self) -> Problem:
         """The problem at these parameters and impedances."""
-        xp = namespace(self.impedance_pu, self.recorded_pu)
-        scale = padded(xp.divide(self.impedance_pu, self.recorded_pu) - 1, len(self.problem.kind), 1) + 1
+        xp, real = namespace(self.impedance_pu, self.grid), self.grid.real_lines[None]
+        own, recorded = (xp.where(real, ohms, 1) for ohms in (self.impedance_pu, self.grid.impedance_pu))
+        scale = padded(own / recorded - 1, len(self.problem.kind), 1) + 1
         return eqx.tree_at(
             lambda old: (old.parameters, old.scale), self.problem, (self.parameters, to_jax(scale))
         )
 
     def by_bus(self, values: Float[Array, " customers"]) -> Float[Array, " buses"]:
         """The largest at each bus, or zero."""
-        return jnp.zeros(self.n_buses).at[self.problem.bus].max(values)
+        return jnp.zeros(len(self.grid.source)).at[self.problem.bus].max(values)
+
+    @staticmethod
+    def stackable(several: Sequence["BandedLikelihood"]) -> list["BandedLikelihood"]:
+        """The same likelihoods, which differ in shape only where zeros may pad them."""
+        if (
+            any(isinstance(one.problem.evaluator, Sparse) for one in several)
+            or len({one.problem.meters for one in several}) > 1
+        ):
+            raise InputError(
+                f"likelihoods stack only if they have one size; build each with the same size=, of {LADDER}"
+            )
+        loops = max(one.problem.max_loops for one in several)
+        found = [
+            eqx.tree_at(lambda old: (old.problem, old.sparse), one, (one.problem.allowing(loops), None))
+            for one in several
+        ]
+        shapes = [(jax.tree.structure(one), [*map(np.shape, jax.tree.leaves(one.problem))]) for one in found]
+        if unlike := [index for index, own in enumerate(shapes) if own != shapes[0]]:
+            raise InputError(
+                f"likelihood {unlike[0]} cannot stack with the first. They need the same class, phases, metered "
+                "powers and kind of load spectrum, and as many loops and sources, rounded up to eight"
+            )
+        return found
 
 
 class FieldLikelihood(BandedLikelihood):
@@ -130,6 +153,8 @@ class FieldLikelihood(BandedLikelihood):
         impedance_pu: Resistances and reactances in place of `grid.impedance_pu`, to differentiate by.
         meters: Where each column of `readings` was taken. With them, a grid that has phases is modelled in
             three. Without, the columns are the buses of the single-phase equivalent.
+        size: The customers to pad to, for `stack`: 32, 64, 104, 152 or 208. By default the least that will
+            do, or in one phase beyond 32 none.
     """
 
     _meshed = True
@@ -149,6 +174,17 @@ class RadialFieldLikelihood(BandedLikelihood):
 
     if TYPE_CHECKING:
         __init__ = BandedLikelihood.__init__
+
+
+def _size(layout: Layout, wanted: int | None) -> int | None:
+    least = rung(layout)
+    if wanted is None:
+        return least if layout.network.phases > 1 or least == _DENSE_IN_ONE_PHASE else None
+    if least is None:
+        raise InputError(f"size= is for grids of up to {LADDER[-1]} customers, and this one is larger")
+    if wanted not in (enough := LADDER[LADDER.index(least) :]):
+        raise InputError(f"size must be one of {', '.join(map(str, enough))} for this grid, not {wanted}")
+    return wanted
 
 
 def _warn_of_still_meters(grid: Grid, readings: Readings, meters: Sequence[Meter] | None) -> None:
@@ -180,11 +216,10 @@ def _alike(grid: Grid, layout: Layout, series: Series) -> Float[Array, " lines"]
 def _value(likelihood: BandedLikelihood, b: Float[Array, " lines"]) -> Float[Array, ""]:
     if likelihood._meshed:
         # A relaxation may weaken lines on no loop too, which every topology closes.
-        strength = jnp.where((likelihood.loops != 0).any(axis=0), 1, linked(b))
+        strength = jnp.where((likelihood.grid.loops != 0).any(axis=0), 1, linked(b))
         weakened = likelihood.impedance_pu / strength[None]
         likelihood = eqx.tree_at(lambda old: old.impedance_pu, likelihood, weakened)
-    window = likelihood.problem.window
-    return likelihood.posed().likelihood()(b) + 0.5 * LOG_2PI * window.counts.sum() * window.metered.sum()
+    return likelihood.posed().likelihood()(b) + likelihood.problem.window.normalization()
 
 
 @stored

@@ -74,6 +74,11 @@ class Problem(eqx.Module):
             return (len(self.bus) / 64) ** 2.5 * (3 + self.evaluator.rows.shape[2]) / 3.5 + 0.2
         return len(self.kind) * self.evaluator.phases**2 * (self.window.columns.voltage.shape[-1] + 16) / 4000
 
+    @property
+    def constant(self) -> Float[Array, ""]:
+        """What `by_topology` lacks of the tempered negative log-density."""
+        return self.window.normalization() / self.constants.temperature
+
     def at(self, point: Float[Array, " parameters"]) -> Self:
         """The same at other parameters."""
         return eqx.tree_at(lambda old: old.parameters, self, self.parameters.like(point))
@@ -185,9 +190,13 @@ def pack(
     *,
     max_loops: int = 0,
     spare: int = 0,
+    roomy: bool = False,
     constants: Constants = CONSTANTS,
 ) -> Problem:
-    """A dense problem of that `size`, with room for `spare` more loops; or with None, a sparse one."""
+    """A dense problem of that `size`, with room for `spare` more loops; or with None, a sparse one.
+
+    A `roomy` one keeps all its rung's links, however few it needs.
+    """
     network, count = layout.network, size or len(layout.customers.bus)
     customers, demand = layout.customers, layout.demand
     grouped = padded(np.bincount(customers.premises)[customers.premises] > 1, count)
@@ -203,7 +212,7 @@ def pack(
     else:
         used = len(network.graph.chords)
         loops = _LOOPS * -(-max(used + spare, 1) // _LOOPS)
-        few = size >= _FEW_LINKS_FROM and 2 * network.on_tree.sum() <= size
+        few = not roomy and size >= _FEW_LINKS_FROM and 2 * network.on_tree.sum() <= size
         evaluator = Dense.of(network, customers, (1 if few else 3) * size // 2 + loops, loops)
         width, links = size * (1 if width_needed(series) <= size else 3), len(evaluator.impedance)
         rest = np.concatenate([rest, np.ones(links - len(rest) - loops + used), np.zeros(loops - used)])

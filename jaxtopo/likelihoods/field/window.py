@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxtopo.constants import Constants
 from jaxtopo.likelihoods.field.series import Series, most_alike
+from jaxtopo.likelihoods.gaussian import LOG_2PI
 from jaxtopo.measurements.bands import Values, haar_bands
 from jaxtopo.support.arrays import namespace, padded
 from jaxtopo.support.derivatives import held_fixed
@@ -45,6 +46,10 @@ class Window(NamedTuple):
     apart: Float[Values, "bands customers"]
     typical: Float[Values, " bands"]
     load: Float[Values, "bands customers"]
+
+    def normalization(self) -> Float[Values, ""]:
+        """The part of the negative log-density that nothing but the number of readings sets."""
+        return 0.5 * LOG_2PI * self.counts.sum() * self.metered.sum()
 
 
 def width_needed(series: Series) -> int:

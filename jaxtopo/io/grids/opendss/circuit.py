@@ -13,6 +13,7 @@ from jaxtyping import Complex, Float
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Load, Supply
+from jaxtopo.grid.matrices import self_less_mutual
 from jaxtopo.io.grids.imported import STIFF_MVA, WEAK_SOURCE
 from jaxtopo.io.grids.notes import located
 from jaxtopo.io.grids.opendss.coils import EARTH, NEUTRAL, among_wires, conductors
@@ -25,7 +26,7 @@ from jaxtopo.io.grids.opendss.phases import PHASES, Branch, equivalent_ohms
 from jaxtopo.io.grids.opendss.snapshot import INJECTIONS, PASSIVE, TRANSFORMERS, Element, Snapshot
 from jaxtopo.io.grids.opendss.sources import combined
 from jaxtopo.io.grids.opendss.transformers import Winding, autotransformer, transformer_branches
-from jaxtopo.io.grids.wirings import self_less_mutual, tidy_matrix
+from jaxtopo.io.grids.wirings import tidy_matrix
 
 _SOLID_OHM = 1e-9
 

@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxtopo.errors import InputError
+from jaxtopo.grid.matrices import self_less_mutual
 from jaxtopo.io.grids.notes import Notes
 from jaxtopo.io.grids.opendss.coils import NEUTRAL, Coils
-from jaxtopo.io.grids.wirings import self_less_mutual
 
 PHASES = (1, 2, 3)
 

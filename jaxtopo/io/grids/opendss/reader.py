@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Bus, Grid, Line
-from jaxtopo.grid.matrices import ZERO_RATIO, is_backward
+from jaxtopo.grid.matrices import ZERO_RATIO, is_backward, self_less_mutual
 from jaxtopo.grid.three_wire import three_wire
 from jaxtopo.io.grids.extras import require_installed
 from jaxtopo.io.grids.imported import ImportedGrid, Origin, assemble, passive
@@ -27,7 +27,7 @@ from jaxtopo.io.grids.opendss.script import Buses
 from jaxtopo.io.grids.opendss.snapshot import Snapshot, take_snapshot
 from jaxtopo.io.grids.opendss.switching import switchings
 from jaxtopo.io.grids.opendss.wirings import wirings
-from jaxtopo.io.grids.wirings import self_less_mutual, tidy, tidy_matrix
+from jaxtopo.io.grids.wirings import tidy, tidy_matrix
 
 _BASE_TOLERANCE = 0.1
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Grid, LoadModel, Supply, Wiring
+from jaxtopo.grid.matrices import self_less_mutual
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.grids.draft import Draft, Powers
 from jaxtopo.io.grids.imported import ImportedGrid
@@ -17,7 +18,7 @@ from jaxtopo.io.grids.power_grid_model.files import read_tables
 from jaxtopo.io.grids.power_grid_model.transformers import three_windings, two_windings
 from jaxtopo.io.grids.rows import Row, Tables, rows
 from jaxtopo.io.grids.sequences import Series, Siemens, in_parallel
-from jaxtopo.io.grids.wirings import self_less_mutual, sequence_matrix
+from jaxtopo.io.grids.wirings import sequence_matrix
 
 HERTZ = 50
 """Its default. The frequency is an argument of its calculations, and no part of a file."""

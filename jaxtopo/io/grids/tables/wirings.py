@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxtopo.errors import InputError
 from jaxtopo.grid import Line, Wiring
+from jaxtopo.grid.matrices import self_less_mutual
 from jaxtopo.grid.wiring import PHASES
 from jaxtopo.io.grids.tables.cells import matrix_text, read_matrix
 from jaxtopo.io.grids.tables.columns import Columns
-from jaxtopo.io.grids.wirings import DIGITS, VectorGroup, line_wiring, self_less_mutual
+from jaxtopo.io.grids.wirings import DIGITS, VectorGroup, line_wiring
 from jaxtopo.io.phases import read_phases
 
 Spellings = Mapping[str, str | None]
