@@ -1,6 +1,7 @@
 """One run of an experiment, and an estimator's answer to it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import equinox as eqx
@@ -8,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtopo.grid import Grid
+from jaxtopo.measurements.equivalent import bus_weights
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.measurements.meter import Meter, at_buses
-from jaxtopo.measurements.readings import Readings
+from jaxtopo.measurements.readings import Readings, as_measured
 from jaxtopo.priors import movable
+from jaxtopo.support.arrays import namespace, to_jax
 
 
 class Case(eqx.Module):
@@ -56,6 +59,26 @@ class Case(eqx.Module):
     def movable(self) -> Bool[np.ndarray, " lines"]:
         """The lines that could be open or closed: on a loop, and not pinned."""
         return movable(self.grid, switches_only=self.switches_only)
+
+    def single_phase(self) -> "Case":
+        """The same run with a column for each bus, as the paper's likelihoods need.
+
+        A bus reads the mean over the phases. Those of its phases that have no meter are interpolated.
+        """
+        if self.meters is None:
+            return self
+        weights = bus_weights(self.grid, self.meters)
+        xp = namespace(self.readings, self.noise_variance)
+        voltage = 1 + (xp.asarray(self.readings.with_gaps()) - 1) @ weights.T
+        return replace(
+            self,
+            grid=self.grid.single_phase(),
+            readings=as_measured(voltage, None, None),
+            noise_variance=to_jax(weights @ xp.asarray(self.noise_variance)),
+            meters=None,
+            check_meters=False,
+            true_places=None,
+        )
 
 
 class Estimate(eqx.Module):

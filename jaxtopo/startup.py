@@ -4,6 +4,7 @@ import gc
 import logging
 import math
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -84,9 +85,15 @@ def compile_sooner() -> None:
         os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
 
 
-def join_processes(coordinator: str | None, processes: int, process_id: int | None) -> None:
-    """Start `jax.distributed` if there are several processes. The first listens at `coordinator` alone."""
-    if processes == 1 and coordinator is None and not process_id:
+def join_processes(
+    coordinator: str | None, processes: int, process_id: int | None, devices: Sequence[int] = ()
+) -> None:
+    """Start `jax.distributed` if there are several processes. The first listens at `coordinator` alone.
+
+    Processes that meet on the loopback share a host, and each would take all its GPUs. So unless `devices`
+    or the environment says which are its own, each takes that of its number.
+    """
+    if processes == 1 and coordinator is None and not process_id and not devices:
         return
     if processes < 2 or coordinator is None or process_id is None:
         raise InputError("several processes need all of --coordinator, --processes (2 or more), --process-id")
@@ -95,12 +102,17 @@ def join_processes(coordinator: str | None, processes: int, process_id: int | No
     host, _, port = coordinator.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f'--coordinator must be HOST:PORT, such as 127.0.0.1:7700, not "{coordinator}"')
+    if min(devices, default=0) < 0:
+        raise InputError(f"--local-device-ids cannot be negative, as {min(devices)} is")
+    chosen = not {"CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"}.isdisjoint(os.environ)
+    shared = host in ("localhost", "[::1]") or host.startswith("127.")
     # Otherwise JAX takes SIGTERM as a notice of pre-emption, and the process would live on.
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         processes,
         process_id,
+        local_device_ids=list(devices) or ([process_id] if shared and not chosen else None),
         cluster_detection_method="deactivate",
         coordinator_bind_address=coordinator,
     )

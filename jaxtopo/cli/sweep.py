@@ -44,6 +44,9 @@ class Sweep(ScenarioFlags):
     """Which of them this is, from 0."""
     coordinator: Annotated[str | None, arg(metavar="HOST:PORT")] = None
     """Where process 0 listens for the others."""
+    local_device_ids: Annotated[tuple[int, ...], arg(metavar="ID [ID ...]")] = ()
+    """The GPUs of this host that this process takes, where several processes share a host. Without it, all;
+    or if the coordinator is 127.0.0.1 or localhost, that whose number is --process-id."""
 
     def run(self) -> Report:
         from jaxtopo.scoring.methods import by_name
@@ -51,7 +54,7 @@ class Sweep(ScenarioFlags):
         from jaxtopo.sweeps import sweep
 
         start_up()
-        join_processes(self.coordinator, self.processes, self.process_id)
+        join_processes(self.coordinator, self.processes, self.process_id, self.local_device_ids)
         methods = (
             {name: self._rounded(how) for name, how in by_name(named_methods(self.methods)).items()}
             if self.methods

@@ -50,7 +50,7 @@ def wired(
     windings: dict[str, Any] | None = None,
     **flags: Any,
 ) -> Line:
-    """A line of this impedance. In the single-phase equivalent its whole load is on the phases that it has."""
+    """A line of this impedance. Its single-phase equivalent has all load on the phases that it has."""
     equivalent = self_less_mutual(ohms) * len(PHASES) / len(phases)
     wiring = Wiring(phases, phases, ohms.tolist(), **(windings or {}))
     return Line(name, *ends, equivalent.real, equivalent.imag, wiring=wiring, **flags)

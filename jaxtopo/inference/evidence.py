@@ -29,7 +29,7 @@ def evidence(
     temperature: ArrayLike | None = None,
     tolerance: float = SMOOTH,
 ) -> Float[Array, " topologies"]:
-    """The cost that `posterior` sets against each topology: the tempered likelihood at its own best parameters.
+    """What `posterior` sets against each topology: the tempered likelihood at its own best parameters.
 
     That is the least of likelihood / temperature + parameter_cost, each time from the likelihood's own
     parameters. For real readings, the model's own error shrinks each topology's deficit against the best of

@@ -119,5 +119,5 @@ def _opened(cost: Objective | None, like: Float[Array, " lines"], role: str) -> 
 
 def require_numbers(prior: Objective | None, spoilt: Bool[ArrayLike, ""]) -> None:
     """Raise if the prior is known to have given NaN. Under a trace that shows in the run's `ok`."""
-    message = f"the prior {name_of(prior)} returned NaN or minus infinity for a topology; jt.check_objective tests it"
+    message = f"the prior {name_of(prior)} returned NaN or minus infinity; jt.check_objective can show where"
     require(spoilt, np.logical_not, message)

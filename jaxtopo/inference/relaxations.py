@@ -52,6 +52,7 @@ class SimplifiedMethod(_MaximumLikelihood):
     """
 
     def __call__(self, case: Case) -> Estimate:
+        case = case.single_phase()
         convex = SimplifiedLikelihood(case.grid, case.load_statistics, case.readings)
         objective = _with(convex, self.prior)
         solution = _solve(objective, _centre(case), convex, self._constraint(case))
@@ -66,6 +67,7 @@ class DetailedMethod(_MaximumLikelihood):
     """
 
     def __call__(self, case: Case) -> Estimate:
+        case = case.single_phase()
         convex = SimplifiedLikelihood(case.grid, case.load_statistics, case.readings)
         constraint = self._constraint(case)
         warm = _solve(_with(convex, self.prior), _centre(case), convex, constraint)
@@ -96,6 +98,7 @@ class MapMethod(Function):
         _require_choice("start", self.start, ("warm", "random"))
 
     def __call__(self, case: Case) -> Estimate:
+        case = case.single_phase()
         prior = BernoulliPrior.from_grid(case.grid) if self.prior is None else self.prior
         convex = SimplifiedLikelihood(case.grid, case.load_statistics, case.readings)
         box = Box(*_bounds(case, prior))

@@ -35,7 +35,7 @@ def heaviest_tree(grid: Grid, weights: Float[Array, " lines"]) -> Cotree:
 
 @jax.jit
 def open_lightest_lines(loops: Float[ArrayLike, "loops lines"], weights: Float[Array, " lines"]) -> Cotree:
-    """`heaviest_tree` of the grid that has these fundamental loops. A row of zeros opens none of its lines."""
+    """`heaviest_tree` of the grid that has these fundamental loops. A row of zeros opens no line."""
 
     def open_lightest(loop: Int[Array, ""], tree: Cotree) -> Cotree:
         return tree.exchange(loop, jnp.argmin(jnp.where(tree.loops[loop] != 0, weights, jnp.inf)))

@@ -16,7 +16,7 @@ from jaxtopo.io.inputs import Records
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.scoring.answers import Answer, from_discovery, from_estimate, from_verification
 from jaxtopo.scoring.cases import CaseFiles
-from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, OnFiles, fields_of, needs_every_meter
+from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, OnFiles, fields_of
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.workers import Stopped, TimedOut, Workers
 
@@ -61,8 +61,6 @@ def _answer(name: str, method: str | Method, files: CaseFiles, imported: Importe
     if isinstance(method, str) and method == "verify":
         return from_verification(verify(**vars(files), workers=1, timeout=None).to_dict())
     estimator, case = BUILT_IN[method] if isinstance(method, str) else method, as_case(files, imported)
-    if case.meters and needs_every_meter(estimator):
-        raise InputError("it needs one reading for each bus, and no phases")
     found = from_estimate(case, jax.device_get(fields_of(name, estimator(case), case)))
     dead = {line.name: (line.closed, float(line.closed)) for line in imported.dead_lines}
     return dataclasses.replace(found, lines={**found.lines, **dead})

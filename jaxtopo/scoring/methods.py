@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -12,7 +11,7 @@ from jaxtyping import Array
 from jaxtopo.case import Case, Estimate, Estimator
 from jaxtopo.errors import InputError, some, unknown_name
 from jaxtopo.grid.wiring import CONNECTIONS
-from jaxtopo.inference.methods import METHODS, NEED_EVERY_METER
+from jaxtopo.inference.methods import METHODS
 from jaxtopo.inference.posterior import Posterior
 from jaxtopo.measurements.meter import numbered
 from jaxtopo.scoring.answers import from_verification
@@ -90,14 +89,6 @@ def by_name(methods: Methods, built_in: Collection[str] = BUILT_IN) -> dict[str,
         if not (isinstance(given, str | OnFiles) or callable(given)):
             raise InputError(f'method "{name}" is neither a built-in name nor a function of a case')
     return named
-
-
-def needs_every_meter(estimator: Estimator) -> bool:
-    """Whether it is one of the built-in methods that take one reading for each bus."""
-    return any(
-        type(estimator) is type(known) if isinstance(known, eqx.Module) else estimator is known
-        for known in map(METHODS.__getitem__, NEED_EVERY_METER)
-    )
 
 
 def fields_of(name: str, given: object, case: Case) -> dict[str, Array]:

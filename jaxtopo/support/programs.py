@@ -1,6 +1,7 @@
 """Programs that compile side by side, and whose traces are found by the shapes of their arguments."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
@@ -24,6 +25,7 @@ _OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code
 # For each function. Every kernel takes a few memory maps, and XLA crashes when a process has no more.
 _MOST_KEPT = 8
 _COMPILERS = ThreadPoolExecutor(2, "jaxtopo-compiler")
+_BY_TEXT: dict[object, jax.stages.Compiled] = {}
 
 
 class Program(Generic[Arguments, Result]):
@@ -75,6 +77,19 @@ def stored(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
 def brief(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
     """A `Program` that runs just a few times. On small arrays it is not worth optimizing."""
     return Program(function, _SMALL_BYTES)
+
+
+def compiled_once(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """The program, which is that of a recent call if its text is the same."""
+    text = lowered.as_text()
+    # The text does not say which function of Python's is called back.
+    if "callback" in text:
+        return lowered.compile()
+    about = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
+    program = _BY_TEXT[about] = _BY_TEXT.pop(about, None) or lowered.compile()
+    if len(_BY_TEXT) > 2 * _MOST_KEPT:
+        del _BY_TEXT[next(iter(_BY_TEXT))]
+    return program
 
 
 class _Flat:

@@ -1,9 +1,13 @@
 """From a function of one run to a function of many, spread over this process's devices."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import equinox as eqx
+import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
@@ -26,7 +30,8 @@ def batched(
     """A jitted function that gives what `jax.vmap(function)` does, with the runs split among devices.
 
     Its first argument has a leading `runs` axis of any length; further arguments are shared by all runs.
-    `function` is traced once for each shape.
+    Any of them, and `function` itself, may be or hold equinox modules. `function` is traced once for each
+    shape, so new values in those modules compile nothing.
 
     Args:
         function: Any JAX function of one run, such as an estimator.
@@ -36,31 +41,67 @@ def batched(
     """
     if batch_size is not None and batch_size < 1:
         raise InputError(f"the batch size must be at least 1, not {batch_size}")
-    mesh = over_runs(devices).mesh
+    if not any(map(eqx.is_array, jax.tree.leaves(function))):
+        # As a new function it gets a trace of its own, since what it reads may have changed since the last.
+        function = partial(function)
+    return _Batched(function, over_runs(devices).mesh, batch_size)
+
+
+class _Batched:
+    def __init__(self, *fixed: Any) -> None:
+        self._fixed = fixed
+
+    def __call__(self, stacked: PyTree, *shared: PyTree) -> PyTree:
+        numbers = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf,
+            shared,
+            is_leaf=lambda node: isinstance(node, eqx.Module),
+        )
+        return _jitted(*self._fixed, stacked, numbers)
+
+    def trace(self, *arguments: PyTree) -> jax.stages.Traced:
+        return jax.jit(self).trace(*arguments)
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
+        return self.trace(*arguments).lower()
+
+
+def all_runs(
+    function: Callable[..., PyTree],
+    mesh: Mesh,
+    batch_size: int | None,
+    stacked: PyTree,
+    shared: tuple[PyTree, ...],
+) -> PyTree:
+    """What `batched` jits."""
     if batch_size is None and mesh.devices.flat[0].platform == "cpu":
         batch_size = CPU_BATCH_SIZE
+    (stacked, common), rest = eqx.partition((stacked, (function, shared)), eqx.is_array)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(stacked)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise InputError("the first argument must hold arrays whose leading axis is the same one run or more")
+    ((runs,),) = lengths
+    each = -(-runs // mesh.size)
+    batch = min(batch_size or each, each)
 
-    def all_runs(stacked: PyTree, *shared: PyTree) -> PyTree:
-        runs = len(jax.tree.leaves(stacked)[0])
-        each = -(-runs // mesh.size)
-        batch = min(batch_size or each, each)
+    def on_device(block: PyTree, common: PyTree) -> PyTree:
+        def one(run: PyTree) -> PyTree:
+            run, (function, shared) = eqx.combine((run, common), rest)
+            arrays, others = eqx.partition(function(run, *shared), eqx.is_array_like)
+            return arrays, eqxi.Static(others)
 
-        def on_device(block: PyTree, shared: PyTree) -> PyTree:
-            def one(run: PyTree) -> PyTree:
-                return function(run, *shared)
+        if batch == 1:
+            return jax.lax.map(one, block)
+        return jax.vmap(one)(block) if batch == each else jax.lax.map(one, block, batch_size=batch)
 
-            if batch == 1:
-                return jax.lax.map(one, block)
-            return jax.vmap(one)(block) if batch == each else jax.lax.map(one, block, batch_size=batch)
+    # Whole batches only: `lax.map` would trace and compile a second copy for a remainder.
+    padded = -(-each // batch) * batch * mesh.size
+    if padded > runs:
+        stacked = jax.tree.map(lambda leaf: leaf[np.arange(padded) % runs], stacked)
+    split, whole = PartitionSpec("runs"), PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    arrays, others = sharded(stacked, common)
+    return eqx.combine(jax.tree.map(lambda leaf: leaf[:runs], arrays), others.value)
 
-        # Whole batches only: `lax.map` would trace and compile a second copy for a remainder.
-        padded = -(-each // batch) * batch * mesh.size
-        if padded > runs:
-            stacked = jax.tree.map(lambda leaf: leaf[np.arange(padded) % runs], stacked)
-        split, whole = PartitionSpec("runs"), PartitionSpec()
-        sharded = jax.shard_map(
-            on_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-        )
-        return jax.tree.map(lambda leaf: leaf[:runs], sharded(stacked, shared))
 
-    return jax.jit(all_runs)
+_jitted = eqx.filter_jit(all_runs)

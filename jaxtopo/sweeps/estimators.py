@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxtopo.case import Case, Estimator
 from jaxtopo.errors import InputError, some
-from jaxtopo.inference.methods import NEED_EVERY_METER
-from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of, needs_every_meter
+from jaxtopo.inference.methods import METHODS, NEED_EVERY_METER
+from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of
 from jaxtopo.simulation import Scenario
 from jaxtopo.support.arrays import to_jax
 
@@ -21,19 +22,22 @@ def resolve(methods: Mapping[str, str | Method], scenario: Scenario) -> dict[str
         if isinstance(given, OnFiles):
             raise InputError(f'method "{name}" reads files, which a sweep has none of; score takes it')
         estimators[name] = BUILT_IN[given] if isinstance(given, str) else given
-    needy = [name for name, estimator in estimators.items() if needs_every_meter(estimator)]
+    needy = [name for name, estimator in estimators.items() if _needs_every_meter(estimator)]
     others = some((name for name in BUILT_IN if name not in NEED_EVERY_METER), 12)
-    if needy and scenario.phases > 1:
-        raise InputError(
-            f"method {some(needy)} needs one reading for each bus, but these runs are in three phases; "
-            f"set the phases to 1, or choose from {others}"
-        )
     if needy and scenario.metered_share < 1:
         raise InputError(
             f"method {some(needy)} needs a meter at every bus, but the metered share is "
             f"{scenario.metered_share:g}; meter them all, or choose from {others}"
         )
     return estimators
+
+
+def _needs_every_meter(estimator: Estimator) -> bool:
+    """Whether it is one of the built-in methods that allow no gaps."""
+    return any(
+        type(estimator) is type(known) if isinstance(known, eqx.Module) else estimator is known
+        for known in map(METHODS.__getitem__, NEED_EVERY_METER)
+    )
 
 
 def with_key(case: Case) -> Case:

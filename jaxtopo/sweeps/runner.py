@@ -10,13 +10,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxtopo.case import Case, Estimator
 from jaxtopo.scoring.methods import fields_of
 from jaxtopo.simulation import Scenario
 from jaxtopo.support import traces
-from jaxtopo.sweeps.batching import batched, over_runs
+from jaxtopo.support.programs import compiled_once
+from jaxtopo.sweeps.batching import all_runs, batched, over_runs
 from jaxtopo.sweeps.chunks import Chunk
 from jaxtopo.sweeps.estimators import OneByOne, with_key
 from jaxtopo.sweeps.processes import from_all
@@ -66,6 +68,7 @@ class Runner:
         self._draw = _simulator(samples, settings)
         self._estimators, self._batch_size = estimators, batch_size
         self._methods: dict[str, jax.stages.Compiled | OneByOne] = {}
+        self._weights: dict[str, list[Array]] = {}
         self._about = about and repr((about, samples, batch_size, each, jax.devices()))
 
     def chunk(self, start: int, runs: int, report: Callable[[int, str], None]) -> Chunk:
@@ -83,7 +86,7 @@ class Runner:
             if isinstance(program, OneByOne):
                 answers.append(program(self._shapes[1].unflatten(cases), min(runs, len(self._places))))
             else:
-                answers.append(jax.device_get(program(cases)))
+                answers.append(jax.device_get(program([*cases, *self._weights.get(name, ())])))
             solve_seconds[position] = time.perf_counter() - began
         truth, converged, places = jax.device_get((truth, converged, places))
         part = Chunk(truth, converged, answers, compile_seconds, solve_seconds, places)
@@ -114,14 +117,16 @@ class Runner:
 
     @cached_property
     def _shapes(self) -> tuple[list[jax.ShapeDtypeStruct], Any]:
-        return jax.tree.flatten(self._draw.eval_shape(self._places, *self._shared)[0])
+        return jax.tree.flatten(jax.eval_shape(self._draw, self._places, *self._shared)[0])
 
     @cached_property
     def _simulate(self) -> jax.stages.Compiled:
         # A compiled program has no sharding for an argument that it ignores.
         read = (
-            [True] * len(self._shapes[0]) if isinstance(method, OneByOne) else method.input_shardings[0][0]
-            for method in self._methods.values()
+            [True] * len(self._shapes[0])
+            if isinstance(method, OneByOne)
+            else method.input_shardings[0][0][: -len(self._weights.get(name, ())) or None]
+            for name, method in self._methods.items()
         )
         unread = tuple(all(one is None for one in own) for own in zip(*read, strict=True))
         arguments, structure = jax.tree.flatten((self._places, *self._shared))
@@ -131,23 +136,40 @@ class Runner:
 
     def _method(self, name: str) -> traces.Traceable:
         shapes, structure = self._shapes
+        own, rest = eqx.partition(self._estimators[name], eqx.is_array)
 
-        def one(case: Case) -> dict[str, Array]:
+        def one(case: Case, own: Estimator) -> dict[str, Array]:
             try:
-                given = self._estimators[name](with_key(case))
+                given = eqx.combine(own, rest)(with_key(case))
             except Exception as error:
                 raise _Untraceable from error
             return fields_of(name, given, case)
 
-        function = batched(one, batch_size=self._batch_size)
+        def answers(leaves: list[Array], own: Estimator = own) -> dict[str, Array]:
+            return dict(
+                all_runs(one, over_runs().mesh, self._batch_size, structure.unflatten(leaves), (own,))
+            )
+
         cases = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=over_runs()) for leaf in shapes]
-        return jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves))), cases, tuple
+        if self._about:
+            return jax.jit(answers), cases, tuple
+        # All that a user's estimator holds or closes over is data, so other values give the same program.
+        traced, result = jax.make_jaxpr(answers, return_shape=True)(cases, own)
+        weights = [*jax.tree.leaves(own), *traced.consts]
+        self._weights[name] = jax.device_put(weights, NamedSharding(over_runs().mesh, PartitionSpec()))
+
+        def opened(leaves: list[Array]) -> dict[str, Array]:
+            given = len(traced.in_avals)
+            found = jax.core.eval_jaxpr(traced.jaxpr, leaves[given:], *leaves[:given])
+            return dict(jax.tree.structure(result).unflatten(found))
+
+        return jax.jit(opened), [*cases, *self._weights[name]], tuple
 
     def _compiled(
         self, kind: str, which: object, trace: Callable[[], traces.Traceable]
     ) -> jax.stages.Compiled:
         about = self._about and repr((self._about, which))
-        return traces.lowered(kind, about, trace, over_runs())[0].compile()
+        return compiled_once(traces.lowered(kind, about, trace, over_runs())[0])
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)

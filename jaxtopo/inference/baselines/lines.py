@@ -24,7 +24,7 @@ def inverse_covariance(case: Case) -> Estimate:
     It spans the candidate lines by their signs, with the size of the partial correlation to break ties.
     """
     grid = case.grid
-    inverse = jnp.linalg.pinv(case.readings.differences(grid), rtol=1e-10)
+    inverse = jnp.linalg.pinv(case.single_phase().readings.differences(grid), rtol=1e-10)
     # All sources act as one node, whose row makes the columns of the precision sum to zero.
     inverse = jnp.where(grid.source[:, None], -inverse.sum(axis=0, keepdims=True), inverse)
     unit = inverse / jnp.maximum(jnp.linalg.norm(inverse, axis=1, keepdims=True), 1e-300)

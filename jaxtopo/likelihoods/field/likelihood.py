@@ -131,8 +131,8 @@ class BandedLikelihood(Cost):
         shapes = [(jax.tree.structure(one), [*map(np.shape, jax.tree.leaves(one.problem))]) for one in found]
         if unlike := [index for index, own in enumerate(shapes) if own != shapes[0]]:
             raise InputError(
-                f"likelihood {unlike[0]} cannot stack with the first. They need the same class, phases, metered "
-                "powers and kind of load spectrum, and as many loops and sources, rounded up to eight"
+                f"likelihood {unlike[0]} cannot stack with the first. They need the same class, phases, "
+                "metered powers and kind of load spectrum, and as many loops and sources, rounded up to eight"
             )
         return found
 
