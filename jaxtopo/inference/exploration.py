@@ -290,6 +290,7 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
             start,
             move=index > 0,
             wanted=index < descents,
+            known=carry[1],
         )
         further = (index > 0) & (end.cost < carry[1].cost - MIN_GAIN)
         return select(index == 0, end, carry[0]), select(further, end, carry[1])

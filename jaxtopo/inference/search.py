@@ -152,10 +152,12 @@ def descend(
     *,
     move: bool | Array = True,
     wanted: bool | Array = True,
+    known: Descent | None = None,
 ) -> Descent:
     """From `b`, take the best move of each loop in turn until no loop has a better one.
 
-    Without `move`, stay at `b` and only price its neighbours. Unless `wanted`, do nothing.
+    Without `move`, stay at `b` and only price its neighbours. Unless `wanted`, do nothing. At the end of a
+    `known` descent it stops at once, with that one's cost but not its neighbours.
     """
     loops = max(len(space.loops), 1)
 
@@ -168,7 +170,8 @@ def descend(
         best = options.argmin()
         cost = jnp.append(options[0], costs)[best]
         found = Descent(space.apply(moves, best - 1), cost, jnp.where(row, costs, neighbours))
-        return found, trip + 1, jnp.where(best > 0, 0, idle + 1)
+        again = known is not None and (found.b == known.b).all() & (known.cost < jnp.inf)
+        return found, trip + 1, jnp.where(again, loops, jnp.where(best > 0, 0, idle + 1))
 
     never, zero = jnp.full((), jnp.inf, float), jnp.zeros((), dtype=int)
     start = Descent(b, never, jnp.full((len(space.loops), len(space.movable)), never))

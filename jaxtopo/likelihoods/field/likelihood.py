@@ -102,8 +102,10 @@ class BandedLikelihood(Cost):
 
     def posed(self) -> Problem:
         """The problem at these parameters and impedances."""
-        xp, real = namespace(self.impedance_pu, self.grid), self.grid.real_lines[None]
-        own, recorded = (xp.where(real, ohms, 1) for ohms in (self.impedance_pu, self.grid.impedance_pu))
+        xp, real = namespace(self.impedance_pu, self.grid), self.grid.real_lines
+        own, recorded = (
+            xp.where(xp.asarray(real)[None], ohms, 1) for ohms in (self.impedance_pu, self.grid.impedance_pu)
+        )
         scale = padded(own / recorded - 1, len(self.problem.kind), 1) + 1
         return eqx.tree_at(
             lambda old: (old.parameters, old.scale), self.problem, (self.parameters, to_jax(scale))
@@ -206,8 +208,8 @@ def _alike(grid: Grid, layout: Layout, series: Series) -> Float[Array, " lines"]
     meters, total = (summed_by(part, bus, grid.n_buses) for part in (1.0 * series.metered, steps))
     start, end = (total / xp.maximum(meters, 1)[:, None])[grid.ends.T]
     apart = xp.sum((start - end) ** 2, axis=1)
-    # Meters on different phases read unlike however near they are.
-    known = (meters[grid.ends.T] > 0).all(axis=0) & (layout.network.phases == 1)
+    # A source without a meter is taken to be still. Meters on different phases read unlike however near.
+    known = ((meters > 0) | grid.source)[grid.ends.T].all(axis=0) & (layout.network.phases == 1)
     typical = xp.sum(known * apart) / xp.maximum(known.sum(), 1) + 1e-30
     return to_jax(-xp.where(known, apart, xp.where(grid.recorded, 0, typical)))
 
