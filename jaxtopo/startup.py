@@ -17,7 +17,7 @@ from jaxtopo.threads import one_blas_thread
 
 _QUICK_COMPILE = (
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_llvm_disable_expensive_passes=true "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_prefer_vector_width=512 "
     # A loop then becomes one kernel, and not a dozen calls on every trip.
     "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 )

@@ -2,6 +2,8 @@
 
 import dataclasses
 import time
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +13,26 @@ from jaxtopo.analyses.common.scope import Scope
 from jaxtopo.case import Case
 from jaxtopo.errors import InputError
 from jaxtopo.fleet import verify
+from jaxtopo.fleet.discovering import discover
 from jaxtopo.io.grids import ImportedGrid
 from jaxtopo.io.inputs import Records
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.scoring.answers import Answer, from_discovery, from_estimate, from_verification
 from jaxtopo.scoring.cases import CaseFiles
-from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, OnFiles, fields_of
+from jaxtopo.scoring.methods import BUILT_IN, Method, OnFiles, fields_of
+from jaxtopo.scoring.tree_baselines import BASELINES
 from jaxtopo.support.arrays import to_jax
 from jaxtopo.workers import Stopped, TimedOut, Workers
+
+
+def _discovered(files: CaseFiles) -> Mapping[str, Any]:
+    return discover(
+        files.readings, meter_table=files.meter_table, options=files.options, workers=1, timeout=None
+    ).to_dict()
+
+
+WITHOUT_GRID: dict[str, Callable[[CaseFiles], Mapping[str, Any]]] = {"discover": _discovered, **BASELINES}
+"""The methods for cases that have no grid."""
 
 
 def answer_in(

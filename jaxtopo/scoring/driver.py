@@ -11,10 +11,10 @@ from jaxtopo.errors import InputError, some
 from jaxtopo.io.options import INFER, TableOptions
 from jaxtopo.measurements.meter import numbered
 from jaxtopo.scoring.answers import Answer
-from jaxtopo.scoring.attempts import answer_in
+from jaxtopo.scoring.attempts import WITHOUT_GRID, answer_in
 from jaxtopo.scoring.cases import StoredCase, case_files, case_folders, read_case
 from jaxtopo.scoring.measures import line_counts, meter_counts
-from jaxtopo.scoring.methods import BUILT_IN, WITHOUT_GRID, Method, Methods, OnFiles, by_name
+from jaxtopo.scoring.methods import BUILT_IN, Method, Methods, OnFiles, by_name
 from jaxtopo.scoring.results import Scores
 from jaxtopo.scoring.store import Store
 from jaxtopo.scoring.tree_cases import TreeCase, read_tree_case, tree_counts

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -15,9 +15,10 @@ from jaxtopo.inference.methods import METHODS
 from jaxtopo.inference.posterior import Posterior
 from jaxtopo.measurements.meter import numbered
 from jaxtopo.scoring.answers import from_verification
-from jaxtopo.scoring.cases import CaseFiles
-from jaxtopo.scoring.tree_baselines import BASELINES
 from jaxtopo.support.arrays import namespace
+
+if TYPE_CHECKING:  # A sweep reads no files, and the readers take longer to load than it takes to run.
+    from jaxtopo.scoring.cases import CaseFiles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +32,7 @@ class OnFiles:
         version: What tells this method from its other versions, where its source and jaxtopo's do not.
     """
 
-    function: Callable[[CaseFiles], Mapping[str, Any]]
+    function: Callable[["CaseFiles"], Mapping[str, Any]]
     version: str | None = None
 
 
@@ -58,18 +59,6 @@ def verify_case(case: Case) -> Estimate:
 
 
 BUILT_IN: dict[str, Estimator] = {**METHODS, "verify": verify_case}
-
-
-def _discovered(files: CaseFiles) -> Mapping[str, Any]:
-    from jaxtopo.fleet.discovering import discover
-
-    return discover(
-        files.readings, meter_table=files.meter_table, options=files.options, workers=1, timeout=None
-    ).to_dict()
-
-
-WITHOUT_GRID: dict[str, Callable[[CaseFiles], Mapping[str, Any]]] = {"discover": _discovered, **BASELINES}
-"""The methods for cases that have no grid."""
 
 
 def by_name(methods: Methods, built_in: Collection[str] = BUILT_IN) -> dict[str, str | Method]:
