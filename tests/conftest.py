@@ -41,6 +41,7 @@ SLOWEST = (
     "fleet/*",
     "discover/*",
     "posterior/*",
+    "sampling/*",
 )
 
 

@@ -35,7 +35,8 @@ def random_feeder(seed: int, *, buses: int = 24, ties: int = 3) -> Grid:
         raise InputError(
             f"a random feeder needs 4 buses or more and a seed of 0 or more, not {buses}, {seed}"
         )
-    if not 0 <= ties <= (most := (trunk - 1) * (trunk - 2) // 2):
+    most = (trunk - 1) * (trunk - 2) // 2
+    if not 0 <= ties <= most:
         raise InputError(f"a feeder of {buses} buses can have 0 to {most} ties, not {ties}")
     rng = np.random.default_rng(seed)
     parent, position = _tree(rng, buses, trunk)

@@ -67,18 +67,21 @@ class Draws(eqx.Module):
         return topologies[order], counts[order] / counts.sum()
 
     def to_arviz(self, grid: Grid | None = None) -> Any:
-        """One run as an `xarray.DataTree` that ArviZ reads. With `grid`, the lines have their names."""
+        """One run as ArviZ holds draws, which takes the extra `arviz`. With `grid`, lines have names."""
+        import arviz
         import xarray
 
         b, names = self._of_one_run(), {} if grid is None else {"line": list(grid.line_names)}
         steps = {"chain": np.arange(len(b)), "draw": np.arange(b.shape[1])}
         posterior = {"b": (("chain", "draw", "line"), b[..., : grid and grid.n_lines])}
-        return xarray.DataTree.from_dict(
+        tree = xarray.DataTree.from_dict(
             {
                 "posterior": xarray.Dataset(posterior, steps | names),
                 "sample_stats": xarray.Dataset({"lp": (("chain", "draw"), -np.asarray(self.cost))}, steps),
             }
         )
+        # Python 3.11 gets an ArviZ that still has a class of its own.
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def _of_one_run(self) -> Float[np.ndarray, "chains draws lines"]:
         if self.b.ndim > 3:

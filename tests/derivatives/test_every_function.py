@@ -94,6 +94,24 @@ def weighed_after_fits(weights, temperature):
     return found.probability, found.weights, found.cost
 
 
+def by_the_parts(chances, swing, impedance):
+    trees = oracles.topologies(GRID)
+    costs = jt.evidence(radial(swing, impedance), trees)
+    return costs, jt.weigh(trees, costs / 20, jt.BernoulliPrior(chances))
+
+
+def log_evidence(chances, temperature, impedance):
+    statistics, readings = jt.LoadStatistics.from_history(P, Q), jt.Readings(1 + SWING)
+    likelihood = jt.DetailedLikelihood(
+        GRID, statistics, readings, noise_variance=1e-4, impedance_pu=impedance
+    )
+    return jt.log_evidence(likelihood, jt.BernoulliPrior(chances), temperature=temperature, draws=50)
+
+
+def log_evidence_after_fits(chances, swing):
+    return jt.log_evidence(radial(swing, IMPEDANCE), jt.BernoulliPrior(chances), draws=50, temperature=20.0)
+
+
 def flow(solve):
     def voltages(b, p, q, source, impedance):
         found = solve(GRID, b, p, q, source_pu=source, impedance_pu=impedance, tolerance=1e-13).voltage_pu
@@ -139,6 +157,10 @@ TABLE = {
     ),
     "posterior Posterior": lambda: (weighed, (CHANCES, np.array(1.5), IMPEDANCE)),
     "posterior.prior": lambda: (weighed_after_fits, (CHANCES, np.array(20.0))),
+    "evidence.fit weigh": lambda: (by_the_parts, (CHANCES, SWING, IMPEDANCE)),
+    "log_evidence": lambda: (log_evidence, (CHANCES, np.array(1.5), IMPEDANCE)),
+    "log_evidence.fit": lambda: (log_evidence_after_fits, (CHANCES, SWING)),
+    "stack": lambda: (lambda *parts: jt.stack(parts), (CHANCES, INSIDE[:3])),
     "method": lambda: (by_variances, (SWING,)),
     "voltage_sensitivities": lambda: (lambda b: jt.voltage_sensitivities(GRID, b, meshed=True), (INSIDE,)),
     "power_flow": lambda: flow(jt.power_flow),
@@ -149,15 +171,15 @@ TABLE = {
 WITHOUT_DERIVATIVES = {
     "their result is a topology, which no small change moves": """
         round_to_tree round_to_largest round_by_threshold round_by_sampling search random_topology
-        SimplifiedMethod DetailedMethod MapMethod Estimate""",
+        SimplifiedMethod DetailedMethod MapMethod Estimate moves""",
     "they only hand their inputs on to a function of the table": """
-        PosteriorMethod faults batched FrankWolfe OptaxSolver Solver Problem Point Proposal""",
-    "it refuses them, as its own tests show": "Tracker",
+        PosteriorMethod faults batched FrankWolfe OptaxSolver Solver Problem Point Proposal Likelihood""",
+    "they refuse them, as their own tests show": "Tracker sample Draws",
     "they take or give Python numbers, tables, files or figures": """
         Bus Line Grid Wiring Neutral Load LoadModel Supply TapChanger Meter Meters feeder grid_tables
         read_grid read_readings read_loads MeterData LoadData inspect Inspection TableOptions
         verify Verification Network calibrate Calibration track Tracking advise Advice discover Discovery
-        score Scores ScoreResult OnFiles CaseFiles plot_calibration
+        score Scores ScoreResult OnFiles CaseFiles plot_calibration random_feeder GridArrays
         sweep SweepResult plot_topology plot_errors check_objective start_up InputError Status""",
 }
 

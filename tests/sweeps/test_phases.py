@@ -79,7 +79,7 @@ def test_a_three_phase_sweep_is_not_taken_for_another(run, script, tmp_path):
     for more, message in [
         ("random --meters field --phases 3", "meters: not the same"),
         ("random --meters installed --phases 1", "phases: 3 there, 1 here"),
-        ("simplified --meters installed", "set the phases to 1, or choose from"),
+        ("simplified --meters installed --metered 0.5", "meter them all, or choose from"),
     ]:
         status, _, error = run(words, *more.split())
         assert status == 2 and message in " ".join(error.split())

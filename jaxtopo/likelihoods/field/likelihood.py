@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
@@ -126,11 +127,15 @@ class BandedLikelihood(Cost):
                 f"likelihoods stack only if they have one size; build each with the same size=, of {LADDER}"
             )
         loops = max(one.problem.max_loops for one in several)
+        problems = (replace(one.problem, max_loops=loops, real=one.grid.real_lines) for one in several)
         found = [
-            eqx.tree_at(lambda old: (old.problem, old.sparse), one, (one.problem.allowing(loops), None))
-            for one in several
+            eqx.tree_at(lambda old: (old.problem, old.sparse), one, (problem, None))
+            for one, problem in zip(several, problems, strict=True)
         ]
-        shapes = [(jax.tree.structure(one), [*map(np.shape, jax.tree.leaves(one.problem))]) for one in found]
+        shapes = [
+            (jax.tree.structure(new), [*map(np.shape, jax.tree.leaves(replace(new.problem, real=None)))])
+            for new in found
+        ]
         if unlike := [index for index, own in enumerate(shapes) if own != shapes[0]]:
             raise InputError(
                 f"likelihood {unlike[0]} cannot stack with the first. They need the same class, phases, "

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.constants import CONSTANTS, Constants
 from jaxtopo.costs import Checks, Objective
@@ -42,6 +42,7 @@ class Problem(eqx.Module):
         rest: The state of the links that a shorter `b` leaves out.
         scale: Factors on each link's resistance and reactance.
         max_loops: The most loops that a topology may close. Any more closed links count as open.
+        real: Which entries of `b` count, if zeros may pad it. The others are those of `rest`.
     """
 
     evaluator: Dense | Sparse
@@ -56,6 +57,7 @@ class Problem(eqx.Module):
     rest: Float[Array, " links"]
     scale: Float[Array, "2 links"]
     max_loops: int = eqx.field(static=True)
+    real: Bool[Array, " lines"] | None = None
 
     @property
     def start(self) -> Float[Array, " parameters"]:
@@ -99,7 +101,9 @@ class Problem(eqx.Module):
 
     def completed(self, b: Float[Array, " lines"]) -> Float[Array, " links"]:
         """`b` with the state of all other links."""
-        return namespace(b, self.rest).concatenate([b, self.rest[len(b) :]])
+        xp = namespace(b, self.rest, self.real)
+        b = b if self.real is None else xp.where(self.real, b, xp.asarray(self.rest)[: len(b)])
+        return xp.concatenate([b, self.rest[len(b) :]])
 
     def likelihood(self) -> Objective:
         """The negative log-likelihood at these parameters, less a constant."""
