@@ -13,6 +13,7 @@ from jaxtopo.io.output import write_csv
 NAMES = (
     "speed",
     "solvers",
+    "sampling",
     "start_up",
     "scale",
     "fleet",

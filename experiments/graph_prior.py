@@ -20,7 +20,7 @@ import jaxtopo as jt
 from experiments._frame import Experiment, run
 
 BUSES, SAMPLES, THRIFT = (20, 28), 12, 12.0
-WIDTH, ROUNDS, STEPS, RATE, DECAY = 16, 6, 150, 0.003, 1.0
+WIDTH, ROUNDS, STEPS, RATE, DECAY = 8, 2, 60, 0.01, 1.0
 FIRST_FRESH_SEED = 10_000
 FLOOR = 1e-6
 
@@ -33,8 +33,21 @@ class Feeders(NamedTuple):
     truth: Float[Array, "feeders lines"]
 
 
+def drops(grid: jt.GridArrays, b: Float[Array, " lines"]) -> Float[Array, " buses"]:
+    """Roughly each bus's voltage drop at nominal load, per unit. Sources and padding have none."""
+    live, ends = grid.real_buses & ~grid.source, jax.nn.one_hot(grid.ends.T, len(grid.source), dtype=float)
+    incidence = (ends[0] - ends[1]) * live[None]
+    conductance = b / jnp.where(grid.real_lines, grid.impedance_pu[0], 1)
+    return jnp.linalg.solve(
+        incidence.T @ (conductance[:, None] * incidence) + jnp.diag(1.0 * ~live), grid.load_kw / 1000
+    )
+
+
 class GraphNetwork(eqx.Module):
-    """Buses pass messages along all candidate lines. It gives each line's log-odds of being open."""
+    """Buses pass messages along all candidate lines. It gives each line's log-odds of being open.
+
+    It sees the loads, the resistances, and the drops and flows that the grid would have with all lines closed.
+    """
 
     embed: eqx.nn.Linear
     message: eqx.nn.MLP
@@ -42,23 +55,25 @@ class GraphNetwork(eqx.Module):
 
     def __init__(self, key: PRNGKeyArray) -> None:
         keys = jax.random.split(key, 3)
-        self.embed = eqx.nn.Linear(2, WIDTH, key=keys[0])
+        self.embed = eqx.nn.Linear(3, WIDTH, key=keys[0])
         self.message = eqx.nn.MLP(2 * WIDTH + 2, WIDTH, WIDTH, 1, jax.nn.gelu, key=keys[1])
         self.read = eqx.nn.MLP(2 * WIDTH + 2, "scalar", WIDTH, 1, jax.nn.gelu, key=keys[2])
 
     def __call__(self, grid: jt.GridArrays) -> Float[Array, " lines"]:
-        state = jax.vmap(self.embed)(jnp.column_stack([5.0 * grid.source, grid.load_kw / 100]))
-        own = jnp.column_stack([300 * grid.impedance_pu[0], grid.recorded])
+        drop, resistance = drops(grid, 1.0 * grid.real_lines), grid.impedance_pu[0]
+        flow = jnp.abs(drop[grid.ends[:, 0]] - drop[grid.ends[:, 1]]) / jnp.where(
+            grid.real_lines, resistance, 1
+        )
+        state = jax.vmap(self.embed)(jnp.column_stack([grid.source, grid.load_kw / 500, 10 * drop]))
+        own = jnp.column_stack([100 * resistance, 5 * flow])
 
         def both_ways(network: eqx.nn.MLP, state: Float[Array, "buses width"]) -> list[Array]:
-            return [
-                jax.vmap(network)(jnp.hstack([*state[ends], own]))
-                for ends in (grid.ends.T, grid.ends.T[::-1])
-            ]
+            ways = grid.ends.T, grid.ends.T[::-1]
+            return [jax.vmap(network)(jnp.hstack([*state[ends], own])) for ends in ways]
 
         for _ in range(ROUNDS):
             for bus, sent in zip(grid.ends.T, both_ways(self.message, state), strict=True):
-                state = state.at[bus].add(sent * grid.real_lines[:, None])
+                state = state.at[bus].add(sent * grid.real_lines[:, None] / 2)
         return jnp.add(*both_ways(self.read, state))
 
     def prior(self, grid: jt.GridArrays) -> jax.tree_util.Partial:
@@ -68,15 +83,10 @@ class GraphNetwork(eqx.Module):
 
 def as_operators_like(key: PRNGKeyArray, grid: jt.GridArrays) -> Float[Array, " lines"]:
     """A tree that is `THRIFT` percent less likely for each percent more of losses."""
-    ends = jax.nn.one_hot(grid.ends.T, len(grid.source), dtype=float)
-    incidence = (ends[0] - ends[1]) * ~grid.source[None]
-
-    def habit(b: Float[Array, " lines"]) -> Float[Array, ""]:
-        conductance = b / jnp.where(grid.real_lines, grid.impedance_pu[0], 1)
-        laplacian = incidence.T @ (conductance[:, None] * incidence) + jnp.diag(1.0 * (grid.load_kw == 0))
-        return THRIFT * jnp.log(grid.load_kw @ jnp.linalg.solve(laplacian, grid.load_kw))
-
-    return jt.sample(key, habit, grid=grid, chains=1, draws=4).b[0, -1]
+    draws = jt.sample(
+        key, lambda b: THRIFT * jnp.log(grid.load_kw @ drops(grid, b)), grid=grid, chains=1, draws=4
+    )
+    return draws.b[0, -1]
 
 
 def feeders(seeds: range, households: jt.Households, sizes: tuple[int, ...] = BUSES) -> Feeders:

@@ -17,7 +17,7 @@ from jaxtopo.errors import InputError, unknown_name
 from jaxtopo.grid import Grid
 from jaxtopo.measurements.loads import LoadSpectrum, LoadStatistics
 from jaxtopo.measurements.meter import Meter
-from jaxtopo.measurements.readings import Readings
+from jaxtopo.measurements.readings import as_measured
 from jaxtopo.physics.sampling import movable_lines
 from jaxtopo.simulation.draws import normal, uniform
 from jaxtopo.simulation.faults import BY_NAME, Fault
@@ -192,7 +192,7 @@ class Scenario(eqx.Module):
         case = Case(
             grid=self.records,
             extra_lines=self.extra_lines,
-            readings=Readings(seen, **dict(zip(("p_kw", "q_kvar"), powers, strict=False))),
+            readings=as_measured(seen, *(*powers, None, None)[:2]),
             load_statistics=LoadStatistics.from_history(history[0], history[1]),
             load_spectrum=LoadSpectrum.from_history(history[0], history[1], samples=samples),
             noise_variance=jnp.where(metered, self.meters.step_variance(reported), 0),
