@@ -119,7 +119,7 @@ def _networks(count: int) -> tuple[jt.Grid, pd.DataFrame]:
         for line in one.lines
     ]
     grid = jt.Grid(buses, lines)
-    table = pd.DataFrame(np.hstack(np.asarray(cases.readings.voltage_pu)), columns=grid.bus_names).loc[
+    table = pd.DataFrame(np.hstack([*np.asarray(cases.readings.voltage_pu)]), columns=grid.bus_names).loc[
         :, ~grid.source
     ]
     return grid, table.assign(time=pd.date_range("2025-06-01", periods=len(table), freq="5min"))

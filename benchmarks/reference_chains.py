@@ -1,4 +1,4 @@
-"""The move of `sample` in NumPy and SciPy, on the detailed likelihood: each step draws one loop's open point."""
+"""The move of `sample` in NumPy and SciPy, on the detailed likelihood: a step draws a loop's open point."""
 
 from collections.abc import Callable
 

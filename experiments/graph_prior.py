@@ -46,7 +46,7 @@ def drops(grid: jt.GridArrays, b: Float[Array, " lines"]) -> Float[Array, " buse
 class GraphNetwork(eqx.Module):
     """Buses pass messages along all candidate lines. It gives each line's log-odds of being open.
 
-    It sees the loads, the resistances, and the drops and flows that the grid would have with all lines closed.
+    It sees the loads, the resistances, and the grid's drops and flows with all lines closed.
     """
 
     embed: eqx.nn.Linear

@@ -1,13 +1,17 @@
 """The Python blocks of each listed page run in order, as one script, in an empty folder.
 
 Before them run its lines that start with `jaxtopo` and `simulate`, `inspect`, `verify`, `advise` or `score`.
-A block that follows the line `<!-- not run -->` is left out.
+A block that follows the line `<!-- not run -->` is left out. A tutorial must draw its own pictures, and
+with JAXTOPO_REDRAW set they replace those in the docs.
 """
 
+import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib.image import imread
 
 import jaxtopo as jt
 from jaxtopo.cli import main
@@ -19,12 +23,17 @@ PAGES = [
     "docs/extending.md",
     "docs/calibrate.md",
     "docs/grids.md",
+    "docs/many-grids.md",
     "docs/posterior.md",
     "docs/power-flow.md",
     "docs/priors.md",
     "docs/readings.md",
+    "docs/sampling.md",
     "docs/score.md",
     "docs/track.md",
+    "docs/tutorials/gradients.md",
+    "docs/tutorials/prior.md",
+    "docs/tutorials/utility.md",
     "docs/verify.md",
 ]
 COMMAND = re.compile(r"^jaxtopo ((?:simulate|inspect|verify|advise|score) (?!GRID|CASES).*)$", re.MULTILINE)
@@ -45,6 +54,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch, quick_compiles):
         # The padding makes a traceback show the page's own lines.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(ROOT / page), "exec"), names)
+    for picture in re.findall(r"\]\(\.\./figures/(.*?)\)", text):
+        assert imread(picture).std() > 0
+        if "JAXTOPO_REDRAW" in os.environ:
+            shutil.copy(picture, ROOT / "docs/figures")
 
 
 def test_each_layout_in_the_manual_is_read(tmp_path, monkeypatch):

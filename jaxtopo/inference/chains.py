@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import equinox.internal as eqxi
@@ -13,13 +14,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxtopo.costs import name_of
 from jaxtopo.errors import InputError
 from jaxtopo.grid import GridArrays
+from jaxtopo.inference.cost_table import CostTable, keys_of, line_keys
 from jaxtopo.inference.moves import Candidates, Move
 from jaxtopo.inference.search import Space
 
 Price: TypeAlias = Callable[[Float[Array, " lines"], Bool[Array, ""]], Float[Array, ""]]
 """The cost of a topology, which may be anything if it is not wanted. NaN spoils the run."""
 
-_TABLE_BITS = 16
+# The cost of a connected topology that is ruled out, so that a walker among such ones can walk on.
+_RULED_OUT = 1e300
 # The warm-up begins with so many runs from other trees, each of so many sweeps.
 _RESTARTS, _SETTLING = 6, 5
 
@@ -40,29 +43,6 @@ class Drawn(NamedTuple):
     spoilt: Bool[Array, ""]
 
 
-class _Table(NamedTuple):
-    """Each topology has two places. Of those that want one, the likeliest keeps it."""
-
-    key: Int[Array, " places"]
-    cost: Float[Array, " places"]
-
-    @staticmethod
-    def places(key: Int[Array, "*shape"]) -> tuple[Int[Array, "*shape"], Int[Array, "*shape"]]:
-        return key & (2**_TABLE_BITS - 1), (key >> _TABLE_BITS) & (2**_TABLE_BITS - 1)
-
-    def find(self, key: Int[Array, "*shape"]) -> tuple[Bool[Array, "*shape"], Float[Array, "*shape"]]:
-        first, second = self.places(key)
-        place = jnp.where(self.key[first] == key, first, second)
-        return self.key[place] == key, self.cost[place]
-
-    def entered(self, key: Int[Array, ""], cost: Float[Array, ""]) -> "_Table":
-        places = jnp.stack(self.places(key))
-        place = places[self.cost[places].argmax()]
-        costs = self.cost.at[place].min(cost)
-        place = jnp.where(costs[place] == cost, place, len(costs))
-        return _Table(self.key.at[place].set(key, mode="drop"), costs)
-
-
 class _State(NamedTuple):
     """The walkers, level by level of temperature, and the topologies at which the restarts ended."""
 
@@ -71,18 +51,8 @@ class _State(NamedTuple):
     modes: Bool[Array, "restarts walkers lines"]
     mode_keys: Int[Array, "restarts walkers"]
     mode_costs: Float[Array, "restarts walkers"]
-    table: _Table
+    table: CostTable
     spoilt: Bool[Array, ""]
-
-
-def keys_of(b: Float[Array, "*batch lines"]) -> Int[Array, "*batch"]:
-    """A hash of each topology, which turning a line over changes by that line's part."""
-    parts = jnp.asarray(_parts(b.shape[-1])[:-1]).reshape((1,) * (b.ndim - 1) + (-1,))
-    return jnp.bitwise_xor.reduce(jnp.where(b > 0, parts, 0), axis=-1)
-
-
-def _parts(lines: int) -> Int[np.ndarray, " lines+1"]:
-    return np.append(np.random.default_rng(0).integers(1, 2**62, lines), 0)
 
 
 def run_chains(
@@ -99,8 +69,8 @@ def run_chains(
     heat, steps = jnp.repeat(temperatures, plan.chains), max(len(space.loops), 1) * len(moves)
     lines, scouting, offer = len(first), _RESTARTS * _SETTLING, _offers(moves, grid, first)
 
-    def sweep(state: _State, entry: tuple[Array, PRNGKeyArray]) -> tuple[_State, tuple[Array, Array]]:
-        number, (for_starts, for_moves, for_choices) = entry[0], jax.random.split(entry[1], 3)
+    def sweep(state: _State, number: Int[Array, ""]) -> tuple[_State, tuple[Array, Array]]:
+        for_starts, for_moves, for_choices = jax.random.split(jax.random.fold_in(key, number), 3)
         luck = jax.random.uniform(for_choices, (steps + 2, len(heat)))
 
         def restarted() -> Bool[Array, "walkers lines"]:
@@ -120,12 +90,14 @@ def run_chains(
             state = _swapped(state, number, heat, luck[-1], plan.chains)
         return state, (state.closed[: plan.chains], state.cost[: plan.chains])
 
-    never, shape = jnp.full(2**_TABLE_BITS, jnp.inf, float), (_RESTARTS, len(heat))
+    shape = _RESTARTS, len(heat)
     modes = jnp.zeros((*shape, lines), bool), jnp.full(shape, -1, int), jnp.full(shape, jnp.inf, float)
-    table = _Table(jnp.full(len(never), -1, int), never)
-    state = _State(modes[0][0], modes[2][0], *modes, table, jnp.array(False))
+    state = _State(modes[0][0], modes[2][0], *modes, CostTable.empty(), jnp.array(False))
     sweeps = scouting + plan.warm_up + plan.draws
-    state, (closed, cost) = jax.lax.scan(sweep, state, (jnp.arange(sweeps), jax.random.split(key, sweeps)))
+    kept: tuple[Array, Array]
+    state, kept = jax.lax.scan(sweep, state, jnp.arange(sweeps))
+    closed, cost = kept
+    cost = jnp.where(cost < _RULED_OUT, cost, jnp.inf)
     return Drawn(closed[-plan.draws :].swapaxes(0, 1).astype(float), cost[-plan.draws :].T, state.spoilt)
 
 
@@ -168,47 +140,22 @@ def _stepped(
     luck: Float[Array, " walkers"],
 ) -> _State:
     """Each walker draws among its candidates."""
-    closed, lines = state.closed, state.closed.shape[1]
-    # A line that is turned over twice stays as it is, and `lines` stands for none.
-    changes = list(
-        jnp.unstack(jnp.where(offered.changes < 0, lines, offered.changes.clip(max=lines)), axis=2)
-    )
-    for later in range(len(changes)):
-        for earlier in range(later):
-            twice = changes[earlier] == changes[later]
-            changes[earlier], changes[later] = (jnp.where(twice, lines, changes[i]) for i in (earlier, later))
-
-    own, parts = keys_of(closed)[:, None], jnp.asarray(_parts(lines))
-    gains = jnp.pad(jnp.where(space.free()[None], jnp.where(closed, -1, 1), lines), ((0, 0), (0, 1)))
-    keys, loops = own, (closed.sum(axis=1) - space.tree_size())[:, None]
-    for line in changes:
-        keys, loops = keys ^ parts[line], loops + jnp.take_along_axis(gains, line, axis=1)
-    allowed = (keys != own) & (loops >= 0) & (loops <= space.max_loops) & (offered.log_ratio > -jnp.inf)
-    allowed = allowed.at[:, 0].set(True)
+    closed, changes = state.closed, _net_changes(offered.changes, state.closed.shape[1])
+    keys, allowed = _keys_and_allowed(closed, changes, space)
 
     def changed(walker: Int[Array, ""], candidate: Int[Array, ""]) -> Bool[Array, " lines"]:
-        return closed[walker] ^ (
-            jnp.stack([line[walker, candidate] for line in changes])[:, None] == np.arange(lines)[None]
-        ).any(axis=0)
+        lines = jnp.stack([line[walker, candidate] for line in changes])
+        return closed[walker] ^ (lines[:, None] == np.arange(closed.shape[1])[None]).any(axis=0)
 
-    def priced(carry: tuple[Array, Array, _Table, Array]) -> tuple[Array, Array, _Table, Array]:
+    def priced(carry: tuple[Array, Array, CostTable, Array]) -> tuple[Array, Array, CostTable, Array]:
         pending, costs, table, spoilt = carry
-        walker, candidate = jnp.divmod(pending.argmax(), pending.shape[1])
-        b, wanted, key = (
-            changed(walker, candidate).astype(float),
-            pending[walker, candidate],
-            keys[walker, candidate],
-        )
-        sound = wanted & space.connects(b)
-        cost = jnp.where(sound, price(jnp.where(sound, b, closed[walker]), sound), jnp.inf)
-        cost, spoilt = jnp.where(cost > -jnp.inf, cost, jnp.inf), spoilt | ~(cost > -jnp.inf)
-        same = pending & (keys == key)
-        return (
-            pending & ~same,
-            jnp.where(same, cost, costs),
-            table.entered(jnp.where(wanted, key, -1), cost),
-            spoilt,
-        )
+        which = jnp.divmod(pending.argmax(), pending.shape[1])
+        b, key = changed(*which).astype(float), jnp.where(pending[which], keys[which], -1)
+        wanted = pending[which] & space.connects(b)
+        cost = price(jnp.where(wanted, b, closed[which[0]]), wanted)
+        spoilt |= wanted & ~(cost > -jnp.inf)
+        cost = jnp.where(wanted, jnp.where(jnp.isfinite(cost), cost, _RULED_OUT), jnp.inf)
+        return pending & (keys != key), jnp.where(keys == key, cost, costs), table.entered(key, cost), spoilt
 
     # Under `vmap`, a loop on each member's own condition would copy every table on every trip.
     known, costs = state.table.find(keys)
@@ -220,6 +167,33 @@ def _stepped(
     return state._replace(
         closed=jax.vmap(changed)(walkers, chosen), cost=costs[walkers, chosen], table=table, spoilt=spoilt
     )
+
+
+def _net_changes(
+    changes: Int[Array, "walkers candidates changes"], lines: int
+) -> list[Int[Array, "walkers candidates"]]:
+    """Without the lines that are turned over twice. `lines` stands for none."""
+    each = list(jnp.unstack(jnp.where(changes < 0, lines, changes.clip(max=lines)), axis=2))
+    for first, second in combinations(range(len(each)), 2):
+        twice = each[first] == each[second]
+        each[first], each[second] = (
+            jnp.where(twice, lines, each[first]),
+            jnp.where(twice, lines, each[second]),
+        )
+    return each
+
+
+def _keys_and_allowed(
+    closed: Bool[Array, "walkers lines"], changes: list[Int[Array, "walkers candidates"]], space: Space
+) -> tuple[Int[Array, "walkers candidates"], Bool[Array, "walkers candidates"]]:
+    """Each one's hash, and whether it keeps to the pins and the count of lines. Only the first may stay."""
+    own, parts = keys_of(closed)[:, None], line_keys(closed.shape[1])
+    # A pinned line counts as more loops than any other changes could make up for.
+    gains = jnp.pad(jnp.where(space.free()[None], jnp.where(closed, -1, 1), 2 * len(parts)), ((0, 0), (0, 1)))
+    keys, loops = own, (closed.sum(axis=1) - space.tree_size())[:, None]
+    for line in changes:
+        keys, loops = keys ^ parts[line], loops + jnp.take_along_axis(gains, line, axis=1)
+    return keys, ((keys != own) & (loops >= 0) & (loops <= space.max_loops)).at[:, 0].set(True)
 
 
 def _choice(log_weights: Float[Array, " options"], luck: Float[Array, ""]) -> Int[Array, ""]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtopo.constants import SMOOTH
 from jaxtopo.costs import Objective, pinned_by, scalar_of
-from jaxtopo.inference.chains import keys_of
+from jaxtopo.inference.cost_table import firsts, keys_of
 from jaxtopo.inference.exploration import STEPS
 from jaxtopo.inference.models import Model
 from jaxtopo.inference.posing import model_of, opened_model, require_numbers
@@ -69,16 +69,9 @@ def weigh(
         require_numbers(prior, ~(own > -jnp.inf).all())
         total += own
     lower, upper = (jnp.broadcast_to(bound, rows.shape) for bound in pinned_by(prior))
-    counted = ~never & ((lower <= rows) & (rows <= upper)).all(axis=1) & firsts(rows)
+    counted = ~never & ((lower <= rows) & (rows <= upper)).all(axis=1) & firsts(keys_of(rows))
     require(counted.any(), bool, "none of these topologies has a finite cost and keeps to the prior's pins")  # type: ignore[arg-type]
     return jax.nn.softmax(jnp.where(counted, -total, -jnp.inf))
-
-
-def firsts(topologies: Float[Array, "rows lines"]) -> Bool[Array, " rows"]:
-    """Which rows are not copies of an earlier one."""
-    keys = keys_of(topologies)
-    order = jnp.argsort(keys, stable=True)
-    return jnp.zeros(len(keys), bool).at[order].set(jnp.diff(keys[order], prepend=-1) != 0)
 
 
 def each(

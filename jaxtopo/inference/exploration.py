@@ -316,7 +316,7 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     )
     leaping = fits.slot(key_of(leap.b)[0]) < 0
     return state._replace(
-        found=Explored(centres, fits, *select(leading, (b, fit, checks), found[2:5]), spoilt),
+        found=Explored._make([centres, fits, *select(leading, (b, fit, checks), found[2:5]), spoilt]),
         used=state.used + 1,
         epoch=epoch,
         queue=jnp.where(wanted, hoped, jnp.inf),

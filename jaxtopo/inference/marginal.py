@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxtopo.constants import SMOOTH
 from jaxtopo.costs import Objective
 from jaxtopo.grid import Grid, GridArrays
-from jaxtopo.inference.chains import Plan, Price, keys_of, run_chains
+from jaxtopo.inference.chains import Plan, Price, run_chains
+from jaxtopo.inference.cost_table import firsts, keys_of
 from jaxtopo.inference.determinantal import Determinantal
-from jaxtopo.inference.evidence import at_fits, each, firsts
+from jaxtopo.inference.evidence import at_fits, each
 from jaxtopo.inference.moves import open_point
 from jaxtopo.inference.posing import Posed, opened, pose, require_numbers
 from jaxtopo.inference.sampling import planned
@@ -90,7 +91,7 @@ def _terms(
     copies = jnp.subtract(*(jnp.searchsorted(jnp.sort(keys), keys, side) for side in ("right", "left")))
     shares = jnp.log(copies / len(others)) - jax.vmap(proposal.log_probability)(others)
     topologies = jnp.vstack([visited, others])
-    counted = firsts(topologies) & jax.vmap(space.holds)(topologies)
+    counted = firsts(keys_of(topologies)) & jax.vmap(space.holds)(topologies)
     log_weights = jnp.where(counted, jnp.pad(shares, (len(visited), 0)), -jnp.inf)
     order = jnp.argsort(~counted, stable=True)
     return _Terms(topologies[order], log_weights[order], drawn.spoilt)
@@ -104,7 +105,7 @@ def _log_evidence(key: PRNGKeyArray, posed: Posed, plan: Plan) -> tuple[Float[Ar
     target, space = Target.of(held, replace(held, prior=lambda b: jnp.zeros(())), starts), held.space
     found, recorded = target.found, space.nearest(grid.recorded * 1.0)
 
-    joint = _terms(for_posterior, target, space, grid, found.b if found else space.nearest(starts[0]), plan)
+    joint = _terms(for_posterior, target.cost, space, grid, found.b if found else recorded, plan)
     alone = _terms(for_prior, lambda b, _: held.prior(b), space, grid, recorded, plan)
     counted, points = joint.counted, joint.topologies[:, :0]
     if found:

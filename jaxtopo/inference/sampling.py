@@ -157,6 +157,6 @@ def _sampled(
     for_starts, for_chains = jax.random.split(key)
     target = Target.of(question, question, starts := posed.starts(for_starts))
     first = target.found.b if target.found else question.space.nearest(starts[0])
-    drawn = run_chains(for_chains, target, question.space, posed.grid, first, moves, ladder, plan)
+    drawn = run_chains(for_chains, target.cost, question.space, posed.grid, first, moves, ladder, plan)
     kept = jax.vmap(question.space.holds)(drawn.b[:, -1]).all()
     return drawn, kept & jnp.isfinite(drawn.cost).all() & ~drawn.spoilt

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxtopo.costs import Objective
 from jaxtopo.inference.exploration import CENTRES, Explored, Question, explore, fit_of, key_of, tolerance_for
-from jaxtopo.solvers.quasi_newton import Minimum
 
 
 class Priced(NamedTuple):
@@ -54,9 +53,10 @@ class Target(NamedTuple):
         near = wanted & (behind < constants.reach)
         start = best._replace(point=jnp.where(slot < 0, best.point, found.fits.point[slot]))
         ceiling = best.value + (constants.reach - handicap) * divisor
-        fit: Minimum = fit_of(question, b, start, ceiling, near, tolerance_for(behind, constants))
+        fit = fit_of(question, b, start, ceiling, near, tolerance_for(behind, constants))
         near &= jnp.isfinite(fit.value)
         return Priced(jnp.where(near, fit.value - best.value, hoped) / divisor + prior, fit.point, near)
 
-    def __call__(self, b: Float[Array, " lines"], wanted: Bool[Array, ""]) -> Float[Array, ""]:
+    def cost(self, b: Float[Array, " lines"], wanted: Bool[Array, ""]) -> Float[Array, ""]:
+        """That alone."""
         return self.priced(b, wanted).cost

@@ -86,7 +86,7 @@ def compiled_once(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     if "callback" in text:
         return lowered.compile()
     about = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
-    program = _BY_TEXT[about] = _BY_TEXT.pop(about, None) or lowered.compile()
+    program = _BY_TEXT[about] = _BY_TEXT.pop(about) if about in _BY_TEXT else lowered.compile()
     if len(_BY_TEXT) > 2 * _MOST_KEPT:
         del _BY_TEXT[next(iter(_BY_TEXT))]
     return program

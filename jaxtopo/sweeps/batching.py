@@ -48,8 +48,8 @@ def batched(
 
 
 class _Batched:
-    def __init__(self, *fixed: Any) -> None:
-        self._fixed = fixed
+    def __init__(self, function: Callable[..., PyTree], mesh: Any, batch_size: int | None) -> None:
+        self._fixed = function, mesh, batch_size
 
     def __call__(self, stacked: PyTree, *shared: PyTree) -> PyTree:
         numbers = jax.tree.map(
@@ -68,7 +68,7 @@ class _Batched:
 
 def all_runs(
     function: Callable[..., PyTree],
-    mesh: Mesh,
+    mesh: Any,
     batch_size: int | None,
     stacked: PyTree,
     shared: tuple[PyTree, ...],

@@ -76,7 +76,9 @@ def sweep(
     runs, seed = _whole("runs", runs, 1), _whole("the seed", seed, 0, 2**63 - 1)
     batch_size = None if batch_size is None else _whole("the batch size", batch_size, 1)
     size = (
-        default_chunk_size(runs) if chunk_size is None else min(runs, _whole("the chunk size", chunk_size, 1))
+        default_chunk_size(runs, scenario.grid.n_buses)
+        if chunk_size is None
+        else min(runs, _whole("the chunk size", chunk_size, 1))
     )
 
     if jax.process_count() > 1:

@@ -26,13 +26,14 @@ from jaxtopo.sweeps.processes import from_all
 Truth: TypeAlias = tuple[Bool[Array, "*runs lines"], Int[Array, "*runs columns 2"] | None]
 
 _RUNS_PER_CPU = 32
-_RUNS_PER_ACCELERATOR = 256
+# Runs times buses. A whole `vmap` of `posterior` takes some MEMKB kB for each.
+_BUSES_PER_ACCELERATOR = 2**17
 _KEPT_PROGRAMS = 32
 
 
-def default_chunk_size(runs: int) -> int:
+def default_chunk_size(runs: int, buses: int) -> int:
     """A size that splits `runs` evenly, so that little time goes to padding the last chunk."""
-    each = _RUNS_PER_CPU if jax.default_backend() == "cpu" else _RUNS_PER_ACCELERATOR
+    each = _RUNS_PER_CPU if jax.default_backend() == "cpu" else max(_BUSES_PER_ACCELERATOR // buses, 1)
     chunks = -(-runs // (each * jax.device_count()))
     return -(-runs // chunks)
 
@@ -161,7 +162,7 @@ class Runner:
         def opened(leaves: list[Array]) -> dict[str, Array]:
             given = len(traced.in_avals)
             found = jax.core.eval_jaxpr(traced.jaxpr, leaves[given:], *leaves[:given])
-            return dict(jax.tree.structure(result).unflatten(found))
+            return dict(jax.tree.unflatten(jax.tree.structure(result), found))
 
         return jax.jit(opened), [*cases, *self._weights[name]], tuple
 

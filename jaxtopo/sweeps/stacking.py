@@ -26,7 +26,9 @@ def stack(items: Iterable[PyTree]) -> PyTree:
         InputError: if the items differ in more than their arrays, or their likelihoods in their `size`.
     """
     require_float64()
-    flat = [jax.tree.flatten(item, lambda node: isinstance(node, BandedLikelihood)) for item in items]
+    flat: list[Any] = [
+        jax.tree.flatten(item, lambda node: isinstance(node, BandedLikelihood)) for item in items
+    ]
     if not flat:
         raise InputError("stack needs at least one item")
     for index, (_, structure) in enumerate(flat):

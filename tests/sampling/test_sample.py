@@ -59,6 +59,19 @@ def test_pins_that_no_topology_keeps_are_not_ok():
     assert not jt.sample(KEY, Rough(SMALL, 0), jt.BernoulliPrior(np.ones(10)), grid=SMALL, draws=4).ok
 
 
+def test_chains_find_the_few_topologies_that_a_prior_does_not_rule_out():
+    trees = exact.topologies(IEEE37)
+    allowed = trees[(trees[:, np.flatnonzero(trees[7000] == 0)[:3]] == 0).all(axis=1)]
+
+    def few(b):
+        return jnp.where((b == allowed).all(axis=1).any(), 0, jnp.inf)
+
+    draws = jt.sample(KEY, few, grid=IEEE37)
+    assert len(allowed) < 150 and draws.ok
+    assert_allclose(draws.probability, allowed.mean(axis=0), atol=0.04)
+    assert not jt.sample(KEY, lambda b: jnp.inf, grid=SMALL, draws=4).ok
+
+
 def test_a_grid_without_loops_has_one_topology():
     draws = jt.sample(KEY, lambda b: b.sum(), grid=examples.NO_LOOPS, draws=4)
     assert (draws.b == 1).all() and draws.ok and (draws.r_hat == 1).all()

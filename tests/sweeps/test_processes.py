@@ -7,11 +7,13 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import jaxtopo as jt
+from jaxtopo.startup import join_processes
 
 SWEEP = "sweep --meters field --methods random variance-tree --samples 6 --seed 3 --json"
 
@@ -84,3 +86,23 @@ def test_bad_input_in_one_process_ends_both(start, tmp_path, runs, message):
         stdout, stderr = process.communicate(timeout=400)
         assert (process.returncode, stdout) == (2, "")
         assert message in stderr
+
+
+@pytest.mark.parametrize(
+    ("host", "given", "environment", "expected"),
+    [
+        ("127.0.0.1", (), None, [1]),
+        ("localhost", (2, 3), None, [2, 3]),
+        ("127.0.0.1", (), "CUDA_VISIBLE_DEVICES", None),
+        ("node.invalid", (), None, None),
+        ("node.invalid", (0,), None, [0]),
+    ],
+)
+def test_processes_that_share_a_host_take_a_gpu_each(host, given, environment, expected, monkeypatch):
+    for name in ("CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"):
+        monkeypatch.delenv(name, raising=False)
+    if environment:
+        monkeypatch.setenv(environment, "0")
+    with patch("jax.distributed.initialize", autospec=True) as initialize, patch("jax.config.update"):
+        join_processes(f"{host}:7700", 2, 1, given)
+    assert initialize.call_args.kwargs["local_device_ids"] == expected
