@@ -41,9 +41,11 @@ BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILIN
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_code_runs(page, tmp_path, monkeypatch, quick_compiles):
+def test_the_code_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / page).read_text(encoding="utf-8")
+    if "jt.sample(" not in text:  # Chains run ten times as long without the optimizer.
+        request.getfixturevalue("quick_compiles")
     for module in ("jaxtopo", "jaxtopo.startup"):
         monkeypatch.setattr(f"{module}.start_up", lambda: None)
     for words in COMMAND.findall(text):

@@ -108,6 +108,7 @@ def linked(b: Float[Array, " lines"]) -> Float[Array, " lines"]:
     """`b`, but raised near zero, where it is `ISLAND_LINK`."""
     # The slope stays about one down to zero, so that a solver that lands there is led back.
     xp = namespace(b)
+    b = xp.asarray(b)
     return xp.maximum(b + ISLAND_LINK * xp.maximum(1 - b / _RAISED, 0), ISLAND_LINK / 2)
 
 

@@ -191,6 +191,16 @@ def test_derivatives_are_those_of_central_differences(names):
     assert_true_derivatives(*TABLE[names](), step=step, tolerance=tolerance)
 
 
+@pytest.mark.parametrize("names", TABLE)
+def test_a_trace_may_close_over_any_of_the_arguments(names):
+    function, arguments = TABLE[names]()
+    fixed = jax.tree.map(jnp.asarray, arguments)
+    shapes = [jax.eval_shape(lambda: function(*fixed))]
+    for at, own in enumerate(fixed):
+        shapes.append(jax.eval_shape(lambda own, at=at: function(*fixed[:at], own, *fixed[at + 1 :]), own))
+    assert shapes == [jax.eval_shape(function, *fixed)] * len(shapes)
+
+
 def test_no_public_name_is_left_out():
     listed = " ".join([*TABLE, *WITHOUT_DERIVATIVES.values()]).split()
     assert {name.partition(".")[0] for name in listed} == set(jt.__all__)
