@@ -125,7 +125,8 @@ class TestRealReadings:
     """The four ways to the posterior agree where each topology has parameters of its own."""
 
     @pytest.fixture(scope="class")
-    def case(self):
+    @classmethod
+    def case(cls):
         case = jax.jit(lambda: jt.Scenario(SMALL, meters="noisy").case(jax.random.key(3), 12))()
         likelihood, trees = (
             jt.RadialFieldLikelihood(SMALL, case.load_spectrum, case.readings),
