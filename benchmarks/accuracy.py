@@ -8,6 +8,7 @@ _ROWS = {
     "paper": ("paper", 0, _PAPERS),
     "field": ("field", 0, [*_PAPERS, "posterior"]),
     "noisy": ("noisy", 0, [*_PAPERS, "posterior"]),
+    "installed": ("installed", 0, [*_PAPERS, "posterior"]),
     "meshed": ("paper", 2, ["random", "simplified", "detailed", "map"]),
 }
 
@@ -17,9 +18,8 @@ def measure(settings: Selection) -> Rows:
     for feeder in settings.size(["ieee37", "ieee123"], quick=["ieee37"]):
         for row in settings.chosen(_ROWS, settings.size(list(_ROWS), quick=["paper"])):
             meters, extra_lines, methods = _ROWS[row]
-            scenario = jt.Scenario(
-                jt.feeder(feeder), households=homes(), meters=meters, extra_lines=extra_lines
-            )
+            grid = jt.feeder(f"{feeder}-3ph" if meters == "installed" else feeder)
+            scenario = jt.Scenario(grid, households=homes(), meters=meters, extra_lines=extra_lines)
             runs = settings.runs or settings.size(50, quick=10)
             for result in jt.sweep(scenario, methods, samples=50, runs=runs, seed=SEED):
                 names = (

@@ -82,10 +82,12 @@ def brief(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
 def compiled_once(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """The program, which is that of a recent call if its text is the same."""
     text = lowered.as_text()
-    # The text does not say which function of Python's is called back.
-    if "callback" in text:
+    # The text does not say which function of Python's is called back, nor what hoisted constants hold.
+    if "callback" in text or "jax.const" in text:
         return lowered.compile()
-    about = hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree
+    # Nor does it have the arguments that are not read.
+    shapes = tuple((one.shape, one.dtype) for one in jax.tree.leaves(lowered.args_info))
+    about = hashlib.sha256(text.encode()).digest(), shapes, lowered.in_tree, lowered.out_tree
     program = _BY_TEXT[about] = _BY_TEXT.pop(about) if about in _BY_TEXT else lowered.compile()
     if len(_BY_TEXT) > 2 * _MOST_KEPT:
         del _BY_TEXT[next(iter(_BY_TEXT))]
