@@ -14,10 +14,10 @@ def line_keys(lines: int) -> Int[Array, " lines+1"]:
     return jnp.asarray(np.append(np.random.default_rng(0).integers(1, 2**62, lines), 0))
 
 
-def keys_of(topologies: Float[Array, "rows lines"]) -> Int[Array, " rows"]:
+def keys_of(topologies: Float[Array, "*rows lines"]) -> Int[Array, "*rows"]:
     """The hash of each."""
-    parts = line_keys(topologies.shape[1])[None, :-1]
-    return jnp.bitwise_xor.reduce(jnp.where(topologies > 0, parts, 0), axis=1)
+    parts = jnp.broadcast_to(line_keys(topologies.shape[-1])[:-1], topologies.shape)
+    return jnp.bitwise_xor.reduce(jnp.where(topologies > 0, parts, 0), axis=-1)
 
 
 def firsts(keys: Int[Array, " rows"]) -> Bool[Array, " rows"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtopo.constants import Constants
 from jaxtopo.costs import Checks, Objective
+from jaxtopo.inference.cost_table import keys_of, line_keys
 from jaxtopo.inference.models import Model
 from jaxtopo.inference.search import MIN_GAIN, Descent, Moves, Space, descend
 from jaxtopo.solvers.loop import select
@@ -183,12 +184,6 @@ def explore(question: Question, starts: Float[Array, "starts lines"], room: int)
     return jax.lax.while_loop(lambda state: state.going, round_, first).found
 
 
-def key_of(b: Float[Array, " lines"]) -> tuple[Int[Array, ""], Int[Array, " lines+1"]]:
-    """A hash that adds over the closed lines, and each line's part in it."""
-    parts = jnp.asarray(np.append(np.random.default_rng(0).integers(1, 2**46, len(b)), 0))
-    return jnp.sum(parts[:-1] * (b > 0)), parts
-
-
 def _fitted(question: Question, state: _State, active: Bool[Array, ""]) -> tuple[_State, Bool[Array, ""]]:
     """One fit: of the leap, or else of the next rival, or else of the next centre. And if more follow.
 
@@ -219,7 +214,7 @@ def _fitted(question: Question, state: _State, active: Bool[Array, ""]) -> tuple
 
     # Whatever may take the lead is fitted from the first guess, so that the way there leaves no trace.
     b, afresh, going = jax.lax.cond(rival, of_rival, of_centre)
-    slot = fits.slot(key_of(b)[0])
+    slot = fits.slot(keys_of(b))
     start = state.fit._replace(point=jnp.where(rival | (slot < 0), state.fit.point, fits.point[slot]))
     start = select(
         afresh, start._replace(point=question.model.start, curvature=question.model.curvature()), start
@@ -267,7 +262,7 @@ def fit_of(
 
 
 def _entered(fits: Fits, b: Float[Array, " lines"], fit: Minimum, epoch: Int[Array, ""]) -> Fits:
-    key = key_of(b)[0]
+    key = keys_of(b)
     slot = jnp.where(fits.key == key, 2, fits.key < 0).argmax()
     return Fits(*(part.at[slot].set(new) for part, new in zip(fits, (key, *fit[:2], epoch), strict=True)))
 
@@ -314,7 +309,7 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
     centres = jax.tree.map(
         lambda table, new: table.at[state.used].set(new), found.centres, Centres(moves, keys, screened, prior)
     )
-    leaping = fits.slot(key_of(leap.b)[0]) < 0
+    leaping = fits.slot(keys_of(leap.b)) < 0
     return state._replace(
         found=Explored._make([centres, fits, *select(leading, (b, fit, checks), found[2:5]), spoilt]),
         used=state.used + 1,
@@ -327,9 +322,6 @@ def _proposed(question: Question, state: _State, starts: Float[Array, "starts li
 
 def _keys(space: Space, moves: Moves) -> Int[Array, " 1+moves"]:
     """Those of a topology and of its neighbours."""
-    key, parts = key_of(moves.b)
-    toggled = parts[space.movable] * jnp.where(jnp.append(moves.b, 0)[space.movable] > 0, -1, 1)
-    closed = parts[moves.left_out] * (moves.b[moves.left_out] == 0)
-    return jnp.append(
-        key, key + closed[:, None] * (moves.left_out[:, None] != space.movable[None]) + toggled[None]
-    )
+    key, parts = keys_of(moves.b), line_keys(len(moves.b))
+    closing = (moves.b[moves.left_out] == 0)[:, None] & (moves.left_out[:, None] != space.movable[None])
+    return jnp.append(key, key ^ (closing * parts[moves.left_out, None]) ^ parts[None, space.movable])

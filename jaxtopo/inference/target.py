@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxtopo.costs import Objective
-from jaxtopo.inference.exploration import CENTRES, Explored, Question, explore, fit_of, key_of, tolerance_for
+from jaxtopo.inference.cost_table import keys_of
+from jaxtopo.inference.exploration import CENTRES, Explored, Question, explore, fit_of, tolerance_for
 
 
 class Priced(NamedTuple):
@@ -45,7 +46,7 @@ class Target(NamedTuple):
             return Priced(screened + prior, question.model.start, jnp.array(True))
 
         best, divisor, constants = found.fit, question.divisor(found.checks), question.constants
-        deficit, slot = screened - best.value, found.fits.slot(key_of(b)[0])
+        deficit, slot = screened - best.value, found.fits.slot(keys_of(b))
         hoped = jnp.where(deficit > 0, constants.recovery * deficit, deficit)
         hoped = jnp.where(slot < 0, hoped, found.fits.cost[slot] - best.value)
         handicap = prior - question.prior(found.b)
