@@ -44,7 +44,7 @@ BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```$", re.MULTILIN
 def test_the_code_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / page).read_text(encoding="utf-8")
-    if "jt.sample(" not in text:  # Chains run ten times as long without the optimizer.
+    if "jt.sample(" not in text:  # Chains run many times as long without the optimizer.
         request.getfixturevalue("quick_compiles")
     for module in ("jaxtopo", "jaxtopo.startup"):
         monkeypatch.setattr(f"{module}.start_up", lambda: None)

@@ -26,7 +26,7 @@ from jaxtopo.sweeps.processes import from_all
 Truth: TypeAlias = tuple[Bool[Array, "*runs lines"], Int[Array, "*runs columns 2"] | None]
 
 _RUNS_PER_CPU = 32
-# Runs times buses. A whole `vmap` of `posterior` takes 130 to 190 kB for each, at 96 samples.
+# Runs times buses. On a CPU, XLA plans 125 to 190 kB for each in a `vmap` of `posterior` at 96 samples.
 _BUSES_PER_ACCELERATOR = 2**16
 _KEPT_PROGRAMS = 32
 
